@@ -1,0 +1,1 @@
+"""Copulas defined by a basis and a matrix."""

@@ -1,0 +1,103 @@
+"""Dtypes, full-precision products and the split between concrete and traced values."""
+
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+# A GPU multiplies float32 matrices with ten bits of mantissa unless asked otherwise.
+matmul = partial(jnp.matmul, precision="highest")
+einsum = partial(jnp.einsum, precision="highest")
+tensordot = partial(jnp.tensordot, precision="highest")
+
+
+def is_concrete(*trees: Any) -> bool:
+    """Whether every leaf has a value now, as opposed to being traced by jit, vmap or grad."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(x: Any) -> Any:
+    """NumPy for a host array and `jax.numpy` otherwise, so that one formula serves both."""
+    return np if isinstance(x, np.ndarray | np.generic) else jnp
+
+
+def float_dtype(*values: Any) -> np.dtype:
+    """The widest float among `values`, at least float32; JAX's default if none is a float array."""
+    sizes = [
+        max(value.dtype.itemsize, 4)
+        for value in values
+        if isinstance(getattr(value, "dtype", None), np.dtype)
+        and jnp.issubdtype(value.dtype, jnp.floating)
+        and not getattr(value, "weak_type", False)
+    ]
+    return jax.dtypes.canonicalize_dtype(np.float32 if sizes and max(sizes) == 4 else np.float64)
+
+
+def as_float(x: Any, *like: Any) -> Array:
+    """`x` as a JAX array in the float dtype that it shares with `like`."""
+    return jnp.asarray(x, float_dtype(x, *like))
+
+
+def eps(x: Any) -> float:
+    """The machine epsilon of an array's dtype."""
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def clamp(x: Array, low: ArrayLike = 0.0, high: ArrayLike = 1.0) -> Array:
+    """`jnp.clip`, but with slope one at the ends, where that has slope one half."""
+    return jnp.where(x < low, low, jnp.where(x > high, high, x))
+
+
+def divide(numerator: Array, denominator: Array, otherwise: ArrayLike = 0.0) -> Array:
+    """The quotient, or `otherwise` where the denominator is zero, with finite gradients."""
+    zero = denominator == 0
+    return jnp.where(zero, otherwise, numerator / jnp.where(zero, 1, denominator))
+
+
+def along(vector: Any, axis: int, ndim: int) -> Any:
+    """`vector` reshaped to broadcast along one axis of an array with `ndim` axes."""
+    return vector.reshape([-1 if k == axis % ndim else 1 for k in range(ndim)])
+
+
+def outer(vectors: Sequence[Any]) -> Any:
+    """The tensor product of vectors."""
+    return reduce(lambda a, b: a * b, (along(v, k, len(vectors)) for k, v in enumerate(vectors)))
+
+
+def transform(tensor: Array, matrices: Sequence[Any]) -> Array:
+    """Apply one matrix to each trailing axis: `M₁ T M₂ᵀ` for two.
+
+    `None` leaves an axis alone, and a vector sums it away. Constants take the tensor's dtype.
+    """
+    for axis, matrix in enumerate(matrices, start=-len(matrices)):
+        if matrix is not None:
+            matrix = jnp.asarray(matrix, tensor.dtype)
+            tensor = tensordot(tensor, matrix, (axis, -1))
+            if matrix.ndim == 2:
+                tensor = jnp.moveaxis(tensor, -1, axis)
+    return tensor
+
+
+def require(ok: Any, message: Callable[[], str], value: Any) -> Any:
+    """Return `value` if `ok`. If not, raise `ValueError(message())`, or under a trace give NaN."""
+    if not is_concrete(ok):
+        return invalidate(ok, value)
+    if not np.all(np.asarray(ok)):
+        raise ValueError(message())
+    return value
+
+
+def invalidate(ok: Array, tree: Any) -> Any:
+    """Unless the scalar `ok` holds, turn the floats of `tree` to NaN and its flags to False."""
+
+    def mark(leaf: Array) -> Array:
+        if jnp.issubdtype(leaf.dtype, jnp.floating):
+            return jnp.where(ok, leaf, jnp.nan)
+        return leaf & ok if leaf.dtype == bool else leaf
+
+    return jax.tree.map(mark, tree)
