@@ -1,0 +1,90 @@
+"""Elementary functions and steps that keep their digits and their derivatives."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcop._util.arrays import divide, eps
+from jaxcop._util.roots import solve_increasing
+
+
+def horner(coefficients: Any, x: Array) -> Array:
+    """`Σ coefficients[k] xᵏ`."""
+    *lower, total = coefficients
+    for coefficient in reversed(lower):
+        total = total * x + coefficient
+    return total + jnp.zeros_like(x)
+
+
+def _over_x(fn: Callable[[Array], Array], series: Sequence[float], x: Array) -> Array:
+    # The quotient is accurate near zero, but its derivative is not.
+    near = jnp.abs(x) < 0.02
+    small, large = jnp.where(near, x, 0), jnp.where(near, 1, x)
+    return jnp.where(near, horner(series, small), fn(large) / large)
+
+
+@jax.jit
+def exprel(x: Array) -> Array:
+    """`(eˣ − 1)/x`, which is 1 at 0."""
+    return _over_x(jnp.expm1, [1 / math.factorial(k + 1) for k in range(7)], x)
+
+
+@jax.jit
+def logrel(x: Array) -> Array:
+    """`log(1 + x)/x`, which is 1 at 0."""
+    return _over_x(jnp.log1p, [(-1) ** k / (k + 1) for k in range(9)], x)
+
+
+def log_exprel(x: Array) -> Array:
+    """`log((eˣ − 1)/x)`, without overflow."""
+    return jnp.where(x > 0, x, 0) + jnp.log(exprel(jnp.where(x > 0, -x, x)))
+
+
+def sign(x: Array) -> Array:
+    """±1 and never 0, so that a function unfolded about 0 keeps its slope there."""
+    return jnp.where(x < 0, -1, jnp.ones_like(x))
+
+
+def with_slope_of(x: Array, value: Array) -> Array:
+    """`value`, with the derivatives of the finite `x`."""
+    return lax.stop_gradient(value) + (x - lax.stop_gradient(x))
+
+
+def integrate(fn: Callable[[Array], Array], nodes: Array, weights: Array) -> Array:
+    """`Σ weights[k] fn(nodes[k])`, a node at a time, so that memory does not grow with the rule."""
+
+    def add(total: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
+        node, weight = row
+        return total + weight * fn(node), None
+
+    zero = jnp.zeros_like(jax.eval_shape(fn, nodes[0]))
+    return lax.scan(jax.checkpoint(add, prevent_cse=False), zero, (nodes, weights))[0]
+
+
+def invert(fn: Callable[[Array], Array], y: Array, start: Array) -> Array:
+    """Solve `fn(x) = y` on [0, 1] for an increasing elementwise `fn`, with implicit derivatives."""
+
+    def with_slope(fn: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+        return jax.jvp(fn, (x,), (jnp.ones_like(x),))
+
+    def solve(residual: Callable[[Array], Array], start: Array) -> Array:
+        # The solver measures its tolerance against `y`, so it needs the two sides apart.
+        target = lax.stop_gradient(y)
+        return solve_increasing(
+            lambda x: with_slope(lambda x: residual(x) + target, x), target, start
+        )
+
+    def solve_tangent(linear: Callable[[Array], Array], b: Array) -> Array:
+        return divide(b, linear(jnp.ones_like(b)))
+
+    return lax.custom_root(lambda x: fn(x) - y, start, solve, solve_tangent)
+
+
+def open_uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Uniform numbers that are neither 0 nor 1."""
+    u = jax.random.uniform(key, shape, dtype)
+    return u + eps(u) / 2
