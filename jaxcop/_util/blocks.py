@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxcop._util.arrays import namespace
+
 # Numbers held at once: a CPU wants them in its cache, an accelerator wants few, large kernels.
 CPU_BLOCK = 2**16
 ACCELERATOR_BLOCK = 2**24
@@ -78,3 +80,15 @@ def _split(rows: Any, block: int, mode: str) -> Any:
         return jnp.pad(x, padding, mode).reshape(count, size, *x.shape[1:])
 
     return jax.tree.map(split, rows)
+
+
+def rounded_rows(n: int) -> int:
+    """A size at or above `n` from a short list, so that many sizes share their compiled code."""
+    step = min(1 << max(n - 1, 127).bit_length(), 2**14)
+    return -(-n // step) * step
+
+
+def pad_rows(x: Any, rows: int, value: float) -> Any:
+    """`x` with rows of `value` added, up to `rows`. NumPy input stays on the host."""
+    padding = [(0, rows - len(x))] + [(0, 0)] * (x.ndim - 1)
+    return x if rows == len(x) else namespace(x).pad(x, padding, constant_values=value)

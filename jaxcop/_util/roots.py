@@ -42,5 +42,5 @@ def solve_increasing(fn: Callable[[Array], tuple[Array, Array]], y: Array, start
         i, _, low, high = state
         return (i < _MAX_STEPS) & jnp.any(low < high)
 
-    state = (jnp.int32(0), start, jnp.zeros_like(start), jnp.ones_like(start))
+    state: tuple[Array, ...] = (jnp.int32(0), start, jnp.zeros_like(start), jnp.ones_like(start))
     return lax.while_loop(unfinished, step, state)[1]

@@ -1,0 +1,50 @@
+"""Binary search in a fixed number of branch-free steps."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from jaxcop._util.arrays import namespace
+from jaxcop._util.stencil import lookup
+
+_MAX_BUCKETS = 2**12
+
+
+def last_true(holds: Callable[[Any], Any], start: Any, count: int) -> Any:
+    """The last of `count` indices from `start` at which `holds`, or `start` if there is none.
+
+    `holds` must be true up to some index and false after it.
+    """
+    while count > 1:
+        probe = start + count // 2
+        start = namespace(start).where(holds(probe), probe, start)
+        count -= count // 2
+    return start
+
+
+def locate(knots: tuple[float, ...], u: Any) -> Any:
+    """The cell `i` with `knots[i] <= u < knots[i + 1]`; the last cell includes `u = 1`.
+
+    A table over equal buckets gives a first guess, which usually leaves one comparison to make.
+    """
+    xp = namespace(u)
+    guesses, count, starts = _buckets(knots, u.dtype)
+    bucket = xp.clip((u * len(guesses)).astype(np.int32), 0, len(guesses) - 1)
+    return last_true(lambda i: lookup(starts, i) <= u, lookup(guesses, bucket), count)
+
+
+@cache
+def _buckets(knots: tuple[float, ...], dtype: np.dtype) -> tuple[np.ndarray, int, np.ndarray]:
+    starts = np.array(knots[:-1], dtype)
+    # In float32, knots within rounding of 1 open empty cells, which must never be chosen.
+    starts[starts == 1] = np.inf
+    buckets = 1
+    while True:
+        edges = np.arange(buckets + 1) / buckets  # exact, as is `u * buckets`, for a power of two
+        first = np.searchsorted(starts, edges[:-1], side="right") - 1
+        count = int(np.max(np.searchsorted(starts, edges[1:]) - first))
+        if count <= 2 or buckets == _MAX_BUCKETS:
+            return first.astype(np.int32), count, np.append(starts, np.full(count, np.inf, dtype))
+        buckets *= 2

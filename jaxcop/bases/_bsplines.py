@@ -1,0 +1,138 @@
+"""B-splines of any degree: the machinery of the local bases."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcop._util.arrays import along, divide, eps, namespace
+from jaxcop._util.quadrature import subdivide
+from jaxcop._util.search import last_true, locate
+from jaxcop._util.stencil import Stencil, contract, lookup
+from jaxcop.bases._basis import constant
+from jaxcop.bases._enclosure import Enclosure, bezier_points, join
+from jaxcop.bases._partition import Partition
+
+
+class BSplines(Partition):
+    """The B-splines of `degree` on `knots`, which rise from 0 to 1."""
+
+    knots: tuple[float, ...]
+    degree: int
+
+    @property
+    def support(self) -> int:
+        return self.degree + 1
+
+    def stencil(self, u: Any, *, integral: bool = False, unroll: bool = False) -> Stencil:
+        xp, degree = namespace(u), self.degree + integral
+        cell = locate(self.knots, u)
+        knots = np.pad(np.array(self.knots, u.dtype), degree, mode="edge")
+        # The Cox–de Boor recurrence: each function of one degree is shared between two of the next.
+        weights = [xp.ones_like(u)]
+        for j in range(1, degree + 1):
+            spans = knots[j:] - knots[:-j]
+            reciprocals = 1 / np.where(spans > 0, spans, 1)
+            lower, weights = weights, [0.0]
+            for r, weight in enumerate(lower):
+                i = cell + (degree + 1 - j + r)
+                share = weight * lookup(reciprocals, i)
+                weights[-1] = weights[-1] + share * (lookup(knots, i + j) - u)
+                weights.append(share * (u - lookup(knots, i)))
+        return Stencil(weights if unroll else xp.stack(weights), cell)
+
+    def means(self, lower: Array, upper: Array) -> Array:
+        middle, width = (lower + upper) / 2, upper - lower
+        cell = locate(self.knots, lower)
+        start, end = (lookup(np.array(self.knots, lower.dtype), cell + k) for k in (0, 1))
+        # Inside one cell the midpoint is exact up to degree one. Across cells it never is, however
+        # narrow the interval, and the margins depend on it.
+        limit = 1.0 if self.degree <= 1 else eps(width) ** (1 / 3)
+        areas = jnp.maximum(self.integrals(upper) - self.integrals(lower), 0)
+        total = areas.sum(axis=-1, keepdims=True)
+        midpoint = ((upper <= end) & (width <= limit * (end - start)))[..., None] | (total == 0)
+        return jnp.where(midpoint, self.values(middle), divide(areas, total))
+
+    def invert(self, table: Array, given: Sequence[Stencil], q: Array) -> Array:
+        if self.degree > 1:
+            return super().invert(table, given, q)
+        # The density is linear on a cell: search for the cell, then solve a quadratic.
+        knots = np.array(self.knots, q.dtype)
+        cells = len(knots) - 1
+        heights = (table[..., :cells] + table[..., -cells:]) / 2
+        areas = heights * along(np.diff(self.knots).astype(q.dtype), -1, table.ndim)
+        cdf = jnp.cumulative_sum(areas, axis=-1, include_initial=True)
+
+        def at(values: Array, index: Array) -> Array:
+            ones = jnp.ones_like(q)
+            unrolled = all(isinstance(stencil.weights, list) for stencil in given)
+            return contract(values, [*given, Stencil([ones] if unrolled else ones[None], index)])
+
+        first = jnp.zeros(q.shape, jnp.int32)
+        target = q * at(cdf, first + cells)
+        cell = last_true(lambda i: at(cdf, i) < target, first, cells)
+        start, width = lookup(knots, cell), lookup(np.diff(knots), cell)
+        left, right = at(table, cell), at(table, cell + self.degree)
+        rest = jnp.maximum(target - at(cdf, cell), 0) / width
+        root = jnp.sqrt(jnp.maximum(left**2 + 2 * (right - left) * rest, 0))
+        return start + width * jnp.clip(divide(2 * rest, left + root), 0, 1)
+
+    @property
+    def breaks(self) -> np.ndarray:
+        return np.unique(self.knots)
+
+    @property
+    def resolution(self) -> int:
+        return self.degree + 2
+
+    @constant
+    def mass(self) -> np.ndarray:
+        knots = np.pad(self.knots, self.degree, mode="edge")
+        return (knots[self.support :] - knots[: -self.support]) / self.support
+
+    @constant
+    def _frames(self) -> tuple[np.ndarray, np.ndarray]:
+        """T and T⁻¹ for `φ = (HΓHᵀ)^(−1/2) Hψ`: Lemma 1 and Proposition 10 of the 2014 paper.
+
+        The rows of H give the constant and the zero-mean functions `ψᵢ − (mᵢ / m₁) ψ₁`. With
+        Γ = LLᵀ, φ is the orthogonal factor of HL applied to `L⁻¹ψ`, which avoids squaring H.
+        """
+        root = np.linalg.cholesky(self.gram)
+        left, _, right = np.linalg.svd(
+            root[1:] - np.outer(self.mass[1:] / self.mass[0], root[0]), full_matrices=False
+        )
+        rotation = np.vstack([root.sum(axis=0), left @ right])
+        return rotation @ root.T, np.linalg.solve(root.T, rotation.T)
+
+    @property
+    def to_orthonormal(self) -> np.ndarray:
+        return self._frames[0]
+
+    @property
+    def from_orthonormal(self) -> np.ndarray:
+        return self._frames[1]
+
+    @property
+    def orders(self) -> tuple[int, ...]:
+        return (self.size - 1,)
+
+    def check_grid(self, count: int) -> np.ndarray:
+        if self.degree == 0:
+            return np.concatenate([[0], subdivide(self.breaks, 2)[1::2], [1]])
+        return subdivide(self.breaks, self._parts(count))
+
+    def constraints(self, count: int) -> np.ndarray:
+        return self.enclosure(count).points
+
+    def enclosure(self, count: int) -> Enclosure:
+        if self.degree <= 1 or count < self.degree * len(self.breaks):
+            return Enclosure.exact(np.eye(self.size))
+        # Halving again and again makes a finer enclosure lie inside a coarser one.
+        parts = 2 ** int(np.log2(self._parts(count // self.degree)))
+        points = join(bezier_points(self.values, subdivide(self.breaks, parts), self.degree))
+        return Enclosure.exact(np.where(points > 1e-13, points, 0))
+
+    def _parts(self, count: int) -> int:
+        return 1 if self.degree <= 1 else max(count // (len(self.breaks) - 1), 1)

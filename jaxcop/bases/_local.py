@@ -1,0 +1,119 @@
+"""Step functions and splines."""
+
+from collections.abc import Sequence
+from typing import Any, final
+
+import numpy as np
+
+from jaxcop._util.pytree import options
+from jaxcop.bases._basis import check_size, constant
+from jaxcop.bases._bsplines import BSplines
+
+
+class _Cells(BSplines):
+    """The indicators of `size` equal cells."""
+
+    degree = 0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "size", check_size(self, self.size))
+
+    @constant
+    def knots(self) -> tuple[float, ...]:  # type: ignore[override]
+        return tuple(i / self.size for i in range(self.size + 1))
+
+
+@final
+@options
+class Checkerboard(_Cells):
+    """The partition of unity by the indicators of `size` equal cells, closed on the left.
+
+    Its orthonormal frame is equation (10) of Amblard, Girard & Menneteau (2014).
+
+    Example:
+        >>> print(jc.Checkerboard(4).values(np.array(0.3)))
+        [0. 1. 0. 0.]
+    """
+
+    size: int
+
+
+@final
+@options
+class Haar(_Cells):
+    """The first `size` Haar wavelets, the constant included; `size` is a power of two.
+
+    They span the step functions of `Checkerboard(size)` and are evaluated in that frame, at the
+    cost of one look-up. Unlike it, they are ordered by scale, so `Series` can select among them.
+
+    Example:
+        >>> print(jc.Haar(4)(0.3).round(3))
+        [ 1.     1.    -1.414  0.   ]
+    """
+
+    size: int
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.size & (self.size - 1):
+            raise ValueError(
+                f"Haar takes a power of two, but got {self.size}. "
+                f"Use Haar({2 ** self.size.bit_length()}) or Checkerboard({self.size})."
+            )
+
+    @constant
+    def _frames(self) -> tuple[np.ndarray, np.ndarray]:
+        wavelets = np.ones((1, 1))
+        while (n := len(wavelets)) < self.size:
+            wavelets = np.vstack([np.kron(wavelets, [1, 1]), np.kron(n**0.5 * np.eye(n), [1, -1])])
+        return wavelets / self.size, wavelets.T
+
+    @property
+    def orders(self) -> tuple[int, ...]:
+        return tuple(2**k - 1 for k in range(self.size.bit_length()))
+
+
+@final
+@options
+class Spline(BSplines):
+    """The B-splines of degree 1, 2 or 3: a partition of unity with unequal masses.
+
+    Args:
+        knots: Increasing points in [0, 1]; the ends are added if absent, and an inner knot may be
+            repeated up to `degree` times. Or an int: that many functions on evenly spaced knots.
+        degree: 1 gives hat functions, which have exact bounds and closed-form inverses.
+
+    Example:
+        >>> basis = jc.Spline([0.2, 0.5], degree=2)
+        >>> basis.size, basis.knots
+        (5, (0.0, 0.2, 0.5, 1.0))
+    """
+
+    knots: tuple[float, ...]
+    degree: int
+
+    def __init__(self, knots: int | Sequence[float] | Any, degree: int = 1) -> None:
+        if degree not in (1, 2, 3):
+            raise ValueError(f"Spline takes degree 1, 2 or 3, not {degree!r}. For 0: Checkerboard.")
+        if np.ndim(knots) == 0:
+            knots = np.linspace(0, 1, check_size(self, knots, least=degree + 1) - degree + 1)
+        points = np.asarray(knots, float)
+        if points.ndim != 1 or not np.all(np.diff(points, prepend=0, append=1) >= 0):
+            raise ValueError(f"Spline knots must be a sorted list within [0, 1], but got {knots}.")
+        inner = points[(points > 0) & (points < 1)]
+        if np.any(inner[degree:] == inner[:-degree]):
+            raise ValueError(
+                f"A spline of degree {degree} can have a knot at most {degree} time(s). "
+                "Remove the repeats, for instance with numpy.unique."
+            )
+        object.__setattr__(self, "knots", (0.0, *inner.tolist(), 1.0))
+        object.__setattr__(self, "degree", int(degree))
+        check_size(self, self.size)
+
+    @property
+    def size(self) -> int:  # type: ignore[override]
+        return len(self.knots) - 1 + self.degree
+
+    def __repr__(self) -> str:
+        knots = list(self.knots) if len(self.knots) <= 6 else f"<{len(self.knots)} knots>"
+        return f"Spline({knots}, degree={self.degree})"
