@@ -1,0 +1,1 @@
+"""The copula object: evaluation, conditioning and sampling."""

@@ -1,0 +1,63 @@
+"""The law of the last variable given all the others. Inputs are `(n, d)`, inside the cube."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcop._copula.evaluation import MAX_TERMS, Bases, evaluate, terms
+from jaxcop._util.arrays import divide, transform
+from jaxcop._util.blocks import map_blocks
+from jaxcop._util.derivatives import sparse_jvp
+
+
+def conditional_cdf(bases: Bases, coefficients: Array, u: Array) -> Array:
+    """`P(U_d ≤ u_d | U₁ = u₁, …)`. Where the condition has no density, the law is uniform."""
+    given = bases[:-1]
+    joint = evaluate(bases, (False,) * len(given) + (True,), coefficients, u)
+    if len(given) == 1:
+        return joint
+    return divide(joint, _condition_density(bases, coefficients, u), otherwise=u[:, -1])
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def conditional_quantile(bases: Bases, coefficients: Array, w: Array) -> Array:
+    """The `u_d` at which `conditional_cdf` reaches `w_d`, given the other columns of `w`."""
+    *given, last = bases
+
+    def block(w: Array) -> Array:
+        # Each step of a search repeats the contraction, so it is written out only if short.
+        unroll = 8 * terms(given) <= MAX_TERMS
+        stencils = [b.stencil(x, unroll=unroll) for b, x in zip(given, w.T, strict=False)]
+        return last.invert(coefficients, stencils, w[:, -1])
+
+    level = w[:, -1]
+    local = all(basis.support <= 2 for basis in bases)
+    width = terms(bases) if local else last.size + coefficients.size // given[0].size
+    quantile = map_blocks(block, w, width)
+    if len(given) > 1:
+        quantile = jnp.where(_condition_density(bases, coefficients, w) == 0, level, quantile)
+    return jnp.where((level == 0) | (level == 1), level, quantile)
+
+
+@partial(conditional_quantile.defjvp, symbolic_zeros=True)
+def _quantile_jvp(bases: Bases, primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
+    # Differentiate F(v) = w, not the search: dv = (dw − ∂F) / f(v).
+    coefficients, w = primals
+    v = conditional_quantile(bases, coefficients, w)
+
+    def shortfall(coefficients: Array, w: Array) -> Array:
+        return w[:, -1] - conditional_cdf(bases, coefficients, w.at[:, -1].set(v))
+
+    density = evaluate(bases, (False,) * len(bases), coefficients, w.at[:, -1].set(v))
+    if len(bases) > 2:
+        density = divide(density, _condition_density(bases, coefficients, w), otherwise=1.0)
+    # The slope is infinite where the density vanishes; zero keeps the other points' gradients.
+    return v, sparse_jvp(shortfall, primals, tangents) * divide(jnp.ones_like(v), density)
+
+
+def _condition_density(bases: Bases, coefficients: Array, u: Array) -> Array:
+    margin = transform(coefficients, [bases[-1].mass])
+    return evaluate(bases[:-1], (False,) * (len(bases) - 1), margin, u[:, :-1])

@@ -1,0 +1,269 @@
+"""The one object that every family and estimator returns."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial, wraps
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxcop._copula import pointwise
+from jaxcop._copula.evaluation import Bases
+from jaxcop._util.arrays import as_float, clamp, eps, float_dtype, is_concrete, transform
+from jaxcop._util.pytree import pytree, static
+from jaxcop._util.random import open_uniform
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+@pytree
+class Copula:
+    """The copula with density `c(u, v) = φ(u)ᵀ A φ(v)`, or its tensor form in d dimensions.
+
+    Get one from `fit`, `from_matrix`, `from_logits` or `jaxcop.families`; the constructor checks
+    nothing. It is an immutable pytree whose only leaf is `coefficients`.
+
+    Points are `(..., d)` and results `(...)`. Outside the cube the density is zero and every other
+    function clamps its argument; a NaN in a point gives NaN. Methods are compiled, and
+    differentiable in the points and the coefficients.
+
+    Leading axes of `coefficients`, such as `vmap` leaves behind, make a batch of copulas. They
+    broadcast against the leading axes of the points.
+
+    Attributes:
+        coefficients: `B`, in the natural frames of the bases, where `c(u, v) = ψ(u)ᵀ B ψ(v)`.
+        bases: One for each variable.
+
+    Example:
+        >>> cop = jc.from_matrix(np.diag([1.0, 0.25]), jc.Legendre(2))
+        >>> print(cop.pdf([0.0, 0.0]).round(6), cop.cdf([0.5, 0.5]).round(6))
+        1.75 0.296875
+    """
+
+    coefficients: Array
+    bases: Bases = static()
+
+    @property
+    def dim(self) -> int:
+        """The number of variables."""
+        return len(self.bases)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes of a batch of copulas; empty for a single one."""
+        return self.coefficients.shape[: -self.dim]
+
+    @property
+    def A(self) -> Array:
+        """The coefficients in the orthonormal frames: `A = E[φ(U) φ(V)ᵀ]`."""
+        return _orthonormal(self)
+
+    def pdf(self, u: ArrayLike) -> Array:
+        """The density `φ(u₁)ᵀ A φ(u₂)`."""
+        return self._at(pointwise.pdf, u)
+
+    def logpdf(self, u: ArrayLike) -> Array:
+        """The log density: −∞, with zero gradient, where it vanishes; NaN where it is negative."""
+        return self._at(pointwise.logpdf, u)
+
+    def cdf(self, u: ArrayLike) -> Array:
+        """The distribution function `P(U ≤ u)`."""
+        return self._at(pointwise.cdf, u)
+
+    def probability(self, lower: ArrayLike, upper: ArrayLike) -> Array:
+        """`P(lower < U ≤ upper)`: the likelihood of discrete data. An empty box has mass zero."""
+        corners = jnp.broadcast_arrays(self._points(lower), self._points(upper))
+        dtype = float_dtype(*corners)
+        return _apply(pointwise.probability, self, jnp.concatenate(corners, axis=-1, dtype=dtype))
+
+    def hfunc1(self, u: ArrayLike) -> Array:
+        """`P(U₂ ≤ u₂ | U₁ = u₁)`, for two variables."""
+        return require_bivariate(self, "hfunc1")._at(pointwise.hfunc1, u)
+
+    def hfunc2(self, u: ArrayLike) -> Array:
+        """`P(U₁ ≤ u₁ | U₂ = u₂)`, for two variables."""
+        return require_bivariate(self, "hfunc2")._at(pointwise.hfunc2, u)
+
+    def hinv1(self, u: ArrayLike) -> Array:
+        """The v with `hfunc1([u₁, v]) = u₂`; levels 0 and 1 give 0 and 1.
+
+        The derivative is that of the solution. Where the density is zero, and the true derivative
+        infinite, it is returned as zero.
+        """
+        return require_bivariate(self, "hinv1")._at(pointwise.hinv1, u)
+
+    def hinv2(self, u: ArrayLike) -> Array:
+        """The v with `hfunc2([v, u₂]) = u₁`; otherwise as `hinv1`."""
+        return require_bivariate(self, "hinv2")._at(pointwise.hinv2, u)
+
+    def rosenblatt(self, u: ArrayLike) -> Array:
+        """`wₖ = P(Uₖ ≤ uₖ | U₁ = u₁, …, Uₖ₋₁ = uₖ₋₁)`, as `(..., d)`: independent uniforms."""
+        return self._at(pointwise.rosenblatt, u)
+
+    def inverse_rosenblatt(self, w: ArrayLike) -> Array:
+        """Turn independent uniforms `(..., d)` into draws from the copula."""
+        return self._at(pointwise.inverse_rosenblatt, w)
+
+    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
+        """Draws strictly inside the cube, as `(*shape, *batch_shape, d)`.
+
+        They are a differentiable function of the coefficients, by `inverse_rosenblatt`.
+        """
+        return _sample(self._trimmed, key, tuple(np.atleast_1d(np.asarray(shape, int)).tolist()))
+
+    def pdf_grid(self, *axes: ArrayLike) -> Array:
+        """The density on the product of d vectors, as `(len(axes[0]), len(axes[1]), …)`."""
+        return _on_grid(self, self._axes(axes), integral=False)
+
+    def cdf_grid(self, *axes: ArrayLike) -> Array:
+        """The distribution function on the product of d vectors."""
+        return _on_grid(self, self._axes(axes), integral=True)
+
+    def margin(self, *axes: int) -> "Copula":
+        """The copula of two or more of the variables, in the order given."""
+        kept = tuple(int(axis) % self.dim for axis in axes if axis in range(-self.dim, self.dim))
+        if len(set(kept)) != len(axes) or len(axes) < 2:
+            raise ValueError(
+                f"margin takes two or more different axes from 0 to {self.dim - 1}, as in "
+                f"margin(0, 1), but got {axes}."
+            )
+        return _margin(self, kept)
+
+    def __repr__(self) -> str:
+        shape = getattr(self.coefficients, "shape", ())
+        batch = f", batch_shape={shape[: -self.dim]}" if len(shape) > self.dim else ""
+        dtype = getattr(self.coefficients, "dtype", type(self.coefficients).__name__)
+        return f"Copula({' × '.join(map(repr, self.bases))}, {dtype}{batch})"
+
+    def __reduce__(self) -> tuple[type, tuple[Array, Bases]]:
+        return Copula, (self.coefficients, self.bases)
+
+    def _at(self, kernel: Callable[..., Array], u: ArrayLike) -> Array:
+        return _apply(kernel, self._trimmed, self._points(u))
+
+    def _points(self, u: Any) -> Array:
+        u = as_float(u if hasattr(u, "dtype") else _unframe(u), self.coefficients)
+        if u.shape[-1:] != (self.dim,):
+            hint = " It looks transposed: pass u.T." if u.shape[:-1] == (self.dim,) else ""
+            raise ValueError(
+                f"Points must have shape (..., {self.dim}), one column for each variable, but "
+                f"got {u.shape}.{hint}"
+            )
+        return u
+
+    def _axes(self, axes: Sequence[ArrayLike]) -> list[Array]:
+        vectors = [as_float(axis, self.coefficients, *axes) for axis in axes]
+        if len(vectors) != self.dim or any(vector.ndim != 1 for vector in vectors):
+            raise ValueError(
+                f"A grid takes {self.dim} vectors, one for each variable, but got shapes "
+                f"{[vector.shape for vector in vectors]}."
+            )
+        return vectors
+
+    @property
+    def _trimmed(self) -> "Copula":
+        """The same copula without trailing zeros, so that a low order costs what it uses."""
+        if isinstance(self.coefficients, jax.Array) and is_concrete(self.coefficients):
+            return self._without_zeros or self
+        return self
+
+    @cached_property
+    def _without_zeros(self) -> "Copula | None":
+        if all(basis.head(1) is basis for basis in self.bases):
+            return None
+        values = np.asarray(self.coefficients)
+        used = np.argwhere((values != 0).reshape(-1, *values.shape[-self.dim :]).any(axis=0))
+        sizes = used.max(axis=0, initial=0) + 1
+        bases = tuple(basis.head(size) for basis, size in zip(self.bases, sizes, strict=True))
+        if bases == self.bases:
+            return None
+        head: Any = (..., *(slice(basis.size) for basis in bases))
+        with jax.ensure_compile_time_eval():
+            return Copula(jnp.asarray(values[head]), bases)
+
+
+def _unframe(u: Any) -> Any:
+    """Lists stay as they are, since they may hold tracers; data frames become arrays."""
+    return np.asarray(u) if hasattr(u, "__array__") else u
+
+
+def require_bivariate(copula: Copula, name: str) -> Copula:
+    """`copula`, or a `ValueError` if it has more than two variables."""
+    if copula.dim != 2:
+        raise ValueError(
+            f"{name} needs a copula of two variables, but this one has {copula.dim}. "
+            "Take a pair with copula.margin(i, j)."
+        )
+    return copula
+
+
+def over_batch(fn: F) -> F:
+    """Let a function of one copula (its first argument) take a batch of them."""
+
+    @wraps(fn)
+    def mapped(copula: Copula, *args: Any, **kwargs: Any) -> Any:
+        if not isinstance(copula, Copula):
+            hint = " Pass its .copula." if hasattr(copula, "copula") else ""
+            raise ValueError(f"{fn.__name__} takes a Copula, not {type(copula).__name__}.{hint}")
+        if not copula.batch_shape:
+            return fn(copula, *args, **kwargs)
+        return jax.vmap(lambda one: mapped(one, *args, **kwargs))(copula)
+
+    return cast(F, mapped)
+
+
+@jax.jit
+def _orthonormal(copula: Copula) -> Array:
+    return transform(copula.coefficients, [basis.to_orthonormal for basis in copula.bases])
+
+
+@partial(jax.jit, static_argnums=0)
+def _apply(kernel: Callable[..., Array], copula: Copula, u: Array) -> Array:
+    """Run a kernel for one copula and `(n, d)` points on any batch of either."""
+    coefficients = copula.coefficients.astype(u.dtype)
+    batch = jnp.broadcast_shapes(copula.batch_shape, u.shape[:-1])
+    if copula.batch_shape:
+        # Points that share a copula stay together, so that its tables are prepared once.
+        inner = batch[len(batch) - len(copula.batch_shape) :]
+        tables = jnp.broadcast_to(coefficients, inner + coefficients.shape[-copula.dim :])
+        tables = tables.reshape(-1, *coefficients.shape[-copula.dim :])
+        rows = math.prod(batch[: -len(inner)])
+        points = jnp.broadcast_to(u, (*batch, u.shape[-1])).reshape(rows, len(tables), u.shape[-1])
+        result = jax.vmap(partial(kernel, copula.bases), (0, 1), 1)(tables, points)
+        return result.reshape(batch + result.shape[2:])
+    result = kernel(copula.bases, coefficients, u.reshape(-1, u.shape[-1]))
+    return result.reshape(batch + result.shape[1:])
+
+
+@partial(jax.jit, static_argnums=2)
+def _sample(copula: Copula, key: Array, shape: tuple[int, ...]) -> Array:
+    w = open_uniform(key, (*shape, *copula.batch_shape, copula.dim), copula.coefficients.dtype)
+    u = _apply(pointwise.inverse_rosenblatt, copula, w)
+    # Quantile functions of unbounded margins are infinite at the edges.
+    return clamp(u, float(jnp.finfo(u.dtype).tiny), 1 - eps(u) / 2)
+
+
+@partial(jax.jit, static_argnames="integral")
+def _on_grid(copula: Copula, axes: list[Array], integral: bool) -> Array:
+    def rows(basis: Any, u: Array) -> Array:
+        if integral:
+            values = basis.integrals(clamp(u))
+        else:
+            values = jnp.where(((u < 0) | (u > 1))[:, None], 0, basis.values(clamp(u)))
+        return jnp.where(jnp.isnan(u)[:, None], jnp.nan, values)
+
+    coefficients = copula.coefficients.astype(axes[0].dtype)
+    return transform(coefficients, list(map(rows, copula.bases, axes)))
+
+
+@partial(jax.jit, static_argnums=1)
+def _margin(copula: Copula, axes: tuple[int, ...]) -> Copula:
+    masses = [None if k in axes else basis.mass for k, basis in enumerate(copula.bases)]
+    coefficients = transform(copula.coefficients, masses)
+    sources = [sorted(axes).index(axis) - len(axes) for axis in axes]
+    coefficients = jnp.moveaxis(coefficients, sources, range(-len(axes), 0))
+    return Copula(coefficients, tuple(copula.bases[axis] for axis in axes))

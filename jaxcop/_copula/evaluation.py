@@ -1,0 +1,61 @@
+"""Evaluate a tensor of coefficients at points. Inputs are `(n, d)` and lie inside the cube."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcop._util.blocks import map_blocks
+from jaxcop._util.derivatives import differentiate_as
+from jaxcop._util.stencil import Stencil, contract, section
+from jaxcop.bases import Basis
+
+Bases = tuple[Basis, ...]
+
+# Up to this many terms a point, one elementwise kernel beats matrix products and compiles quickly.
+MAX_TERMS = 700
+
+
+def terms(bases: Sequence[Basis]) -> int:
+    """How many coefficients one point touches."""
+    return math.prod(basis.support for basis in bases)
+
+
+def workspace(bases: Sequence[Basis]) -> int:
+    """About how many numbers a point needs when it is evaluated by matrix products or gathers."""
+    if all(basis.support < basis.size for basis in bases):
+        return math.prod(basis.support + 1 for basis in bases)
+    return sum(basis.size for basis in bases) + math.prod(basis.size for basis in bases[1:])
+
+
+def evaluate(bases: Bases, integral: tuple[bool, ...], coefficients: Array, u: Array) -> Array:
+    """The density at `u`, integrated from zero along the axes marked in `integral`."""
+
+    def kernel(table: Array, u: Array, unroll: bool) -> Array:
+        axes = zip(bases, u.T, integral, strict=True)
+        return contract(table, [b.stencil(x, integral=i, unroll=unroll) for b, x, i in axes])
+
+    def blocked(table: Array, u: Array) -> Array:
+        return map_blocks(partial(kernel, table, unroll=False), u, workspace(bases))
+
+    table = coefficients
+    for axis, basis in enumerate(bases):
+        table = basis.accumulate(table, axis) if integral[axis] else table
+    if math.prod(b.support + i for b, i in zip(bases, integral, strict=True)) > MAX_TERMS:
+        return blocked(table, u)
+    # Differentiating the written-out kernel would make one pass over the points for each term.
+    return differentiate_as(blocked, partial(kernel, unroll=True))(table, u)
+
+
+def rectangles(bases: Bases, coefficients: Array, lower: Array, upper: Array) -> Array:
+    """The mass of boxes. Differences are taken axis by axis, which avoids 2ᵈ cancelling terms."""
+
+    def block(corners: tuple[Array, Array]) -> Array:
+        axes = zip(bases, corners[0].T, corners[1].T, strict=True)
+        sides = [Stencil((b.integrals(hi) - b.integrals(lo)).T) for b, lo, hi in axes]
+        return section(coefficients, sides)
+
+    width = sum(coefficients.shape) + math.prod(coefficients.shape[1:])
+    return map_blocks(block, (lower, jnp.maximum(lower, upper)), width)

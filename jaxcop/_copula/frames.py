@@ -1,0 +1,54 @@
+"""Build copulas from orthonormal coefficients, and say which of those are free."""
+
+import math
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcop._copula.copula import Copula
+from jaxcop._copula.evaluation import Bases
+from jaxcop._util.arrays import along, outer, transform
+from jaxcop.bases import Basis
+
+MAX_COEFFICIENTS = 2**24
+
+
+def per_axis(basis: Basis | Sequence[Basis], dim: int) -> Bases:
+    """One basis for each of `dim` axes. Refuses a tensor past the size limit."""
+    bases: Any = tuple(basis) if isinstance(basis, list | tuple) else (basis,) * dim
+    if not all(isinstance(one, Basis) for one in bases):
+        raise ValueError(f"Expected a basis such as Legendre(8), or one per axis, not {basis!r}.")
+    if len(bases) != dim:
+        raise ValueError(f"Got {len(bases)} bases for {dim} variables. Give one, or one per axis.")
+    count = math.prod(one.size for one in bases)
+    if count > MAX_COEFFICIENTS:
+        raise ValueError(
+            f"This tensor would have {float(min(count, 10**300)):.3g} coefficients, and the limit "
+            f"is {MAX_COEFFICIENTS:,}. Use smaller bases or, for many variables, the one-factor "
+            "model: fit(x, jaxcop.estimation.OneFactor())."
+        )
+    return bases
+
+
+def from_orthonormal(A: Array, bases: Bases) -> Copula:
+    """The copula with orthonormal coefficients `A`, unchecked."""
+    coefficients = transform(A, [basis.from_orthonormal for basis in bases])
+    return Copula(coefficients, tuple(basis.stable for basis in bases))
+
+
+def independent(bases: Bases) -> np.ndarray:
+    """The natural coefficients of the density 1."""
+    return outer([basis.unit for basis in bases])
+
+
+def free_entries(shape: Sequence[int]) -> np.ndarray:
+    """Where uniform margins leave `A` free: the entries with two or more non-zero indices."""
+    indices = [along(np.arange(size) > 0, axis, len(shape)) for axis, size in enumerate(shape)]
+    return sum(index.astype(np.int8) for index in indices) >= 2  # type: ignore[return-value]
+
+
+def with_uniform_margins(A: Array) -> Array:
+    """`A` with the entries that set the margins replaced by 1, 0, 0, …"""
+    return jnp.where(free_entries(A.shape), A, 0).at[(0,) * A.ndim].set(1)

@@ -1,0 +1,7 @@
+"""Whether a matrix gives a copula, and the nearest one that does."""
+
+from jaxcop.admissibility._bound import density_lower_bound
+from jaxcop.admissibility._matrix import from_matrix
+from jaxcop.admissibility._project import Projection, project
+
+__all__ = ["Projection", "density_lower_bound", "from_matrix", "project"]

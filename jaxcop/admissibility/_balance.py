@@ -1,0 +1,118 @@
+"""Scale a non-negative table on partitions of unity until its margins are uniform."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+from jaxcop._copula.copula import Copula
+from jaxcop._copula.evaluation import Bases
+from jaxcop._util.arrays import along, divide, eps, outer
+from jaxcop._util.derivatives import with_value
+
+_MAX_STEPS = 200
+
+
+@partial(jax.jit, static_argnums=1)
+def balance(logits: Array, bases: Bases) -> Copula:
+    """The copula with coefficients `exp(logits[i, j] + fᵢ + gⱼ)`: Sinkhorn's scaling.
+
+    The bases are partitions of unity, and `logits` has one axis for each. Entries may be −∞. The
+    result is valid, with margins uniform to rounding, even where the scaling does not converge.
+    Derivatives are those of the solution.
+    """
+    masses = _masses(bases, logits)
+    volumes = outer(masses)
+    table = jnp.exp(_scale(bases, logits + jnp.log(volumes)))
+    exact = lax.stop_gradient(table)
+    exact = jnp.where(_error(exact, masses) <= _tolerance(exact), exact, _repair(exact, masses))
+    return Copula(with_value(table, exact) / volumes, bases)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _scale(bases: Bases, log_table: Array) -> Array:
+    """The log probabilities once their margins are the bases' masses."""
+    masses, dim = _masses(bases, log_table), log_table.ndim
+
+    def sweep(log_table: Array) -> tuple[Array, Array]:
+        for axis, mass in enumerate(masses):
+            log_table = jax.nn.log_softmax(log_table, _others(dim, axis))
+            log_table += along(jnp.log(mass), axis, dim)
+        return log_table, _error(jnp.exp(log_table), masses)
+
+    # Sweeps alone crawl when the table is nearly a permutation. Newton's method does not, and
+    # damping it by the error keeps its steps short while that is large.
+    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        log_table, error, steps = state
+        table = jnp.exp(log_table)
+        gaps = [mass - margin for mass, margin in zip(masses, _margins(table), strict=True)]
+        return *sweep(log_table + _potentials(table, masses, error / 8)(gaps)), steps + 1
+
+    def unfinished(state: tuple[Array, Array, Array]) -> Array:
+        return (state[1] > _tolerance(log_table)) & (state[2] < _MAX_STEPS)
+
+    return lax.while_loop(unfinished, step, (*sweep(log_table), jnp.int32(0)))[0]
+
+
+@_scale.defjvp
+def _scale_jvp(bases: Bases, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # The potentials move so as to cancel what the change of the logits does to the margins.
+    log_table, (change,) = _scale(bases, *primals), tangents
+    table = jnp.exp(log_table)
+    solve = _potentials(table, _masses(bases, table), damping=0.0)
+    return log_table, change - solve(_margins(table * change))
+
+
+def _potentials(table: Array, masses: list[Array], damping: Any) -> Callable[[list[Array]], Array]:
+    """Newton's system: the `fᵢ + gⱼ + …` that changes the margins of `table` by given amounts."""
+    dim = table.ndim
+
+    def block(j: int, k: int) -> Array:
+        joint = table.sum(_others(dim, j, k))
+        return jnp.diag(joint) if j == k else joint if j < k else joint.T
+
+    hessian = jnp.block([[block(j, k) for k in range(dim)] for j in range(dim)])
+    # The floor removes the freedom to add a constant to f and take it from g.
+    ridge = (damping + _tolerance(table)) * jnp.concatenate(masses)
+    root = lax.linalg.cholesky(hessian + jnp.diag(ridge), symmetrize_input=False)
+
+    def solve(amounts: list[Array]) -> Array:
+        stacked = cho_solve((root, True), jnp.concatenate(amounts))
+        parts = jnp.split(stacked, np.cumsum(table.shape)[:-1])
+        return sum(along(part, axis, dim) for axis, part in enumerate(parts))
+
+    return solve
+
+
+def _repair(table: Array, masses: list[Array]) -> Array:
+    """Scale down the slices that are too heavy, then spread what is missing independently."""
+    for axis, mass in enumerate(masses):
+        margin = table.sum(_others(table.ndim, axis))
+        table = table * along(mass / jnp.maximum(margin, mass), axis, table.ndim)
+    first, *rest = (jnp.maximum(a - b, 0) for a, b in zip(masses, _margins(table), strict=True))
+    return table + outer([first, *(divide(missing, missing.sum()) for missing in rest)])
+
+
+def _masses(bases: Bases, like: Array) -> list[Array]:
+    return [jnp.asarray(basis.mass, like.dtype) for basis in bases]
+
+
+def _others(dim: int, *axes: int) -> tuple[int, ...]:
+    return tuple(axis for axis in range(dim) if axis not in axes)
+
+
+def _margins(table: Array) -> list[Array]:
+    return [table.sum(_others(table.ndim, axis)) for axis in range(table.ndim)]
+
+
+def _error(table: Array, masses: list[Array]) -> Array:
+    return jnp.abs(jnp.concatenate(_margins(table)) / jnp.concatenate(masses) - 1).max()
+
+
+def _tolerance(table: Array) -> float:
+    return 32 * eps(table)

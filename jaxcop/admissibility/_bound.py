@@ -1,0 +1,66 @@
+"""Prove a lower bound on a density, and mix with independence to lift that bound to zero."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcop._copula.copula import Copula, over_batch
+from jaxcop._copula.frames import independent
+from jaxcop._util.arrays import eps, transform
+from jaxcop.admissibility._grids import enclosures, minimum
+
+
+@jax.jit
+@over_batch
+def density_lower_bound(copula: Copula) -> Array:
+    """A number that the density does not go below anywhere on the cube.
+
+    Every ψ(u) is a convex combination of its basis's control points, up to a known remainder, so
+    the density is at least its least value on the product of those points, less the remainders
+    and an allowance for rounding. A bound of zero or more proves that the density is non-negative.
+
+    The bound is exact for step and hat functions. For other bases it is a little below the
+    minimum, so a density that touches zero can get a slightly negative one. For `bases.Custom` it
+    holds for the tabulated functions, which are checked against yours, not proved equal to them.
+    It is differentiable where one control point is lowest.
+
+    Example:
+        >>> cop = jc.from_matrix(np.diag([1.0, 0.25]), jc.Legendre(2))
+        >>> print(jc.density_lower_bound(cop).round(6))
+        0.25
+    """
+    return _bound(copula, room=1)
+
+
+def certify(copula: Copula) -> tuple[Copula, Array]:
+    """The least mixture with independence that is provably valid, and its share of independence."""
+    B = copula.coefficients
+    # The mixture is rounded, and so is its own bound; both need room.
+    bound = _bound(copula, room=3)
+    lift = jnp.where(bound >= 0, 0, -bound * (1 + 16 * eps(B)))
+    mixed = (B + lift * jnp.asarray(independent(copula.bases), B.dtype)) / (1 + lift)
+    return Copula(mixed, copula.bases), lift / (1 + lift)
+
+
+def rounding_error(copula: Copula) -> Array:
+    """An allowance for the rounding error of the density at any point."""
+    B, hulls = copula.coefficients, enclosures(copula.bases)
+    if all(basis.partition_of_unity for basis in copula.bases):
+        return 4 * eps(B) * jnp.abs(B).max()
+    return 4 * eps(B) * transform(jnp.abs(B), [np.abs(h.points).max(axis=0) for h in hulls])
+
+
+def _bound(copula: Copula, room: int) -> Array:
+    B, hulls = copula.coefficients, enclosures(copula.bases)
+    points = [hull.points for hull in hulls]
+    if all(basis.partition_of_unity for basis in copula.bases):
+        # Rounding is relative to each term here, so B ≥ 0 gives a bound ≥ 0, zeros or not.
+        return minimum(B - room * 4 * eps(B) * jnp.abs(B), points)
+    # Replace one axis at a time by its control points; each swap costs that axis's remainder.
+    peaks = [np.abs(hull.points).max(axis=0) + hull.slack for hull in hulls]
+    remainder = sum(
+        transform(jnp.abs(B), [*peaks[:axis], hull.slack, *peaks[axis + 1 :]])
+        for axis, hull in enumerate(hulls)
+    )
+    return minimum(B, points) - remainder - room * rounding_error(copula)
