@@ -1,1 +1,38 @@
-"""Copulas defined by a basis and a matrix."""
+"""Copulas defined by a basis and a matrix, `c(u, v) = φ(u)ᵀ A φ(v)`, in JAX."""
+
+from jaxcop import admissibility, algebra, bases, estimation, measures, reference
+from jaxcop._copula.copula import Copula
+from jaxcop.admissibility import density_lower_bound, from_matrix, project
+from jaxcop.algebra import star
+from jaxcop.bases import Bernstein, Checkerboard, Cosine, Haar, Legendre, Spline, Trigonometric
+from jaxcop.estimation import Fit, Series, fit, pseudo_obs
+from jaxcop.measures import kendall_tau, spearman_rho
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Bernstein",
+    "Checkerboard",
+    "Copula",
+    "Cosine",
+    "Fit",
+    "Haar",
+    "Legendre",
+    "Series",
+    "Spline",
+    "Trigonometric",
+    "admissibility",
+    "algebra",
+    "bases",
+    "density_lower_bound",
+    "estimation",
+    "fit",
+    "from_matrix",
+    "kendall_tau",
+    "measures",
+    "project",
+    "pseudo_obs",
+    "reference",
+    "spearman_rho",
+    "star",
+]

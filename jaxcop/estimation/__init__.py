@@ -1,0 +1,16 @@
+"""Estimators: from data to a copula."""
+
+from jaxcop.estimation._estimator import Estimator, Fit
+from jaxcop.estimation._fit import fit
+from jaxcop.estimation._margins import pseudo_obs
+from jaxcop.estimation._sample import Sample
+from jaxcop.estimation._series import Series
+
+__all__ = [
+    "Estimator",
+    "Fit",
+    "Sample",
+    "Series",
+    "fit",
+    "pseudo_obs",
+]
