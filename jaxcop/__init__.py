@@ -5,7 +5,7 @@ from jaxcop._copula.copula import Copula
 from jaxcop.admissibility import density_lower_bound, from_matrix, project
 from jaxcop.algebra import star
 from jaxcop.bases import Bernstein, Checkerboard, Cosine, Haar, Legendre, Spline, Trigonometric
-from jaxcop.estimation import Fit, Series, fit, pseudo_obs
+from jaxcop.estimation import Fit, LogSpline, Series, fit, pseudo_obs
 from jaxcop.measures import kendall_tau, spearman_rho
 
 __version__ = "0.1.0"
@@ -18,6 +18,7 @@ __all__ = [
     "Fit",
     "Haar",
     "Legendre",
+    "LogSpline",
     "Series",
     "Spline",
     "Trigonometric",

@@ -8,6 +8,7 @@ from jaxcop._util.arrays import invalidate, is_concrete
 from jaxcop.bases import Legendre
 from jaxcop.estimation._data import read
 from jaxcop.estimation._estimator import Estimator, Fit
+from jaxcop.estimation._logspline import LogSpline
 from jaxcop.estimation._margins import Margins, to_sample
 from jaxcop.estimation._series import Series
 
@@ -71,4 +72,4 @@ def fit(
 
 def default_estimator(dim: int) -> Estimator:
     """What `fit` uses for `dim` variables when it is not told."""
-    return Series(Legendre(21 if dim == 2 else 4))
+    return LogSpline() if dim == 2 else Series(Legendre(4))
