@@ -107,7 +107,7 @@ class Gumbel(OneParameter):
     θ ≥ 1, and 1 is independence. There alone, `sample` has no derivative in θ.
 
     >>> from jaxcop.reference import Gumbel
-    >>> print(Gumbel(2.0, dim=4).cdf(jnp.full(4, 0.5)).round(6))
+    >>> round(float(Gumbel(2.0, dim=4).cdf(jnp.full(4, 0.5))), 6)
     0.25
     """
 
@@ -173,7 +173,7 @@ class Frank(OneParameter):
     draws a discrete frailty, so its derivative in θ does not estimate that of an expectation.
 
     >>> from jaxcop.reference import Frank
-    >>> print(Frank.from_tau(-0.5).theta.round(4))
+    >>> round(float(Frank.from_tau(-0.5).theta), 4)
     -5.7363
     """
 
@@ -260,7 +260,7 @@ class Joe(OneParameter):
     not estimate that of an expectation.
 
     >>> from jaxcop.reference import Joe
-    >>> print(Joe(2.0).tau.round(4))
+    >>> round(float(Joe(2.0).tau), 4)
     0.3551
     """
 

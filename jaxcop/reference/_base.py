@@ -41,17 +41,15 @@ class Interval(NamedTuple):
                 "Use jax.vmap for several values."
             )
         # The test is made on the host so that a constant is refused even inside jit.
-        x = np.asarray(value, float_dtype(value)) if is_concrete(value) else value
+        dtype = float_dtype(value)
+        x = np.asarray(value, dtype) if is_concrete(value) else jnp.asarray(value, dtype)
+        # A Python number stays weakly typed, and so follows the dtype of the points.
+        weak = type(value) in (int, float) or getattr(value, "weak_type", False)
         return require(
             self.holds(x),
             lambda: f"{owner} needs {name} in {self}, but got {value}.",
-            # A Python number stays weakly typed, and so follows the dtype of the points.
-            jnp.asarray(float(value) if type(value) in (int, float) else x, _strong_dtype(value)),
+            jnp.asarray(1.0 * value if weak else x),
         )
-
-
-def _strong_dtype(value: Any) -> np.dtype | None:
-    return None if type(value) in (int, float) else float_dtype(value)
 
 
 @dataclass_transform(frozen_default=True)
@@ -234,7 +232,7 @@ def _tau(cop: Reference) -> Array:
 
 @partial(jax.jit, static_argnums=0)
 def _theta_from_tau(cls: type[OneParameter], tau: Array) -> Array:
-    return jnp.where(jnp.isnan(tau), jnp.nan, cls._theta(tau.astype(tau.dtype)))
+    return jnp.where(jnp.isnan(tau), jnp.nan, cls._theta(tau))
 
 
 @jax.jit

@@ -27,11 +27,11 @@ class _Bounded(OneParameter):
         start, end = cls._ends(thetas)
         structure = jax.tree.structure(cls(0))  # type: ignore
 
-        def rise(x: Array) -> Array:
+        def tau_at(x: Array) -> Array:
             return jax.tree.unflatten(structure, [start + (end - start) * x])._tau()
 
         # Shifted, because the solver wants a positive target.
-        x = invert(lambda x: 1 + rise(x), 1 + tau, (tau - taus.low) / (taus.high - taus.low))
+        x = invert(lambda x: 1 + tau_at(x), 1 + tau, (tau - taus.low) / (taus.high - taus.low))
         return start + (end - start) * x
 
     @staticmethod
@@ -59,7 +59,7 @@ class AliMikhailHaq(_Bounded):
     """The Ali–Mikhail–Haq copula, `C(u, v) = uv/(1 − θ(1 − u)(1 − v))`, for −1 ≤ θ ≤ 1.
 
     >>> from jaxcop.reference import AliMikhailHaq
-    >>> print(AliMikhailHaq(1.0).tau.round(4))
+    >>> round(float(AliMikhailHaq(1.0).tau), 4)
     0.3333
     """
 
@@ -107,7 +107,7 @@ class GumbelBarnett(_Bounded):
     """The Gumbel–Barnett copula, `C(u, v) = uv exp(−θ log u log v)`, for 0 ≤ θ ≤ 1.
 
     >>> from jaxcop.reference import GumbelBarnett
-    >>> print(GumbelBarnett(1.0).tau.round(4))
+    >>> round(float(GumbelBarnett(1.0).tau), 4)
     -0.3613
     """
 
@@ -172,7 +172,7 @@ class CelebiogluCuadras(_Exponential):
     """The Celebioglu–Cuadras copula, `C(u, v) = uv exp(θ(1 − u)(1 − v))`, for −1 ≤ θ ≤ 1.
 
     >>> from jaxcop.reference import CelebiogluCuadras
-    >>> print(CelebiogluCuadras(1.0).cdf(jnp.array([0.5, 0.5])).round(4))
+    >>> round(float(CelebiogluCuadras(1.0).cdf(jnp.array([0.5, 0.5]))), 4)
     0.321
     """
 
@@ -194,7 +194,7 @@ class SineExponential(_Exponential):
     Equation (23) of Cuadras, Diaz and Salvo-Garrido (2020).
 
     >>> from jaxcop.reference import SineExponential
-    >>> print(SineExponential(1.0).cdf(jnp.array([0.5, 0.5])).round(4))
+    >>> round(float(SineExponential(1.0).cdf(jnp.array([0.5, 0.5]))), 4)
     0.3202
     """
 
@@ -216,7 +216,7 @@ class Nelsen12(OneParameter):
     Nelsen's Archimedean family 4.2.12: equation (24) of Cuadras, Diaz and Salvo-Garrido (2020).
 
     >>> from jaxcop.reference import Nelsen12
-    >>> print(Nelsen12(2.0).tau.round(4))
+    >>> round(float(Nelsen12(2.0).tau), 4)
     0.6667
     """
 

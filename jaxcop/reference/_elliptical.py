@@ -21,16 +21,16 @@ from jaxcop.reference._special import integrate, open_uniform, sign, with_slope_
 from jaxcop.reference._student import StudentTable, log1p_square, log_mills
 
 _UNIT = np.array([0.0, 1.0])
-_PLACKETT_RULE, _PLACKETT_POWER = gauss(_UNIT, 72), 5
+_PLACKETT_RULE, _PLACKETT_POWER = gauss(_UNIT, 104), 6
 _FACTOR_RULE = gauss(_UNIT, 56)
-_SCALE_NODES = 64
+_SCALE_NODES = 80
 _DFS = Interval(1, math.inf, "[)")
 
 
 class _Elliptical(Reference):
     """The copula of `L z`, for a spherical `z` and a correlation matrix `L Lᵀ`."""
 
-    rho: Array
+    rho: Any
 
     def _check_rho(self) -> None:
         name, dim, rho = type(self).__name__, check_dim(self.dim), self.rho
@@ -114,7 +114,7 @@ class Gaussian(_Elliptical):
     sets `dim` and makes `tau` a matrix. Beyond two dimensions `cdf` needs a scalar ρ ≥ 0.
 
     >>> from jaxcop.reference import Gaussian
-    >>> print(Gaussian(0.5).cdf(jnp.array([0.5, 0.5])).round(6))
+    >>> round(float(Gaussian(0.5).cdf(jnp.array([0.5, 0.5]))), 6)
     0.333333
     """
 
@@ -163,7 +163,7 @@ class Student(_Elliptical):
     cdf is a double integral, dozens of times as costly as the Gaussian's.
 
     >>> from jaxcop.reference import Student
-    >>> print(Student.from_tau(0.5, df=4).rho.round(4))
+    >>> round(float(Student.from_tau(0.5, df=4).rho), 4)
     0.7071
     """
 
@@ -276,7 +276,7 @@ def _plackett(cop: _Elliptical, u: Array, v: Array) -> Array:
     end = jnp.sqrt((1 - side * rho) / (1 + side * rho))
     # The integrand climbs from 0 at t ≈ √a, however small that is: crowd the nodes there.
     (s, w), p = _PLACKETT_RULE, _PLACKETT_POWER
-    keep = s**p > eps(u) / 64
+    keep = s**p > eps(u) / 64  # The others add less than rounding, and could overflow.
     t, weights = (end * jnp.asarray(c[keep], u.dtype) for c in (s**p, p * s ** (p - 1) * w))
     nodes = jnp.stack([1 + t**-2, 1 + t**2], axis=1)
     gap = integrate(lambda c: cop._radial_tail(c[0] * a + c[1] * b), nodes, weights / (1 + t**2))
