@@ -100,8 +100,20 @@ class Clayton(OneParameter):
         return u
 
 
+class _Positive(OneParameter):
+    """A family that runs from independence at θ = 1 to comonotonicity."""
+
+    @staticmethod
+    def _thetas(dim: int) -> Interval:
+        return Interval(1, math.inf, "[)")
+
+    @staticmethod
+    def _taus(dim: int) -> Interval:
+        return Interval(0, 1, "[)")
+
+
 @family
-class Gumbel(OneParameter):
+class Gumbel(_Positive):
     """Gumbel's copula, `C(u) = exp(−(Σ (−log uᵢ)^θ)^(1/θ))`, with `τ = 1 − 1/θ`.
 
     θ ≥ 1, and 1 is independence. There alone, `sample` has no derivative in θ.
@@ -113,14 +125,6 @@ class Gumbel(OneParameter):
 
     theta: Any
     dim: int = 2
-
-    @staticmethod
-    def _thetas(dim: int) -> Interval:
-        return Interval(1, math.inf, "[)")
-
-    @staticmethod
-    def _taus(dim: int) -> Interval:
-        return Interval(0, 1, "[)")
 
     @classmethod
     def _theta(cls, tau: Array) -> Array:
@@ -253,7 +257,7 @@ class Frank(OneParameter):
 
 
 @family
-class Joe(OneParameter):
+class Joe(_Positive):
     """Joe's copula, `C(u) = 1 − (1 − Π (1 − (1 − uᵢ)^θ))^(1/θ)`.
 
     θ ≥ 1, and 1 is independence. `sample` draws a discrete frailty, so its derivative in θ does
@@ -266,14 +270,6 @@ class Joe(OneParameter):
 
     theta: Any
     dim: int = 2
-
-    @staticmethod
-    def _thetas(dim: int) -> Interval:
-        return Interval(1, math.inf, "[)")
-
-    @staticmethod
-    def _taus(dim: int) -> Interval:
-        return Interval(0, 1, "[)")
 
     @classmethod
     def _theta(cls, tau: Array) -> Array:
