@@ -1,5 +1,10 @@
 """Settings shared by the tests and the docstring examples."""
 
+import os
+
+# Test workers fill the cores, and BLAS threads that wait for one spin for seconds.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import jax
 import jax.numpy as jnp
 import numpy as np

@@ -65,7 +65,7 @@ def project(copula: Copula, *, max_steps: int | None = None) -> Projection:
     Example:
         >>> signed = jc.from_matrix(np.diag([1.0, 0.9]), jc.Legendre(2), check=False)
         >>> result = jc.project(signed)
-        >>> print(result.converged, jc.spearman_rho(result.copula).round(4))
+        >>> print(result.converged, f"{jc.spearman_rho(result.copula):.4f}")
         True 0.3333
     """
     A = copula.A

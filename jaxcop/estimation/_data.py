@@ -108,4 +108,4 @@ def _check_later(missing: Any, infinite: Any, weights: Any, nan_policy: str) -> 
     if nan_policy == "omit":
         weights = ~gaps if weights is None else jnp.where(gaps, 0, weights)
     faulty = gaps | infinite.any(axis=1)
-    return weights, ok & ~jnp.any(faulty if weights is None else faulty & (weights != 0))
+    return weights, ok & ~jnp.any(faulty if weights is None else faulty & weights.astype(bool))

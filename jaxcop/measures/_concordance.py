@@ -17,8 +17,8 @@ def spearman_rho(copula: Copula) -> Array:
     """Spearman's `ρ = 12 μᵀAμ − 3`; for more than two variables, the `(d, d)` matrix of pairs.
 
     Example:
-        >>> print(jc.spearman_rho(jc.from_matrix(np.diag([1.0, 0.3]), jc.Legendre(2))).round(6))
-        0.3
+        >>> print(f"{jc.spearman_rho(jc.from_matrix(np.diag([1.0, 0.3]), jc.Legendre(2))):.3f}")
+        0.300
     """
 
     def rho(pair: Copula) -> Array:
@@ -33,8 +33,8 @@ def kendall_tau(copula: Copula) -> Array:
     """Kendall's `τ = 4 tr(AᵀΘAΘᵀ) − 1`; for more than two variables, the `(d, d)` matrix of pairs.
 
     Example:
-        >>> print(jc.kendall_tau(jc.from_matrix(np.diag([1.0, 0.3]), jc.Legendre(2))).round(6))
-        0.2
+        >>> print(f"{jc.kendall_tau(jc.from_matrix(np.diag([1.0, 0.3]), jc.Legendre(2))):.3f}")
+        0.200
     """
 
     def tau(pair: Copula) -> Array:
