@@ -1,6 +1,7 @@
 """Settings shared by the tests and the docstring examples."""
 
 import os
+from importlib.metadata import version
 
 # Test workers fill the cores, and BLAS threads that wait for one spin for seconds.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -11,6 +12,13 @@ import numpy as np
 import pytest
 
 import jaxcop
+
+# The tests compile thousands of small programs and run each once, so they ask for quick code
+# generation on the CPU. Set XLA_FLAGS yourself, even to nothing, to test the optimised code.
+_QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+if version("jaxlib").startswith("0.10."):
+    _QUICK += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", _QUICK)
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
