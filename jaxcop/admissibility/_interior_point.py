@@ -79,7 +79,8 @@ def solve(grid: Constraints, target: Array, free: Array, max_steps: Array) -> So
 
 def respond(grid: Constraints, stiffness: Array, free: Array, change: Array) -> Array:
     """How the solution moves when the target moves by `change`."""
-    return _factor(grid, stiffness, free)(change)
+    # The solver can correct a rough factorisation in its next step; a derivative cannot.
+    return _factor(grid, jnp.minimum(stiffness, 4 * eps(change) ** -0.5), free)(change)
 
 
 def _factor(grid: Constraints, D: Array, free: Array) -> Callable[[Array], Array]:
