@@ -12,8 +12,8 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxcop._util.arrays import einsum, eps, matmul, tensordot
 
 _MAX_STEPS = 100
-_ROUNDS = 5
-_OVER_RELAXATION = 1.4
+_ROUNDS = 4
+_OVER_RELAXATION = 1.6
 # The hyperprior counts as a fifth of a coefficient of size 0.1. It keeps variances off zero.
 _PRIOR_DEGREES, _PRIOR_VARIANCE = 0.2, 0.1**2
 # Row and column effects are free but for this, which settles the constant that they share.
@@ -62,9 +62,10 @@ class Model(NamedTuple):
             return (left[:, :, None] * right[:, None]).reshape(m, k * k)
 
         # A block is named by its two kinds of parameter: rows, columns, surfaces or waves.
-        weighted, squares = self.surfaces * counts[None], rowwise(waves, waves)
+        flat, squares = self.surfaces.reshape(-1, m * m), rowwise(waves, waves)
+        weighted = (flat * counts.reshape(1, -1)).reshape(-1, m, m)
         sr, sc = weighted.sum(2), weighted.sum(1)
-        ss = tensordot(weighted, self.surfaces, ((1, 2), (1, 2)))
+        ss = matmul(weighted.reshape(-1, m * m), flat.T)
         sw = einsum("sib,ia->sab", tensordot(weighted, waves, 1), waves).reshape(-1, k * k)
         rw, cw = rowwise(waves, matmul(counts, waves)), rowwise(matmul(counts.T, waves), waves)
         ww = matmul(matmul(squares.T, counts), squares)

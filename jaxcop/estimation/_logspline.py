@@ -1,7 +1,7 @@
 """The default estimator for two variables."""
 
 import dataclasses
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import final
 
 import jax
@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxcop._util.arrays import divide, transform
+from jaxcop._util.batching import one_at_a_time
 from jaxcop._util.pytree import options
 from jaxcop.admissibility._balance import balance
 from jaxcop.bases import Spline
@@ -92,6 +93,10 @@ class LogSpline(Estimator):
 
 @jax.jit
 def _from_shares(estimator: LogSpline, shares: Array, nobs: Array) -> Fit:
+    return one_at_a_time(partial(_fit, estimator))(shares, nobs)
+
+
+def _fit(estimator: LogSpline, shares: Array, nobs: Array) -> Fit:
     basis = estimator.basis
     mass = jnp.asarray(basis.mass, shares.dtype)
     n = jnp.minimum(nobs, _MOST_OBSERVATIONS)

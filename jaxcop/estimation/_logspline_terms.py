@@ -10,7 +10,7 @@ from jaxcop._util.arrays import outer, transform
 from jaxcop.estimation._loglinear import Model
 
 FAMILIES = 7
-_RIDGE_DEGREE = 5
+_RIDGE_DEGREE = 4
 
 normal_cdf = np.vectorize(NormalDist().cdf, otypes=[float])
 
@@ -33,24 +33,22 @@ def build_model(table: Array, scores: np.ndarray, frequencies: int) -> Model:
     spectra = [np.ones(1)] * FAMILIES + [ridge_spectrum, wave_spectrum]
     return Model(
         offset=_plus(jnp.log(margin)) - jnp.log(margin.sum()),
-        surfaces=jnp.concatenate(
-            [gaussian[None], _student(u, rho)[None], _archimedean(u, rho), ridge]
-        ),
+        surfaces=jnp.stack([gaussian, _student(u, rho), *_archimedean(u, rho), *ridge]),
         waves=jnp.asarray(waves, table.dtype),
         spectrum=jnp.asarray(np.concatenate(spectra), table.dtype),
         groups=jnp.asarray(np.repeat(np.eye(len(spectra)), list(map(len, spectra)), 0), z.dtype),
     )
 
 
-def _archimedean(u: np.ndarray, rho: Array) -> Array:
+def _archimedean(u: np.ndarray, rho: Array) -> list[Array]:
     """Log densities of Frank, and of Clayton and Gumbel with the tail in either corner."""
     # These families have a direction, and their formulas are singular at independence. So they
     # keep some dependence, and fade out where the direction changes.
     strength = jnp.sqrt(0.04 + 0.96 * rho**2)
     tau = 2 / np.pi * jnp.arcsin(strength)
-    tailed = jnp.stack([_clayton(u, tau), _gumbel(u, tau)])
-    terms = jnp.concatenate([_frank(u, tau)[None], tailed, tailed[:, ::-1, ::-1]])
-    return jnp.where(rho > 0, terms, terms[:, ::-1]) * (rho / strength)
+    clayton, gumbel = _clayton(u, tau), _gumbel(u, tau)
+    terms = [_frank(u, tau), clayton, jnp.flip(clayton), gumbel, jnp.flip(gumbel)]
+    return [jnp.where(rho > 0, term, term[::-1]) * rho / strength for term in terms]
 
 
 def _student(u: np.ndarray, rho: Array) -> Array:
@@ -86,15 +84,18 @@ def _gumbel(u: np.ndarray, tau: Array) -> Array:
     return margins - norm + (1 / theta - 2) * both + jnp.log(norm + theta - 1)
 
 
-def _ridge(along: Array, across: Array) -> tuple[Array, np.ndarray]:
+def _ridge(along: Array, across: Array) -> tuple[list[Array], np.ndarray]:
     """Products of Chebyshev polynomials in the whitened scores, however narrow their cloud is."""
-    x = jnp.tanh(jnp.stack([along, across]) / 1.7)
-    values = [jnp.ones_like(x), x]
-    while len(values) <= _RIDGE_DEGREE:
-        values.append(2 * x * values[-1] - values[-2])
-    polynomials, degrees = jnp.stack(values), np.arange(_RIDGE_DEGREE + 1)
-    i, j = np.argwhere(degrees[:, None] + degrees <= _RIDGE_DEGREE)[1:].T
-    return polynomials[i, 0] * polynomials[j, 1], _spectrum(i, j, decay=2.5)
+
+    def polynomials(score: Array) -> list[Array]:
+        values = [jnp.ones_like(score), x := jnp.tanh(score / 1.7)]
+        while len(values) <= _RIDGE_DEGREE:
+            values.append(2 * x * values[-1] - values[-2])
+        return values
+
+    first, second = polynomials(along), polynomials(across)
+    pairs = np.argwhere(np.hypot(*np.indices((len(first), len(second)))) <= _RIDGE_DEGREE)[1:]
+    return [first[i] * second[j] for i, j in pairs], _spectrum(pairs[:, 0], pairs[:, 1], decay=2.5)
 
 
 def _waves(scores: np.ndarray, frequencies: int) -> tuple[np.ndarray, np.ndarray]:

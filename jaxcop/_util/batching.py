@@ -1,0 +1,23 @@
+"""Choose how `vmap` runs an iterative solver."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+from jax.custom_batching import sequential_vmap
+
+from jaxcop._util.blocks import by_platform
+
+
+def one_at_a_time(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """`fn`, which under `vmap` on a CPU loops over the batch. Derivatives are batched as usual.
+
+    In a loop each member's work stays in the cache, and none waits for the slowest to converge.
+    An accelerator wants the whole batch at once, and gets it.
+    """
+    looped = jax.custom_jvp(
+        lambda *args: by_platform(*args, cpu=sequential_vmap(fn), accelerator=fn)
+    )
+    looped.defjvp(partial(jax.jvp, fn))
+    return looped
