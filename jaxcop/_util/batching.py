@@ -14,7 +14,8 @@ def one_at_a_time(fn: Callable[..., Any]) -> Callable[..., Any]:
     """`fn`, which under `vmap` on a CPU loops over the batch. Derivatives are batched as usual.
 
     In a loop each member's work stays in the cache, and none waits for the slowest to converge.
-    An accelerator wants the whole batch at once, and gets it.
+    An accelerator wants the whole batch at once, and gets it. Every output must depend on every
+    argument: the loop batches all outputs, and the derivative has to do the same.
     """
     looped = jax.custom_jvp(
         lambda *args: by_platform(*args, cpu=sequential_vmap(fn), accelerator=fn)

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcop._copula.copula import Copula
 from jaxcop._util.arrays import divide, transform
 from jaxcop._util.batching import one_at_a_time
 from jaxcop._util.pytree import options
 from jaxcop.admissibility._balance import balance
 from jaxcop.bases import Spline
 from jaxcop.estimation._estimator import Estimator, Fit
-from jaxcop.estimation._loglinear import solve
+from jaxcop.estimation._loglinear import Solution, solve
 from jaxcop.estimation._logspline_terms import FAMILIES, build_model, normal_cdf
 from jaxcop.estimation._sample import Sample
 
@@ -93,10 +94,14 @@ class LogSpline(Estimator):
 
 @jax.jit
 def _from_shares(estimator: LogSpline, shares: Array, nobs: Array) -> Fit:
-    return one_at_a_time(partial(_fit, estimator))(shares, nobs)
+    copula, solution = one_at_a_time(partial(_fit, estimator))(shares, nobs)
+    families, others = jnp.split(solution.degrees, [FAMILIES])
+    terms = jnp.concatenate([families.sum(keepdims=True), others])
+    diagnostics = {"edf": terms.sum(), "edf_terms": terms, "steps": solution.steps}
+    return Fit(copula, solution.converged, nobs, diagnostics)
 
 
-def _fit(estimator: LogSpline, shares: Array, nobs: Array) -> Fit:
+def _fit(estimator: LogSpline, shares: Array, nobs: Array) -> tuple[Copula, Solution]:
     basis = estimator.basis
     mass = jnp.asarray(basis.mass, shares.dtype)
     n = jnp.minimum(nobs, _MOST_OBSERVATIONS)
@@ -104,12 +109,9 @@ def _fit(estimator: LogSpline, shares: Array, nobs: Array) -> Fit:
     model = build_model(table, _scores(basis.size), estimator.frequencies)
     guess = _blur(table) + jnp.exp(model.offset) / (10 * jnp.sqrt(100 + n))
     variances = jnp.array([0.5] * FAMILIES + [1.0, 1.0], table.dtype)
-    parameters, degrees, converged, steps = solve(model, table, guess, variances)
-
-    density = _sharpen(model.log_counts(parameters) - model.offset, basis)
-    copula = balance(jnp.log(density + _BACKGROUND / n), (basis, basis))
-    terms = jnp.concatenate([degrees[:FAMILIES].sum(keepdims=True), degrees[FAMILIES:]])
-    return Fit(copula, converged, nobs, {"edf": terms.sum(), "edf_terms": terms, "steps": steps})
+    solution = solve(model, table, guess, variances)
+    density = _sharpen(model.log_counts(solution.parameters) - model.offset, basis)
+    return balance(jnp.log(density + _BACKGROUND / n), (basis, basis)), solution
 
 
 def _scores(size: int) -> np.ndarray:

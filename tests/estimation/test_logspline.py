@@ -200,6 +200,17 @@ def test_the_float32_gradient_in_the_weights_of_ranks():
             assert np.isfinite(gradient(jnp.ones(N), hard_samples()[name])).all()
 
 
+@pytest.mark.parametrize("axes", [(None, 0), (0, None), (0, 0)])
+def test_a_batch_can_be_differentiated_whichever_argument_it_shares(axes):
+    def total(weights, x):
+        fits = jax.vmap(lambda weights, x: jc.fit(x, weights=weights), axes)(weights, x)
+        return fits.copula.coefficients[:, 3, 5].sum()
+
+    weights = np.ones(50 if axes[0] is None else (2, 50))
+    x = np.ones((50, 2) if axes[1] is None else (2, 50, 2))
+    assert jax.eval_shape(jax.grad(total), weights, x).shape == weights.shape
+
+
 def test_the_fit_and_its_gradient_lower_for_cuda_at_full_precision():
     def loss(weights, x):
         return jc.fit(x, weights=weights).copula.coefficients[3, 5]
