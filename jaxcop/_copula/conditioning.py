@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcop._copula.evaluation import MAX_TERMS, Bases, evaluate, terms
+from jaxcop._copula.evaluation import Bases, evaluate, terms
 from jaxcop._util.arrays import divide, transform
 from jaxcop._util.blocks import map_blocks
 from jaxcop._util.derivatives import sparse_jvp
@@ -29,14 +29,15 @@ def conditional_quantile(bases: Bases, coefficients: Array, w: Array) -> Array:
 
     def block(w: Array) -> Array:
         # Each step of a search repeats the contraction, so it is written out only if short.
-        unroll = 8 * terms(given) <= MAX_TERMS
+        unroll = terms(given) <= 32
         stencils = [b.stencil(x, unroll=unroll) for b, x in zip(given, w.T, strict=False)]
         return last.invert(coefficients, stencils, w[:, -1])
 
     level = w[:, -1]
     local = all(basis.support <= 2 for basis in bases)
-    width = terms(bases) if local else last.size + coefficients.size // given[0].size
-    quantile = map_blocks(block, w, width)
+    # The steps of a search are light, so a block is sized for few kernel launches, not the cache.
+    width = terms(given) if local else (last.size + coefficients.size // given[0].size) // 4
+    quantile = map_blocks(block, w, max(width, 1))
     if len(given) > 1:
         quantile = jnp.where(_condition_density(bases, coefficients, w) == 0, level, quantile)
     return jnp.where((level == 0) | (level == 1), level, quantile)

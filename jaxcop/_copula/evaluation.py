@@ -3,12 +3,14 @@
 import math
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcop._util.blocks import map_blocks
-from jaxcop._util.derivatives import differentiate_as
+from jaxcop._util.derivatives import sparse_jvp
 from jaxcop._util.stencil import Stencil, contract, section
 from jaxcop.bases import Basis
 
@@ -23,30 +25,54 @@ def terms(bases: Sequence[Basis]) -> int:
     return math.prod(basis.support for basis in bases)
 
 
+def is_local(bases: Sequence[Basis]) -> bool:
+    """Whether a point touches only a window of the coefficients on every axis."""
+    return all(basis.support < basis.size for basis in bases)
+
+
 def workspace(bases: Sequence[Basis]) -> int:
     """About how many numbers a point needs when it is evaluated by matrix products or gathers."""
-    if all(basis.support < basis.size for basis in bases):
+    if is_local(bases):
         return math.prod(basis.support + 1 for basis in bases)
     return sum(basis.size for basis in bases) + math.prod(basis.size for basis in bases[1:])
 
 
 def evaluate(bases: Bases, integral: tuple[bool, ...], coefficients: Array, u: Array) -> Array:
     """The density at `u`, integrated from zero along the axes marked in `integral`."""
-
-    def kernel(table: Array, u: Array, unroll: bool) -> Array:
-        axes = zip(bases, u.T, integral, strict=True)
-        return contract(table, [b.stencil(x, integral=i, unroll=unroll) for b, x, i in axes])
-
-    def blocked(table: Array, u: Array) -> Array:
-        return map_blocks(partial(kernel, table, unroll=False), u, workspace(bases))
-
     table = coefficients
     for axis, basis in enumerate(bases):
         table = basis.accumulate(table, axis) if integral[axis] else table
     if math.prod(b.support + i for b, i in zip(bases, integral, strict=True)) > MAX_TERMS:
-        return blocked(table, u)
-    # Differentiating the written-out kernel would make one pass over the points for each term.
-    return differentiate_as(blocked, partial(kernel, unroll=True))(table, u)
+        return _blocked(bases, integral, table, u)
+    return _fused(bases, integral, table, u)
+
+
+def _kernel(
+    bases: Bases, integral: tuple[bool, ...], table: Array, u: Array, unroll: bool
+) -> Array:
+    axes = zip(bases, u.T, integral, strict=True)
+    return contract(table, [b.stencil(x, integral=i, unroll=unroll) for b, x, i in axes])
+
+
+def _blocked(bases: Bases, integral: tuple[bool, ...], table: Array, u: Array) -> Array:
+    """The plain formula: matrix products, or gathers for local bases, on blocks of points."""
+    return map_blocks(partial(_kernel, bases, integral, table, unroll=False), u, workspace(bases))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _fused(bases: Bases, integral: tuple[bool, ...], table: Array, u: Array) -> Array:
+    """Every term written out, which XLA turns into a single pass over the points."""
+    return _kernel(bases, integral, table, u, unroll=True)
+
+
+@partial(_fused.defjvp, symbolic_zeros=True)
+def _fused_jvp(bases: Bases, integral: tuple[bool, ...], primals: Any, tangents: Any) -> Any:
+    table, u = primals
+    fused = partial(_fused, bases, integral, table)
+    # A gradient reads the value twice. A loop makes XLA store it, and not every look-up behind it.
+    value = map_blocks(fused, u, width=2) if is_local(bases) else fused(u)
+    # Transposing the fused kernel would make one pass over the points for each term.
+    return value, sparse_jvp(partial(_blocked, bases, integral), primals, tangents)
 
 
 def rectangles(bases: Bases, coefficients: Array, lower: Array, upper: Array) -> Array:

@@ -13,8 +13,10 @@ from jaxcop._util.derivatives import with_value
 
 
 def pdf(bases: Bases, coefficients: Array, u: Array) -> Array:
-    density = evaluate(bases, (False,) * len(bases), coefficients, _inside(u))
-    return _keep_nan(u, jnp.where(_any((u < 0) | (u > 1)), 0, _snap(density, jnp.inf)))
+    x = _inside(u)
+    density = evaluate(bases, (False,) * len(bases), coefficients, x)
+    density = with_value(density, jnp.where(density > -_noise(u), jnp.maximum(density, 0), density))
+    return jnp.where(_any(x != u), _keep_nan(u, jnp.zeros_like(density)), density)
 
 
 def logpdf(bases: Bases, coefficients: Array, u: Array) -> Array:
@@ -82,7 +84,11 @@ def _keep_nan(u: Array, result: Array) -> Array:
     return jnp.where(_any(jnp.isnan(u)), jnp.nan, result)
 
 
-def _snap(x: Array, high: float = 1.0) -> Array:
-    """Undo a step outside `[0, high]` that rounding explains. A signed density stays signed."""
-    inside = jnp.clip(x, 0, high)
-    return with_value(x, jnp.where(jnp.abs(x - inside) < 256 * eps(x), inside, x))
+def _noise(x: Array) -> float:
+    return 256 * eps(x)
+
+
+def _snap(x: Array) -> Array:
+    """Undo a step outside [0, 1] that rounding explains. A signed density stays signed."""
+    inside = jnp.clip(x, 0, 1)
+    return with_value(x, jnp.where(jnp.abs(x - inside) < _noise(x), inside, x))

@@ -1,4 +1,4 @@
-"""Give a function the derivative of another."""
+"""Tools for writing derivative rules."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -18,13 +18,10 @@ def sparse_jvp(fn: Callable[..., Any], primals: Sequence[Any], tangents: Sequenc
     return jax.jvp(restricted, [primals[k] for k in moving], [tangents[k] for k in moving])[1]
 
 
-def differentiate_as(plain: Callable[..., Any], fast: Callable[..., Any]) -> Callable[..., Any]:
-    """`fast`, with the derivatives of `plain`. Both must be the same function of their arrays."""
-    fn = jax.custom_jvp(fast)
-    fn.defjvp(lambda x, dx: (fn(*x), sparse_jvp(plain, x, dx)), symbolic_zeros=True)
-    return fn
-
-
+@jax.custom_jvp
 def with_value(x: jax.Array, value: jax.Array) -> jax.Array:
     """`value`, with the derivatives of `x`. For corrections the size of rounding errors."""
-    return differentiate_as(lambda x, _: x, lambda _, value: value)(x, value)
+    return value
+
+
+with_value.defjvp(lambda primals, tangents: (with_value(*primals), tangents[0]))

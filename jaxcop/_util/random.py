@@ -1,12 +1,43 @@
 """Uniform random numbers."""
 
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
 def open_uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
-    """Uniforms that are never 0 or 1: the midpoints of the grid that JAX draws from."""
-    return jax.random.uniform(key, shape, dtype) + float(jnp.finfo(dtype).eps) / 2
+    """Uniforms that are never 0 or 1: the midpoints of an even grid of spacing `eps`."""
+    size, info = math.prod(shape), jnp.finfo(dtype)
+    if size > 2**32:
+        raise ValueError(f"{size:,} random numbers are too many at once: use jaxcop.replicate.")
+    counter = lax.iota(np.uint32, size)
+    high, low = threefry(jax.random.bits(key, (2,), np.uint32), jnp.zeros_like(counter), counter)
+    if info.bits == 64:
+        bits = (high.astype(np.uint64) << 20) | (low >> 12).astype(np.uint64)
+    else:
+        bits = high >> 9
+    # Random digits under the exponent of 1.0 make a number in [1, 2).
+    x = lax.bitcast_convert_type(bits | np.ones((), dtype).view(bits.dtype), dtype)
+    return (x - (1 - float(info.eps) / 2)).reshape(shape)
+
+
+def threefry(key: Array, x: Array, y: Array) -> tuple[Array, Array]:
+    """JAX's own generator, Threefry-2x32 with 20 rounds (Salmon et al. 2011), written out.
+
+    On a CPU, JAX keeps the rounds in a loop and passes over the whole array in each. Written out,
+    they fuse into one pass.
+    """
+    keys = key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA)
+    x, y = x + keys[0], y + keys[1]
+    for i in range(1, 6):
+        for r in _ROTATIONS[(i - 1) % 2]:
+            x = x + y
+            y = ((y << r) | (y >> (32 - r))) ^ x
+        x, y = x + keys[i % 3], y + keys[(i + 1) % 3] + i
+    return x, y

@@ -1,10 +1,11 @@
 """Binary search in a fixed number of branch-free steps."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, reduce
 from typing import Any
 
 import numpy as np
+from jax import lax
 
 from jaxcop._util.arrays import namespace
 from jaxcop._util.stencil import lookup
@@ -17,11 +18,18 @@ def last_true(holds: Callable[[Any], Any], start: Any, count: int) -> Any:
 
     `holds` must be true up to some index and false after it.
     """
+    strides = []
     while count > 1:
-        probe = start + count // 2
-        start = namespace(start).where(holds(probe), probe, start)
+        strides.append(count // 2)
         count -= count // 2
-    return start
+
+    def step(index: Any, stride: Any) -> tuple[Any, None]:
+        return index + holds(index + stride).astype(np.int32) * stride, None
+
+    # Unrolled, XLA would recompute the whole chain of indices in every step.
+    if len(strides) > 1 and namespace(start) is not np:
+        return lax.scan(step, start, np.array(strides, np.int32))[0]
+    return reduce(lambda index, stride: step(index, stride)[0], strides, start)
 
 
 def locate(knots: tuple[float, ...], u: Any) -> Any:

@@ -66,11 +66,15 @@ def contract(table: Array, stencils: Sequence[Stencil]) -> Array:
 
 
 def section(table: Array, stencils: Sequence[Stencil]) -> Array:
-    """Contract the leading axes of `table` by matrix products, giving `(*other axes, n)`."""
-    first, *rest = (s.dense(size) for s, size in zip(stencils, table.shape, strict=False))
-    result = tensordot(table, first, (0, 0))
-    for weights in rest:
-        result = jnp.sum(result * jnp.expand_dims(weights, range(1, result.ndim - 1)), axis=0)
+    """Contract the leading axes of `table`, giving `(*other axes, n)`."""
+    (first, *rest), size = stencils, len(table)
+    if not rest and first.start is None and isinstance(first.weights, list):
+        pairs = zip(jnp.unstack(table[..., None]), first.weights, strict=True)
+        return reduce(jnp.add, (row * along(weight, -1, table.ndim) for row, weight in pairs))
+    result = tensordot(table, first.dense(size), (0, 0))
+    for stencil in rest:
+        weights = jnp.expand_dims(stencil.dense(len(result)), range(1, result.ndim - 1))
+        result = jnp.sum(result * weights, axis=0)
     return result
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcop._util.arrays import as_float, divide, eps, matmul, namespace, transform
+from jaxcop._util.arrays import as_float, divide, eps, namespace, transform
 from jaxcop._util.quadrature import Rule, chebyshev, gauss
 from jaxcop._util.roots import solve_increasing
 from jaxcop._util.stencil import Stencil, section
@@ -99,16 +99,13 @@ class Basis(abc.ABC):
         density = section(table, given)
         antiderivative = self.accumulate(density, 0)
 
-        def cdf_and_pdf(u: Array) -> tuple[Array, Array]:
-            stencil = partial(self.stencil, u, unroll=self.support <= _MAX_UNROLLED)
-            return _pair(antiderivative, stencil(integral=True)), _pair(density, stencil())
+        stencil = partial(self.stencil, unroll=self.support <= _MAX_UNROLLED)
 
-        grid = np.linspace(0, 1, 17)
-        cdf = matmul(jnp.asarray(self.integrals(grid), q.dtype), density)
-        target = q * cdf[-1]
-        # Start from the inverse of the polygon through `cdf`.
-        shares = jnp.clip(divide(target[None] - cdf[:-1], cdf[1:] - cdf[:-1]), 0, 1)
-        return solve_increasing(cdf_and_pdf, target, jnp.mean(shares, axis=0))
+        def cdf(u: Array) -> Array:
+            return _pair(antiderivative, stencil(u, integral=True))
+
+        total = cdf(jnp.ones_like(q))
+        return solve_increasing(lambda u: (cdf(u), _pair(density, stencil(u))), q * total)
 
     # Constants
 

@@ -34,13 +34,14 @@ class BSplines(Partition):
         weights = [xp.ones_like(u)]
         for j in range(1, degree + 1):
             spans = knots[j:] - knots[:-j]
-            reciprocals = 1 / np.where(spans > 0, spans, 1)
+            # Rounded down, so that no share exceeds one and no weight is negative.
+            reciprocals = np.nextafter(1 / np.where(spans > 0, spans, 1), spans * 0)
             lower, weights = weights, [0.0]
             for r, weight in enumerate(lower):
                 i = cell + (degree + 1 - j + r)
-                share = weight * lookup(reciprocals, i)
-                weights[-1] = weights[-1] + share * (lookup(knots, i + j) - u)
-                weights.append(share * (u - lookup(knots, i)))
+                share = weight * ((u - lookup(knots, i)) * lookup(reciprocals, i))
+                weights[-1] = weights[-1] + (weight - share)
+                weights.append(share)
         return Stencil(weights if unroll else xp.stack(weights), cell)
 
     def means(self, lower: Array, upper: Array) -> Array:

@@ -126,7 +126,7 @@ def test_a_batch_of_copulas_broadcasts_against_points():
     expected = np.stack([density(cop, u[:, k]) for k, cop in enumerate(copulas)], axis=1)
     assert_allclose(batch.pdf(u), expected)
     assert_allclose(batch.pdf(U[0]), [density(cop, U[:1])[0] for cop in copulas])
-    assert_allclose(batch.A[2], copulas[2].A)
+    assert_allclose(batch.A[2], copulas[2].A, atol=1e-15)
     assert_allclose(jc.kendall_tau(batch)[3], jc.kendall_tau(copulas[3]))
     assert batch.sample(jax.random.key(0), 7).shape == (7, 4, 2)
 

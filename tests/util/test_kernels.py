@@ -1,0 +1,45 @@
+"""Tuned kernels against the plain formulas."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.extend.random import threefry2x32_p
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+from jaxcop._util.random import open_uniform, threefry
+from jaxcop._util.roots import solve_increasing
+from jaxcop._util.search import locate
+
+
+def test_threefry_is_that_of_jax():
+    key, x, y = np.split(np.random.default_rng(0).integers(0, 2**32, 102, np.uint32), [2, 52])
+    assert_array_equal(jax.jit(threefry)(key, x, y), threefry2x32_p.bind(*key, x, y))
+
+
+def test_uniforms_are_uniform_and_inside(dtype):
+    u = np.asarray(
+        jax.jit(open_uniform, static_argnums=(1, 2))(jax.random.key(0), (9999, 2), dtype)
+    )
+    assert u.dtype == dtype
+    assert_array_equal(u / np.finfo(dtype).eps % 1, 0.5)
+    assert stats.kstest(u.ravel(), "uniform").pvalue > 0.01
+    assert stats.pearsonr(*u.T).pvalue > 0.01
+
+
+@pytest.mark.parametrize("inner", [[0.5], [1e-9, 2e-9, 3e-9, 0.3, 0.3, 0.7], np.arange(1, 7) / 7])
+def test_locate_is_searchsorted(inner, dtype):
+    knots = (0.0, *map(float, inner), 1.0)
+    rounded = np.array(knots, dtype)
+    u = np.r_[rounded, np.nextafter(rounded[1:], 0), np.random.default_rng(0).random(99, dtype)]
+    expected = np.searchsorted(rounded[:-1], u, side="right") - 1
+    assert_array_equal(jax.jit(lambda u: locate(knots, u))(u), expected)
+    assert_array_equal(locate(knots, u), expected)
+
+
+@pytest.mark.parametrize("power", [1, 2, 7, 40])
+def test_roots_keep_their_relative_accuracy(power, dtype):
+    y = np.array([1e-20, 1e-7, 1e-3, 0.5, 1 - 1e-6, 1], dtype)
+    solve = jax.jit(lambda y: solve_increasing(lambda x: (x**power, power * x ** (power - 1)), y))
+    assert_allclose(solve(jnp.asarray(y)), y.astype(float) ** (1 / power), 16 * np.finfo(dtype).eps)
