@@ -40,9 +40,7 @@ DEVELOPMENT = [
 HELD_OUT = [
     # Asymmetric
     Case("Tawn(0.4, 0.95, 3)", 1000, parametric("tawn", 0.4, 0.95, 3.0)),
-    Case(
-        "Tawn(0.9, 0.55, 2), 180°", 300, parametric("tawn", 0.9, 0.55, 2, rotation=180)
-    ),
+    Case("Tawn(0.9, 0.55, 2), 180°", 300, parametric("tawn", 0.9, 0.55, 2, rotation=180)),
     Case("Fan", 2000, regression(lambda u: 2 * u, lambda u: 0.2 + u)),
     # Rotated
     Case("Clayton, τ = 0.45, 90°", 200, with_tau("clayton", 0.45, rotation=90)),

@@ -17,22 +17,14 @@ def real_pairs(folder: Path | None) -> dict[str, Array]:
     iris = datasets.load_iris(as_frame=True).data
     frames = {
         "Breast cancer: radius, concavity": cancer[["mean radius", "mean concavity"]],
-        "Breast cancer: area, fractal dimension": cancer[
-            ["mean area", "mean fractal dimension"]
-        ],
+        "Breast cancer: area, fractal dimension": cancer[["mean area", "mean fractal dimension"]],
         "Diabetes: BMI, progression": diabetes[["bmi", "target"]],
         "Diabetes: cholesterol, LDL": diabetes[["s1", "s2"]],
         "Wine: flavanoids, colour": wine[["flavanoids", "color_intensity"]],
-        "Iris: sepal width, petal length": iris[
-            ["sepal width (cm)", "petal length (cm)"]
-        ],
+        "Iris: sepal width, petal length": iris[["sepal width (cm)", "petal length (cm)"]],
         "Engel: income, food": sm.engel.load_pandas().data,
-        "Schools: low income, Hispanic": sm.star98.load_pandas().data[
-            ["LOWINC", "PERHISP"]
-        ],
-        "US economy: unemployment, inflation": sm.macrodata.load_pandas().data[
-            ["unemp", "infl"]
-        ],
+        "Schools: low income, Hispanic": sm.star98.load_pandas().data[["LOWINC", "PERHISP"]],
+        "US economy: unemployment, inflation": sm.macrodata.load_pandas().data[["unemp", "infl"]],
         "Travel: cost, time": sm.modechoice.load_pandas().data[["invc", "invt"]],
     }
     if folder is not None:
