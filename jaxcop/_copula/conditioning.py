@@ -1,5 +1,6 @@
 """The law of the last variable given all the others. Inputs are `(n, d)`, inside the cube."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -22,6 +23,13 @@ def conditional_cdf(bases: Bases, coefficients: Array, u: Array) -> Array:
     return divide(joint, _condition_density(bases, coefficients, u), otherwise=u[:, -1])
 
 
+def search_width(bases: Bases) -> int:
+    """The width to block a search by. Its steps are light, so larger blocks pay than elsewhere."""
+    if all(basis.support <= 2 for basis in bases):
+        return terms(bases[:-1])
+    return 1 + (bases[-1].size + math.prod(basis.size for basis in bases[1:])) // 4
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def conditional_quantile(bases: Bases, coefficients: Array, w: Array) -> Array:
     """The `u_d` at which `conditional_cdf` reaches `w_d`, given the other columns of `w`."""
@@ -34,10 +42,7 @@ def conditional_quantile(bases: Bases, coefficients: Array, w: Array) -> Array:
         return last.invert(coefficients, stencils, w[:, -1])
 
     level = w[:, -1]
-    local = all(basis.support <= 2 for basis in bases)
-    # The steps of a search are light, so a block is sized for few kernel launches, not the cache.
-    width = terms(given) if local else (last.size + coefficients.size // given[0].size) // 4
-    quantile = map_blocks(block, w, max(width, 1))
+    quantile = map_blocks(block, w, search_width(bases))
     if len(given) > 1:
         quantile = jnp.where(_condition_density(bases, coefficients, w) == 0, level, quantile)
     return jnp.where((level == 0) | (level == 1), level, quantile)

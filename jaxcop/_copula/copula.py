@@ -12,8 +12,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcop._copula import pointwise
+from jaxcop._copula.conditioning import search_width
 from jaxcop._copula.evaluation import Bases
 from jaxcop._util.arrays import as_float, clamp, eps, float_dtype, is_concrete, transform
+from jaxcop._util.blocks import map_blocks
 from jaxcop._util.pytree import pytree, static
 from jaxcop._util.random import open_uniform
 
@@ -241,10 +243,17 @@ def _apply(kernel: Callable[..., Array], copula: Copula, u: Array) -> Array:
 
 @partial(jax.jit, static_argnums=2)
 def _sample(copula: Copula, key: Array, shape: tuple[int, ...]) -> Array:
-    w = open_uniform(key, (*shape, *copula.batch_shape, copula.dim), copula.coefficients.dtype)
-    u = _apply(pointwise.inverse_rosenblatt, copula, w)
-    # Quantile functions of unbounded margins are infinite at the edges.
-    return clamp(u, float(jnp.finfo(u.dtype).tiny), 1 - eps(u) / 2)
+    shape, dtype = shape + copula.batch_shape, copula.coefficients.dtype
+
+    def draw(columns: Sequence[Array]) -> Array:
+        u = _apply(pointwise.inverse_rosenblatt, copula, jnp.stack(columns, axis=-1))
+        # Quantile functions of unbounded margins are infinite at the edges.
+        return clamp(u, float(jnp.finfo(dtype).tiny), 1 - eps(u) / 2)
+
+    if copula.batch_shape:
+        return draw(jnp.unstack(open_uniform(key, (copula.dim, *shape), dtype)))
+    columns = jnp.unstack(open_uniform(key, (copula.dim, math.prod(shape)), dtype))
+    return map_blocks(draw, columns, search_width(copula.bases)).reshape(*shape, copula.dim)
 
 
 @partial(jax.jit, static_argnames="integral")

@@ -16,6 +16,7 @@ from jax.scipy.special import gammaln, xlogy
 
 from jaxcop._util.arrays import eps
 from jaxcop._util.quadrature import gauss
+from jaxcop._util.random import open_uniform
 from jaxcop.reference._base import Interval, OneParameter, family
 from jaxcop.reference._special import (
     exprel,
@@ -23,7 +24,6 @@ from jaxcop.reference._special import (
     invert,
     log_exprel,
     logrel,
-    open_uniform,
     sign,
 )
 

@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 
 from jaxcop._util.quadrature import gauss
+from jaxcop._util.random import open_uniform
 from jaxcop.reference._base import Interval, OneParameter, family
-from jaxcop.reference._special import invert, open_uniform
+from jaxcop.reference._special import invert
 
 # Pieces shrink towards 0, where the conditionals have logarithms or no limit.
 _RULE = gauss(np.append(0, 4.0 ** np.arange(-10, 1)), 12)

@@ -16,8 +16,9 @@ from jax.typing import ArrayLike
 
 from jaxcop._util.arrays import as_float, eps, is_concrete, namespace, require, tensordot
 from jaxcop._util.quadrature import gauss
+from jaxcop._util.random import open_uniform
 from jaxcop.reference._base import Interval, Reference, check_dim, family
-from jaxcop.reference._special import integrate, open_uniform, sign, with_slope_of
+from jaxcop.reference._special import integrate, sign, with_slope_of
 from jaxcop.reference._student import StudentTable, log1p_square, log_mills
 
 _UNIT = np.array([0.0, 1.0])

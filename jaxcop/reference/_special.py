@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcop._util.arrays import divide, eps
+from jaxcop._util.arrays import divide
 from jaxcop._util.roots import solve_increasing
 
 
@@ -82,9 +82,3 @@ def invert(fn: Callable[[Array], Array], y: Array, start: Array) -> Array:
         return divide(b, linear(jnp.ones_like(b)))
 
     return lax.custom_root(lambda x: fn(x) - y, start, solve, solve_tangent)
-
-
-def open_uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
-    """Uniform numbers that are neither 0 nor 1."""
-    u = jax.random.uniform(key, shape, dtype)
-    return u + eps(u) / 2
