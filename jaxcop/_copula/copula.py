@@ -11,10 +11,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcop._copula import pointwise
+from jaxcop._copula import given, pointwise
 from jaxcop._copula.conditioning import search_width
 from jaxcop._copula.evaluation import Bases
-from jaxcop._util.arrays import as_float, clamp, eps, float_dtype, is_concrete, transform
+from jaxcop._copula.interface import AbstractCopula, apply_kernel, as_shape, off_the_edges
+from jaxcop._util.arrays import as_float, clamp, is_concrete, transform
 from jaxcop._util.blocks import map_blocks
 from jaxcop._util.pytree import pytree, static
 from jaxcop._util.random import open_uniform
@@ -23,7 +24,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 @pytree
-class Copula:
+class Copula(AbstractCopula):
     """The copula with density `c(u, v) = φ(u)ᵀ A φ(v)`, or its tensor form in d dimensions.
 
     Get one from `fit`, `from_matrix`, `from_logits` or `jaxcop.families`; the constructor checks
@@ -48,6 +49,9 @@ class Copula:
 
     coefficients: Array
     bases: Bases = static()
+
+    _conditional_quantiles = staticmethod(given.conditional_quantiles)
+    _log_mean_density = staticmethod(given.log_mean_density)
 
     @property
     def dim(self) -> int:
@@ -78,9 +82,7 @@ class Copula:
 
     def probability(self, lower: ArrayLike, upper: ArrayLike) -> Array:
         """`P(lower < U ≤ upper)`: the likelihood of discrete data. An empty box has mass zero."""
-        corners = jnp.broadcast_arrays(self._points(lower), self._points(upper))
-        dtype = float_dtype(*corners)
-        return _apply(pointwise.probability, self, jnp.concatenate(corners, axis=-1, dtype=dtype))
+        return apply_kernel(pointwise.probability, self, self._corners(lower, upper))
 
     def hfunc1(self, u: ArrayLike) -> Array:
         """`P(U₂ ≤ u₂ | U₁ = u₁)`, for two variables."""
@@ -115,7 +117,7 @@ class Copula:
 
         They are a differentiable function of the coefficients, by `inverse_rosenblatt`.
         """
-        return _sample(self._trimmed, key, tuple(np.atleast_1d(np.asarray(shape, int)).tolist()))
+        return _sample(self._trimmed, key, as_shape(shape))
 
     def pdf_grid(self, *axes: ArrayLike) -> Array:
         """The density on the product of d vectors, as `(len(axes[0]), len(axes[1]), …)`."""
@@ -127,13 +129,7 @@ class Copula:
 
     def margin(self, *axes: int) -> "Copula":
         """The copula of two or more of the variables, in the order given."""
-        kept = tuple(int(axis) % self.dim for axis in axes if axis in range(-self.dim, self.dim))
-        if len(set(kept)) != len(axes) or len(axes) < 2:
-            raise ValueError(
-                f"margin takes two or more different axes from 0 to {self.dim - 1}, as in "
-                f"margin(0, 1), but got {axes}."
-            )
-        return _margin(self, kept)
+        return _margin(self, self._kept(axes))
 
     def __repr__(self) -> str:
         shape = getattr(self.coefficients, "shape", ())
@@ -145,17 +141,7 @@ class Copula:
         return Copula, (self.coefficients, self.bases)
 
     def _at(self, kernel: Callable[..., Array], u: ArrayLike) -> Array:
-        return _apply(kernel, self._trimmed, self._points(u))
-
-    def _points(self, u: Any) -> Array:
-        u = as_float(u if hasattr(u, "dtype") else _unframe(u), self.coefficients)
-        if u.shape[-1:] != (self.dim,):
-            hint = " It looks transposed: pass u.T." if u.shape[:-1] == (self.dim,) else ""
-            raise ValueError(
-                f"Points must have shape (..., {self.dim}), one column for each variable, but "
-                f"got {u.shape}.{hint}"
-            )
-        return u
+        return apply_kernel(kernel, self._trimmed, self._points(u))
 
     def _axes(self, axes: Sequence[ArrayLike]) -> list[Array]:
         vectors = [as_float(axis, self.coefficients, *axes) for axis in axes]
@@ -188,11 +174,6 @@ class Copula:
             return Copula(jnp.asarray(values[head]), bases)
 
 
-def _unframe(u: Any) -> Any:
-    """Lists stay as they are, since they may hold tracers; data frames become arrays."""
-    return np.asarray(u) if hasattr(u, "__array__") else u
-
-
 def require_bivariate(copula: Copula, name: str) -> Copula:
     """`copula`, or a `ValueError` if it has more than two variables."""
     if copula.dim != 2:
@@ -223,32 +204,13 @@ def _orthonormal(copula: Copula) -> Array:
     return transform(copula.coefficients, [basis.to_orthonormal for basis in copula.bases])
 
 
-@partial(jax.jit, static_argnums=0)
-def _apply(kernel: Callable[..., Array], copula: Copula, u: Array) -> Array:
-    """Run a kernel for one copula and `(n, d)` points on any batch of either."""
-    coefficients = copula.coefficients.astype(u.dtype)
-    batch = jnp.broadcast_shapes(copula.batch_shape, u.shape[:-1])
-    if copula.batch_shape:
-        # Points that share a copula stay together, so that its tables are prepared once.
-        inner = batch[len(batch) - len(copula.batch_shape) :]
-        tables = jnp.broadcast_to(coefficients, inner + coefficients.shape[-copula.dim :])
-        tables = tables.reshape(-1, *coefficients.shape[-copula.dim :])
-        rows = math.prod(batch[: -len(inner)])
-        points = jnp.broadcast_to(u, (*batch, u.shape[-1])).reshape(rows, len(tables), u.shape[-1])
-        result = jax.vmap(partial(kernel, copula.bases), (0, 1), 1)(tables, points)
-        return result.reshape(batch + result.shape[2:])
-    result = kernel(copula.bases, coefficients, u.reshape(-1, u.shape[-1]))
-    return result.reshape(batch + result.shape[1:])
-
-
 @partial(jax.jit, static_argnums=2)
 def _sample(copula: Copula, key: Array, shape: tuple[int, ...]) -> Array:
     shape, dtype = shape + copula.batch_shape, copula.coefficients.dtype
 
     def draw(columns: Sequence[Array]) -> Array:
-        u = _apply(pointwise.inverse_rosenblatt, copula, jnp.stack(columns, axis=-1))
-        # Quantile functions of unbounded margins are infinite at the edges.
-        return clamp(u, float(jnp.finfo(dtype).tiny), 1 - eps(u) / 2)
+        u = apply_kernel(pointwise.inverse_rosenblatt, copula, jnp.stack(columns, axis=-1))
+        return off_the_edges(u)
 
     if copula.batch_shape:
         return draw(jnp.unstack(open_uniform(key, (copula.dim, *shape), dtype)))
