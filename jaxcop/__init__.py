@@ -1,12 +1,13 @@
 """Copulas defined by a basis and a matrix, `c(u, v) = φ(u)ᵀ A φ(v)`, in JAX."""
 
-from jaxcop import admissibility, algebra, bases, estimation, measures, reference
+from jaxcop import admissibility, algebra, bases, estimation, measures, montecarlo, reference
 from jaxcop._copula.copula import Copula
 from jaxcop.admissibility import density_lower_bound, from_matrix, project
 from jaxcop.algebra import star
 from jaxcop.bases import Bernstein, Checkerboard, Cosine, Haar, Legendre, Spline, Trigonometric
 from jaxcop.estimation import Fit, LogSpline, Series, fit, pseudo_obs
 from jaxcop.measures import kendall_tau, spearman_rho
+from jaxcop.montecarlo import replicate
 
 __version__ = "0.1.0"
 
@@ -31,9 +32,11 @@ __all__ = [
     "from_matrix",
     "kendall_tau",
     "measures",
+    "montecarlo",
     "project",
     "pseudo_obs",
     "reference",
+    "replicate",
     "spearman_rho",
     "star",
 ]

@@ -1,0 +1,128 @@
+"""Repeat a random experiment, and keep every result or only a summary."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcop._util.arrays import as_float
+from jaxcop._util.pytree import pytree
+from jaxcop.montecarlo._runner import run
+
+
+def replicate(
+    fn: Callable[[Array], Any],
+    key: Array,
+    n: int,
+    *,
+    combine: Callable[[Any, Any], Any] | None = None,
+    chunk_size: int | None = None,
+    memory: int | None = None,
+    devices: Sequence[Any] | None = None,
+    progress: bool = False,
+) -> Any:
+    """Call `fn(key)` n times with independent keys, and stack the results on a new first axis.
+
+    Replication i gets `jax.random.fold_in(key, i)`, whatever n, the chunks and the devices, so
+    these change the results by rounding at most. Each chunk runs under `vmap`. A second call with
+    the same `fn` and n does not compile again; to change arrays inside `fn` without compiling,
+    bind them with `jax.tree_util.Partial`.
+
+    It works under `jit`, `vmap` and `grad`. It is then one compiled loop that shows no progress
+    and is sharded only if `devices` is given.
+
+    Args:
+        fn: A function that JAX can trace, from a key to an array or any pytree of arrays.
+        key: One key, typed or raw. `fn` gets typed keys.
+        n: The number of replications.
+        combine: An associative function that merges two results into one, such as `jnp.add` or
+            `jnp.maximum`. Results are then merged in order as they come, and only the total is
+            kept and returned. For a mean and its standard error, see `montecarlo.summarize`.
+        chunk_size: The most replications in one chunk. The default follows from `memory`.
+        memory: About how many bytes of temporaries a device may hold. By default a chunk fits the
+            cache of a CPU, where each core takes one, or 1 GiB of an accelerator.
+        devices: Where to run; by default all of `jax.devices()`. After `jax.distributed.initialize`
+            every process must make the same call, and each gets the whole result.
+        progress: Whether to show a progress bar. It needs the extra `jaxcop[progress]`.
+
+    Example:
+        >>> def mean_of_ten(key):
+        ...     return jax.random.normal(key, (10,)).mean()
+        >>> means = jc.replicate(mean_of_ten, jax.random.key(0), 4000)
+        >>> print(means.shape, f"{np.var(means):.1f}")
+        (4000,) 0.1
+    """
+    if combine is not None and not callable(combine):
+        raise ValueError(f"combine must be a function such as jnp.add, not {combine!r}.")
+    where: Any = {"chunk_size": chunk_size, "memory": memory, "devices": devices}
+    return run(fn, key, n, combine=combine, progress=progress, **where)
+
+
+@pytree
+class Summary:
+    """The result of `summarize`. Each statistic has the structure of one replication's result.
+
+    Attributes:
+        count: The number of replications.
+        mean: Their mean.
+        variance: Their variance, with divisor `count − 1`.
+        standard_error: That of the mean, `√(variance / count)`.
+    """
+
+    count: Array
+    mean: Any
+    variance: Any
+    standard_error: Any
+
+
+def summarize(
+    fn: Callable[[Array], Any],
+    key: Array,
+    n: int,
+    *,
+    chunk_size: int | None = None,
+    memory: int | None = None,
+    devices: Sequence[Any] | None = None,
+    progress: bool = False,
+) -> Summary:
+    """The mean and variance of `replicate(fn, key, n)`, in memory that does not grow with n.
+
+    The arguments are those of `replicate`. Integers and booleans are averaged as floats, and a NaN
+    in any replication gives NaN. The mean is differentiable.
+
+    Example:
+        >>> result = jc.montecarlo.summarize(jax.random.uniform, jax.random.key(0), 10_000)
+        >>> print(f"{result.mean:.1f} ± {result.standard_error:.4f}")
+        0.5 ± 0.0029
+    """
+    where: Any = {"chunk_size": chunk_size, "memory": memory, "devices": devices}
+    return _summary(*run(fn, key, n, lift=_single, combine=_pool, progress=progress, **where))
+
+
+def _single(result: Any) -> tuple[Array, Any, Any]:
+    """The count, mean and sum of squared deviations of one result."""
+    mean = jax.tree.map(as_float, result)
+    return jnp.int32(1), mean, jax.tree.map(jnp.zeros_like, mean)
+
+
+def _pool(a: tuple[Array, Any, Any], b: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
+    """Merge two groups by their deviations, since sums of raw squares would cancel."""
+    count = a[0] + b[0]
+
+    def share(x: Array) -> Array:
+        return b[0].astype(x.dtype) / count.astype(x.dtype)
+
+    def squares(x: Array, y: Array, within_x: Array, within_y: Array) -> Array:
+        return within_x + within_y + (y - x) ** 2 * share(x) * a[0].astype(x.dtype)
+
+    mean = jax.tree.map(lambda x, y: x + (y - x) * share(x), a[1], b[1])
+    return count, mean, jax.tree.map(squares, a[1], b[1], a[2], b[2])
+
+
+@jax.jit
+def _summary(count: Array, mean: Any, squares: Any) -> Summary:
+    variance = jax.tree.map(lambda x: x / (count - 1).astype(x.dtype), squares)
+    error = jax.tree.map(lambda x: jnp.sqrt(x / count.astype(x.dtype)), variance)
+    return Summary(count, mean, variance, error)

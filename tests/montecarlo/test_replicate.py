@@ -1,0 +1,186 @@
+import contextlib
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.tree_util import Partial
+
+import jaxcop as jc
+from jaxcop.montecarlo import replicate, summarize
+from jaxcop.montecarlo._footprint import footprint
+from jaxcop.montecarlo._runner import _may_deadlock
+
+KEY = jax.random.key(3)
+
+
+def draw(key):
+    return {"x": jax.random.normal(key, (3,)), "bits": jax.random.bits(key, dtype=np.uint32)}
+
+
+def plain(fn, n, key=KEY):
+    keys = jax.vmap(jax.random.fold_in, (None, 0))
+    return jax.tree.map(np.asarray, jax.jit(lambda: jax.vmap(fn)(keys(key, np.arange(n))))())
+
+
+def assert_same(a, b):
+    jax.tree.map(lambda x, y: np.testing.assert_allclose(x, y, rtol=1e-13, strict=True), a, b)
+
+
+@contextlib.contextmanager
+def compilations():
+    events = []
+
+    def listen(event, *_, **__):
+        events.extend([event] * event.endswith("backend_compile_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield events
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.mark.parametrize(
+    ("n", "options"),
+    [(23, {}), (23, {"chunk_size": 1}), (23, {"chunk_size": 5}), (23, {"memory": 1}), (1, {})],
+)
+def test_results_depend_only_on_the_index(n, options):
+    expected = jax.tree.map(lambda x: x[:n], plain(draw, 23))
+    assert_same(replicate(draw, KEY, n, **options), expected)
+
+
+def test_raw_keys_give_the_same_results():
+    assert_same(replicate(draw, jax.random.PRNGKey(3), 23), plain(draw, 23))
+
+
+def test_rbg_keys_do_not_depend_on_the_chunks():
+    key = jax.random.key(0, impl="rbg")
+    assert_same(replicate(draw, key, 23, chunk_size=1), replicate(draw, key, 23))
+
+
+def test_a_study_matches_a_python_loop(dtype):
+    @jax.jit
+    def study(key):
+        x = jax.random.normal(key, (40, 2)).cumsum(axis=1)
+        return jc.fit(x, jc.Series(jc.Legendre(3), valid=False))
+
+    fits = replicate(study, KEY, 5, chunk_size=2)
+    assert fits.copula.batch_shape == (5,) and fits.copula.A.dtype == dtype
+    expected = [study(jax.random.fold_in(KEY, i)).copula.coefficients for i in range(5)]
+    np.testing.assert_allclose(fits.copula.coefficients, expected, atol=50 * np.finfo(dtype).eps)
+
+
+def test_a_second_call_does_not_compile():
+    def scaled(scale, key):
+        return scale * jax.random.uniform(key)
+
+    other = jax.random.key(4)
+
+    def calls(scale, key):
+        replicate(draw, key, 14, chunk_size=3)
+        summarize(draw, key, 14, chunk_size=3)
+        return replicate(Partial(scaled, np.float64(scale)), KEY, 14)
+
+    with compilations() as first:
+        once = calls(1.0, KEY)
+    with compilations() as second:
+        twice = calls(2.0, other)
+    assert first and not second
+    np.testing.assert_allclose(twice, 2 * np.asarray(once))
+
+
+def test_under_jit_vmap_and_grad():
+    def total(scale, key=KEY, **options):
+        return replicate(lambda k: jnp.sin(scale * draw(k)["x"]), key, 7, chunk_size=3, **options)
+
+    x = plain(draw, 7)["x"]
+    assert_same(jax.jit(lambda: replicate(draw, KEY, 7, chunk_size=3))(), plain(draw, 7))
+    assert_same(jax.vmap(total)(np.array([1.0, 2.0])), np.sin([x, 2 * x]))
+    assert_same(jax.vmap(total, (None, 0))(2.0, KEY[None])[0], np.sin(2 * x))
+    slope = jax.grad(lambda scale: total(scale, combine=jnp.add).sum())(2.0)
+    np.testing.assert_allclose(slope, np.sum(x * np.cos(2 * x)))
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
+def test_combine_keeps_the_order_and_skips_the_padding(wrap):
+    def matrix(key):
+        return jax.random.normal(key, (2, 2))
+
+    product = wrap(lambda key: replicate(matrix, key, 17, combine=jnp.matmul, chunk_size=5))(KEY)
+    np.testing.assert_allclose(product, np.linalg.multi_dot(plain(matrix, 17)), rtol=1e-10)
+
+
+def test_summary_survives_a_large_mean(dtype):
+    def shifted(key):
+        x = jax.random.normal(key, (2,))
+        return 1000 + x, x[0] > 1
+
+    result = summarize(shifted, KEY, 1001, chunk_size=64)
+    assert result.count == 1001
+    for k, values in enumerate(plain(shifted, 1001)):
+        values, rtol = values.astype(float), 1000 * np.finfo(dtype).eps
+        assert result.mean[k].dtype == dtype
+        np.testing.assert_allclose(result.mean[k], values.mean(axis=0), rtol)
+        np.testing.assert_allclose(result.variance[k], values.var(axis=0, ddof=1), rtol)
+        error = values.std(axis=0, ddof=1) / 1001**0.5
+        np.testing.assert_allclose(result.standard_error[k], error, rtol)
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.grad], ids=["value", "gradient"])
+def test_memory_stays_within_the_budget(transform):
+    def mean(scale, n):
+        def fn(key):
+            return jnp.sin(scale * jnp.sort(jax.random.normal(key, (1000,)))).cumsum().var()
+
+        return replicate(fn, KEY, n, combine=jnp.add, memory=2**20)
+
+    compiled = jax.jit(transform(mean), static_argnums=1).lower(1.0, 100_000).compile()
+    # All at once, a single temporary would take 800 MB.
+    assert compiled.memory_analysis().temp_size_in_bytes < 3 * 2**20
+
+
+def test_footprint_counts_what_is_alive_at_once():
+    def chain(x):
+        for _ in range(20):
+            x = jnp.sin(x)
+        return x.sum()
+
+    assert footprint(jax.make_jaxpr(jax.jit(chain))(np.ones(1000)).jaxpr) == 2 * 8000
+
+
+def test_progress(capsys, monkeypatch):
+    replicate(draw, KEY, 23, chunk_size=5, progress=True)
+    assert "23/23" in capsys.readouterr().err
+    monkeypatch.setitem(sys.modules, "tqdm.auto", None)
+    with pytest.raises(ImportError, match=r"jaxcop\[progress\]"):
+        replicate(draw, KEY, 23, progress=True)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"n": 0}, "n must be a positive"),
+        ({"n": 1e3}, "n must be a positive"),
+        ({"n": 2**31}, "several calls"),
+        ({"key": 0}, "jax.random.key"),
+        ({"key": KEY[None]}, "jax.vmap"),
+        ({"fn": KEY}, "function of a key"),
+        ({"chunk_size": 0}, "chunk_size"),
+        ({"memory": -1}, "memory"),
+        ({"devices": []}, "devices"),
+        ({"devices": 2}, "devices"),
+        ({"combine": "sum"}, "jnp.add"),
+    ],
+)
+def test_bad_input(change, message):
+    with pytest.raises(ValueError, match=message):
+        replicate(**{"fn": draw, "key": KEY, "n": 3} | change)
+
+
+@pytest.mark.skipif(jax.__version_info__ >= (0, 11, 2), reason="later versions cannot deadlock")
+@pytest.mark.parametrize("batch", [(), (4,)])
+def test_batched_factorisations_are_kept_off_parallel_threads(batch):
+    traced = jax.jit(jnp.linalg.cholesky).trace(np.ones((*batch, 3, 3)))
+    assert _may_deadlock(traced.lower(lowering_platforms=("cpu",))) == bool(batch)
