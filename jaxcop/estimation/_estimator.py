@@ -61,3 +61,12 @@ class Estimator(abc.ABC):
         `fit` does not compile this. Compile the pass over the rows and the solver separately, and
         a new sample size will recompile only the first.
         """
+
+
+def check_limits(estimator: Estimator, limits: dict[str, tuple[int, int]]) -> None:
+    """Refuse an option that is not a whole number between its limits."""
+    for name, (least, most) in limits.items():
+        value = getattr(estimator, name)
+        whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
+        if not (whole and least <= value <= most):
+            raise ValueError(f"{name} must be an int from {least} to {most}, not {value!r}.")

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcop._copula.copula import Copula, over_batch
+from jaxcop._copula.factor import over_factor_pairs
 from jaxcop._util.arrays import transform
 
 
 @jax.jit
+@over_factor_pairs
 @over_batch
 def spearman_rho(copula: Copula) -> Array:
     """Spearman's `ρ = 12 μᵀAμ − 3`; for more than two variables, the `(d, d)` matrix of pairs.
@@ -28,6 +30,7 @@ def spearman_rho(copula: Copula) -> Array:
 
 
 @jax.jit
+@over_factor_pairs
 @over_batch
 def kendall_tau(copula: Copula) -> Array:
     """Kendall's `τ = 4 tr(AᵀΘAΘᵀ) − 1`; for more than two variables, the `(d, d)` matrix of pairs.

@@ -1,0 +1,166 @@
+"""The one-factor copula's functions of a point, as those of a mixture over quadrature nodes.
+
+`bases` are the factor's and the variables', `links` is `(d, q, p)` and points are `(n, d)`. The
+rule integrates ψ and ψψᵀ exactly, so the mixture is itself a copula and has the model's pair
+margins. Its density, distribution function and conditionals therefore agree to rounding.
+"""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcop._copula.evaluation import Bases
+from jaxcop._copula.given import Side, Sides, quantile, safe_log
+from jaxcop._util.arrays import clamp, einsum, matmul, transform
+from jaxcop._util.blocks import map_blocks
+from jaxcop._util.derivatives import with_value
+from jaxcop._util.quadrature import Rule, gauss
+from jaxcop._util.stencil import Stencil
+from jaxcop.bases import Basis
+
+# Without a cap on the nodes, the cost would be quadratic in d.
+MAX_NODES = 256
+
+
+def factor_rule(basis: Basis, dim: int) -> Rule:
+    """A rule for products of `dim` functions, cut down to `MAX_NODES` but exact for two."""
+    most = max(MAX_NODES // (len(basis.breaks) - 1), basis.resolution)
+    return gauss(basis.breaks, min(-(-dim // 2) * basis.resolution, most))
+
+
+class Mixture:
+    """The links at the nodes of a rule."""
+
+    def __init__(self, bases: Bases, links: Array, rule: Rule | None = None) -> None:
+        nodes, weights = rule or factor_rule(bases[0], len(links))
+        self.basis, self.links = bases[1], links
+        self.factor_values = jnp.asarray(bases[0].values(nodes), links.dtype)
+        self.log_prior = jnp.asarray(np.log(weights), links.dtype)[None]
+
+    def at_nodes(self, rows: Array, axes: Any = slice(None)) -> Array:
+        """`ψ(v)ᵀ Bⱼ r` at each node v, for one row r of each variable and point: `(d, n, nodes)`."""
+        tables = transform(self.links[axes], [self.factor_values, None])
+        return einsum("jnp,jkp->jnk", rows, tables)
+
+    def log_density(self, rows: Array) -> Array:
+        """`log ∫ Πⱼ ψ(v)ᵀ Bⱼ rⱼ dv`."""
+        log_joint = self.log_prior + safe_log(self.at_nodes(rows)).sum(axis=0)
+        return jnp.where(
+            _impossible(log_joint), -jnp.inf, jax.nn.logsumexp(self._guard(log_joint), 1)
+        )
+
+    def posterior(self, log_joint: Array) -> Array:
+        """The law of the node. A condition without density leaves the prior, and so uniforms."""
+        return jax.nn.softmax(self._guard(log_joint), axis=1)
+
+    def _guard(self, log_joint: Array) -> Array:
+        return jnp.where(_impossible(log_joint)[:, None], self.log_prior, log_joint)
+
+
+def _impossible(log_joint: Array) -> Array:
+    return jnp.isneginf(log_joint).all(axis=1)
+
+
+def _kernel(fn: Callable[[Mixture, Array], Array]) -> Callable[[Bases, Array, Array], Array]:
+    """Run `fn` on blocks of points, which it gets as columns, clamped to the cube."""
+
+    @wraps(fn)
+    def run(bases: Bases, links: Array, x: Array) -> Array:
+        mixture, missing = Mixture(bases, links), jnp.isnan(x)
+        inside = clamp(jnp.where(missing, 0.5, x))
+        result = map_blocks(lambda x: fn(mixture, x.T), inside, len(links) * mixture.log_prior.size)
+        return jnp.where(missing.any(axis=1, keepdims=result.ndim > 1), jnp.nan, result)
+
+    return run
+
+
+def logpdf(bases: Bases, links: Array, u: Array) -> Array:
+    log_density = _kernel(lambda mixture, u: mixture.log_density(mixture.basis.values(u)))
+    result = log_density(bases, links, u)
+    return jnp.where(((u < 0) | (u > 1)).any(axis=1) & ~jnp.isnan(result), -jnp.inf, result)
+
+
+def pdf(bases: Bases, links: Array, u: Array) -> Array:
+    return jnp.exp(logpdf(bases, links, u))
+
+
+@_kernel
+def log_mean_density(mixture: Mixture, corners: Array) -> Array:
+    return mixture.log_density(mixture.basis.means(*jnp.split(corners, 2)))
+
+
+@_kernel
+def cdf(mixture: Mixture, u: Array) -> Array:
+    return _mass(mixture, mixture.basis.integrals(u))
+
+
+@_kernel
+def probability(mixture: Mixture, corners: Array) -> Array:
+    lower, upper = jnp.split(corners, 2)
+    integrals = mixture.basis.integrals
+    return _mass(mixture, integrals(jnp.maximum(lower, upper)) - integrals(lower))
+
+
+def _mass(mixture: Mixture, sides: Array) -> Array:
+    product = mixture.at_nodes(sides).prod(axis=0)
+    return _probability((jnp.exp(mixture.log_prior) * product).sum(axis=1))
+
+
+def _probability(x: Array) -> Array:
+    return with_value(x, jnp.clip(x, 0, 1))
+
+
+@_kernel
+def rosenblatt(mixture: Mixture, u: Array) -> Array:
+    def step(log_joint: Array, link: tuple[Array, Array]) -> tuple[Array, Array]:
+        density, cdf = link
+        return log_joint + safe_log(density), (mixture.posterior(log_joint) * cdf).sum(axis=1)
+
+    links = mixture.at_nodes(mixture.basis.values(u)), mixture.at_nodes(mixture.basis.integrals(u))
+    start = jnp.broadcast_to(mixture.log_prior, links[0].shape[1:])
+    return _probability(lax.scan(step, start, links)[1].T)
+
+
+@_kernel
+def inverse_rosenblatt(mixture: Mixture, w: Array) -> Array:
+    return _quantiles(mixture, (Side.FREE,) * len(w), True, jnp.zeros_like(w), jnp.ones_like(w), w)
+
+
+def conditional_quantiles(
+    sides: Sides, in_turn: bool, bases: Bases, links: Array, x: Array
+) -> Array:
+    """As `given.conditional_quantiles`."""
+    kernel = _kernel(lambda mixture, x: _quantiles(mixture, sides, in_turn, *jnp.split(x, 3)))
+    return kernel(bases, links, x)
+
+
+def _quantiles(
+    mixture: Mixture, sides: Sides, in_turn: bool, lower: Array, upper: Array, levels: Array
+) -> Array:
+    basis, ranges = mixture.basis, Side.RANGE in sides
+    known = np.flatnonzero([side is not Side.FREE for side in sides])
+    sought = np.flatnonzero([side is not Side.POINT for side in sides])
+    rows = basis.means(lower[known], upper[known]) if ranges else basis.values(lower[known])
+    log_joint = mixture.log_prior + safe_log(mixture.at_nodes(rows, known)).sum(axis=0)
+
+    def step(log_joint: Array, j: Array) -> tuple[Array, Array]:
+        def log_link(rows: Array) -> Array:
+            return safe_log(mixture.at_nodes(rows[None], j[None])[0])
+
+        others, within = log_joint, (lower[j], upper[j]) if ranges else None
+        if within:
+            # A node that gives the range no mass adds nothing inside it, so it can stay out.
+            own = log_link(basis.means(*within))
+            others = log_joint - jnp.where(jnp.isneginf(own), 0, own)
+        factor = Stencil(matmul(mixture.posterior(others), mixture.factor_values).T)
+        u = quantile(basis, mixture.links[j], [factor], levels[j], within)
+        return others + log_link(basis.values(u)) if in_turn else log_joint, u
+
+    u = lower.at[sought].set(lax.scan(step, log_joint, sought)[1])
+    possible = (log_joint.max(axis=1) > -jnp.inf) & ~jnp.isnan(mixture.links).any()
+    return jnp.where(possible[:, None], u.T, jnp.nan)

@@ -1,0 +1,184 @@
+"""The estimator for many variables."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any, final
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.sparse.linalg import cg
+from jax.scipy.special import ndtri
+
+from jaxcop._copula.copula import Copula
+from jaxcop._copula.factor import FactorCopula
+from jaxcop._copula.mixture import Mixture
+from jaxcop._util.arrays import eps, matmul, transform
+from jaxcop._util.blocks import sum_blocks
+from jaxcop._util.pytree import options
+from jaxcop.admissibility._balance import balance
+from jaxcop.bases import Legendre, Spline
+from jaxcop.estimation._estimator import Estimator, Fit, check_limits
+from jaxcop.estimation._logspline_terms import normal_cdf
+from jaxcop.estimation._sample import Sample
+
+_LIMITS = {"size": (4, 64), "order": (0, 12), "max_steps": (1, 100_000)}
+_LARGEST_SCORE = 2.8
+# The largest Fisher transform of a link's correlation: ρ = 0.995, more than the hats can follow.
+_STRONGEST = 3.0
+# Observations' worth of independence in each link, which keeps every logarithm finite.
+_BACKGROUND = 0.3
+_POWER_STEPS = 30
+
+
+@final
+@options
+class OneFactor(Estimator):
+    """Fit a `jaxcop.models.FactorCopula` by penalised likelihood, at a cost linear in d.
+
+    Each link lies on hat functions whose knots are evenly spaced in normal scores z, with
+
+        log Bᵢⱼ = aᵢ + bⱼ + θ zᵢ zⱼ + Σₖₗ Cₖₗ φₖ(vᵢ) φₗ(uⱼ).
+
+    θ gives a Gaussian link of either sign, the Legendre terms `C` bend it under a Gaussian prior
+    that tightens with the degree, and `a` and `b` make the margins uniform. optax's L-BFGS starts
+    from the first principal component, turned so that the loadings have a positive sum. The
+    likelihood is not concave, so the maximum is a local one. Derivatives are those of that maximum.
+
+    Args:
+        size: The number of hat functions on each axis. The default reaches a pairwise ρ of 0.95.
+        order: The highest degree of the Legendre terms; 0 leaves the links Gaussian.
+        max_steps: The most L-BFGS steps. The result is a valid copula even if they run out.
+
+    Diagnostics:
+        `steps`. `log_likelihood`: the mean over the observations.
+
+    Example:
+        >>> x = jc.reference.Gaussian(0.5, dim=8).sample(jax.random.key(0), (500,))
+        >>> cop = jc.fit(x, jc.estimation.OneFactor(size=10, order=2)).copula
+        >>> print(cop.dim, abs(jc.spearman_rho(cop)[0, 1] - 0.48) < 0.1)
+        8 True
+    """
+
+    _: dataclasses.KW_ONLY
+    size: int = 20
+    order: int = 4
+    max_steps: int = 300
+
+    def __post_init__(self) -> None:
+        check_limits(self, _LIMITS)
+
+    def estimate(self, sample: Sample) -> Fit:
+        return _estimate(self, sample)
+
+
+@jax.jit
+def _estimate(estimator: OneFactor, sample: Sample) -> Fit:
+    n, basis = sample.nobs, _hats(estimator.size)
+    degrees = np.arange(1, estimator.order + 1)
+    spreads = np.append(1.5, 3 / np.add.outer(degrees, degrees) ** 2)
+    precisions = jnp.asarray(spreads**-2, n.dtype)[None] / n
+    # In these units the curvature is near one in every direction, whatever the sample size.
+    units = lax.stop_gradient((1 + precisions) ** -0.5)
+
+    def penalty(x: Array) -> Array:
+        return jnp.sum(precisions * (units * x) ** 2) / 2
+
+    def loss(x: Array) -> Array:
+        return penalty(x) - _log_likelihood(_links(estimator, units * x, n), sample)
+
+    start = jnp.zeros((sample.dim, len(spreads)), n.dtype).at[:, 0].set(_loadings(sample))
+    x, (value, steps, slope) = lax.custom_root(
+        jax.grad(loss),
+        lax.stop_gradient(start / units),
+        lambda _, x: _minimise(loss, x, estimator.max_steps),
+        lambda hessian, y: cg(hessian, y, tol=eps(y) ** 0.5, maxiter=1000)[0],
+        has_aux=True,
+    )
+    copula = FactorCopula(_links(estimator, units * x, n))
+    diagnostics = {
+        "steps": steps.astype(jnp.int32),
+        "log_likelihood": lax.stop_gradient(penalty(x) - value),
+    }
+    return Fit(copula, slope <= _tolerance(x), n, diagnostics)
+
+
+def _links(estimator: OneFactor, parameters: Array, n: Array) -> Copula:
+    basis, order = _hats(estimator.size), estimator.order
+    scores = jnp.asarray(_scores(basis.size), parameters.dtype)
+    polynomials = Legendre(order + 1).values(basis.breaks)[:, 1:]
+
+    def link(parameters: Array) -> Array:
+        # ρ / (1 − ρ²), the Gaussian copula's cross term, for ρ = tanh(strength).
+        theta = jnp.sinh(2 * _STRONGEST * jnp.tanh(parameters[0] / _STRONGEST)) / 2
+        bend = transform(parameters[1:].reshape(order, order), [polynomials, polynomials])
+        return balance(theta * jnp.outer(scores, scores) + bend, (basis, basis)).coefficients
+
+    share = _BACKGROUND / n
+    return Copula((1 - share) * jax.vmap(link)(parameters) + share, (basis, basis))
+
+
+def _log_likelihood(links: Copula, sample: Sample) -> Array:
+    """The mean log of the mean density over each row's box, which is exact for tied data."""
+    factor, basis = links.bases
+    mixture = Mixture(links.bases, links.coefficients, factor.quadrature)
+
+    def block(rows: Sample) -> Array:
+        return jnp.sum(rows.weights * mixture.log_density(basis.means(rows.lower.T, rows.upper.T)))
+
+    return sum_blocks(block, sample, sample.dim * mixture.log_prior.size) / sample.nobs
+
+
+def _loadings(sample: Sample) -> Array:
+    """Fisher transforms of the loadings on the first principal component of the normal scores."""
+    z = ndtri(jnp.clip(sample.midpoints, 1e-4, 1 - 1e-4)) * jnp.sqrt(sample.weights)[:, None]
+    z = z / jnp.linalg.norm(z, axis=0, keepdims=True)
+
+    # The power method never forms the d × d correlation matrix.
+    def step(_: Array, v: Array) -> Array:
+        return matmul(matmul(z, v / jnp.linalg.norm(v)), z)
+
+    v = lax.fori_loop(0, _POWER_STEPS, step, jnp.linspace(1, 2, sample.dim, dtype=z.dtype))
+    loadings = v / jnp.sqrt(jnp.linalg.norm(v))
+    return jnp.arctanh(0.9 * jnp.where(v.sum() < 0, -loadings, loadings))
+
+
+def _minimise(loss: Callable[[Array], Array], x: Array, max_steps: int) -> tuple[Array, Any]:
+    """The minimiser, and the least value, the steps and the gradient's size as floats."""
+    import optax  # It takes longer to import than the rest of the package.
+
+    solver = optax.lbfgs(memory_size=20)
+    value_and_grad = optax.value_and_grad_from_state(loss)
+
+    def step(carry: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
+        x, state, (_, steps, _) = carry
+        value, grad = value_and_grad(x, state=state)
+        updates, state = solver.update(grad, state, x, value=value, grad=grad, value_fn=loss)
+        value, grad = (optax.tree.get(state, name) for name in ("value", "grad"))
+        return x + updates, state, (value, steps + 1, jnp.sqrt(jnp.mean(grad**2)))
+
+    def unfinished(carry: tuple[Array, Any, Any]) -> Array:
+        _, steps, slope = carry[2]
+        return (slope > _tolerance(x)) & (steps < max_steps)
+
+    # optax mixes integers with floats.
+    with jax.numpy_dtype_promotion("standard"):
+        progress = tuple(jnp.array([0, 0, jnp.inf], x.dtype))
+        x, _, progress = lax.while_loop(unfinished, step, (x, solver.init(x), progress))
+    return x, progress
+
+
+def _tolerance(x: Array) -> float:
+    """Far below the sampling error, and above what a line search can resolve."""
+    return max(1e-4, 2 * eps(x) ** 0.5)
+
+
+def _scores(size: int) -> np.ndarray:
+    return np.linspace(-_LARGEST_SCORE, _LARGEST_SCORE, size)
+
+
+@lru_cache
+def _hats(size: int) -> Spline:
+    return Spline(normal_cdf(_scores(size)[1:-1]))
