@@ -17,6 +17,7 @@ def one_at_a_time(fn: Callable[..., Any]) -> Callable[..., Any]:
     An accelerator wants the whole batch at once, and gets it. Every output must depend on every
     argument: the loop batches all outputs, and the derivative has to do the same.
     """
+    fn = jax.jit(fn)  # Both branches then share one trace.
     looped = jax.custom_jvp(
         lambda *args: by_platform(*args, cpu=sequential_vmap(fn), accelerator=fn)
     )

@@ -198,7 +198,7 @@ def _reweigh(model: Model, state: _State, root: Array) -> _State:
 def _factor(model: Model, counts: Array, precision: Array) -> Array:
     information = model.information(counts)
     # The terms overlap, so in a large sample rounding can outweigh the prior that separates them.
-    ridge = precision + 32 * eps(counts) * jnp.diag(information)
+    ridge = precision + 48 * eps(counts) * jnp.diag(information)
     return lax.linalg.cholesky(information + jnp.diag(ridge), symmetrize_input=False)
 
 

@@ -103,9 +103,8 @@ def _from_shares(estimator: LogSpline, shares: Array, nobs: Array) -> Fit:
 
 def _fit(estimator: LogSpline, shares: Array, nobs: Array) -> tuple[Copula, Solution]:
     basis = estimator.basis
-    mass = jnp.asarray(basis.mass, shares.dtype)
     n = jnp.minimum(nobs, _MOST_OBSERVATIONS)
-    table = n * _with_margins(shares, mass)
+    table = n * _with_margins(shares, basis.mass)
     model = build_model(table, _scores(basis.size), estimator.frequencies)
     guess = _blur(table) + jnp.exp(model.offset) / (10 * jnp.sqrt(100 + n))
     variances = jnp.array([0.5] * FAMILIES + [1.0, 1.0], table.dtype)
@@ -124,19 +123,20 @@ def _hats(size: int) -> Spline:
     return Spline(normal_cdf(_scores(size)[1:-1]))
 
 
-def _with_margins(shares: Array, mass: Array) -> Array:
+def _with_margins(shares: Array, mass: np.ndarray) -> Array:
     """Move the shares, in order, until both margins are `mass`: the ranks of binned data.
 
     The interval rule has done so already. Other margins leave rows empty and the rest ragged.
     """
-    wanted = jnp.cumulative_sum(mass, include_initial=True)
+    wanted = jnp.asarray(np.r_[0, mass.cumsum()], shares.dtype)
 
     def transport(margin: Array) -> Array:
         found = jnp.cumulative_sum(margin, include_initial=True)
         below = jnp.clip(wanted[:, None], found[None, :-1], found[None, 1:])
         return divide(jnp.diff(below, axis=0), jnp.diff(found)[None])
 
-    return transform(shares, [transport(shares.sum(1)), transport(shares.sum(0))])
+    margins = jnp.stack([shares.sum(1), shares.sum(0)])
+    return transform(shares, jnp.unstack(jax.vmap(transport)(margins)))
 
 
 def _blur(table: Array) -> Array:
