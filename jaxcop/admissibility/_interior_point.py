@@ -25,8 +25,13 @@ class _Point(NamedTuple):
     dual: Array
 
 
-def solve(grid: Constraints, target: Array, free: Array, max_steps: Array) -> Solution:
-    """Follow the central path from independence to the point nearest `target`."""
+def solve(
+    grid: Constraints, target: Array, free: Array, max_steps: Array, least_slack: float = 0.0
+) -> Solution:
+    """Follow the central path from independence to the point nearest `target`.
+
+    Constraints that independence only just meets need a positive `least_slack` to start from.
+    """
     # Softening the constraints by this much caps the Newton matrix where Cholesky still works.
     softness = 1e-5 if eps(target) > 1e-10 else 1e-11
     scale = jnp.maximum(1, jnp.abs(target).max())
@@ -69,7 +74,7 @@ def solve(grid: Constraints, target: Array, free: Array, max_steps: Array) -> So
         return sound & (steps < max_steps) & (residual(x, remaining) > tolerance(target))
 
     A = jnp.where(free, 0, target)
-    slack = grid.apply(A)
+    slack = jnp.maximum(grid.apply(A), least_slack)
     start = _Point(A, slack, scale * 0.3 * len(target) / slack.size / slack)
     x, steps, remaining, _ = lax.while_loop(
         unfinished, step, (start, jnp.int32(0), jnp.ones_like(scale), jnp.bool(True))

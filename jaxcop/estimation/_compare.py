@@ -1,0 +1,170 @@
+"""Compare estimators on a user's data by cross-validation."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcop._copula.copula import Copula
+from jaxcop._util.arrays import invalidate, is_concrete, matmul, require
+from jaxcop._util.blocks import map_blocks
+from jaxcop._util.pytree import pytree, static
+from jaxcop._util.stencil import Stencil, section
+from jaxcop.estimation._data import read
+from jaxcop.estimation._estimator import Estimator
+from jaxcop.estimation._fit import default_estimator, fit
+from jaxcop.estimation._margins import Margins, to_sample
+from jaxcop.estimation._sample import Sample
+
+
+@pytree
+class Comparison:
+    """The result of `compare`: one entry for each estimator, in the order given.
+
+    Attributes:
+        log_likelihood: The mean held-out log density. Higher is better, and independence has 0. It
+            is −∞, with NaN errors, if a fit has no positive density at some held-out row.
+        standard_error: Of that mean, over the rows. It leaves out the variation between fits.
+        difference: `log_likelihood` less the highest.
+        difference_error: The standard error of that paired difference, which is the one to judge
+            a gap by.
+        converged: Whether the fits of all folds did.
+        names: The estimators' labels.
+    """
+
+    log_likelihood: Array
+    standard_error: Array
+    difference: Array
+    difference_error: Array
+    converged: Array
+    names: tuple[str, ...] = static()
+
+    @property
+    def best(self) -> Array:
+        """The index of the highest log-likelihood."""
+        return jnp.nanargmax(self.log_likelihood, axis=-1)
+
+    def __repr__(self) -> str:
+        if not is_concrete(self) or np.ndim(self.log_likelihood) != 1:
+            return f"Comparison(names={self.names}, shape={np.shape(self.log_likelihood)})"
+        width = max(map(len, self.names))
+        lines = [f"{'':{width}}  {'log-likelihood':>17}  {'against the best':>17}"]
+        for name, *row, converged in zip(
+            self.names, *map(np.asarray, jax.tree.leaves(self)), strict=True
+        ):
+            figures = "{:8.4f} ± {:6.4f}  {:8.4f} ± {:6.4f}".format(*row)
+            lines.append(f"{name:{width}}  {figures}{'' if converged else '  not converged'}")
+        return "\n".join(lines)
+
+
+def compare(
+    x: Any,
+    estimators: Sequence[Estimator | None] | Mapping[str, Estimator | None],
+    key: Array,
+    *,
+    folds: int = 5,
+    weights: Any = None,
+    margins: Margins = "interval",
+    nan_policy: str = "raise",
+) -> Comparison:
+    """The cross-validated log-likelihood of several estimators, all on the same random folds.
+
+    Each fit sees only the other folds. A held-out row is scored at its ranks in the whole sample,
+    by the mean density over its box, so that ties are scored as discrete data. A model that is not
+    a `Copula` is scored at the centre of the box. Rows are taken to be independent.
+
+    Args:
+        x: `(n, d)`. It, `weights`, `margins` and `nan_policy` are as in `fit`, faults included. A
+            weighted row stays whole in one fold.
+        estimators: A list, or a dict by name. `None` stands for the default of `fit`.
+        key: A JAX random key, which deals the rows into folds.
+        folds: From 2 to n.
+
+    Example:
+        >>> x = jc.reference.Frank(5.0).sample(jax.random.key(0), (200,))
+        >>> sizes = {f"size {m}": jc.estimation.EmpiricalBernstein(m) for m in (2, 8)}
+        >>> result = jc.estimation.compare(x, sizes, jax.random.key(1))
+        >>> result.names[result.best]
+        'size 8'
+    """
+    data = read(x, weights, nan_policy)
+    rows, dim = data.shape
+    names, methods = _labelled(estimators, dim)
+    if not (isinstance(folds, int | np.integer) and 2 <= folds <= rows):
+        raise ValueError(f"folds must be an int from 2 to the {rows} rows, not {folds!r}.")
+    for method in methods:
+        method.resolve(rows, dim)
+    sample, ok = to_sample(data, margins)
+    sample, held_out = _deal(sample, key, rows, folds)
+
+    def score(method: Estimator, held_out: Array) -> tuple[Array, Array]:
+        training = jnp.where(held_out, 0, sample.weights)
+        result = fit(x, method, weights=training, margins=margins, nan_policy=nan_policy)
+        return jnp.where(held_out, _log_density(result.copula, sample), 0), result.converged
+
+    def cross_validate(method: Estimator) -> tuple[Array, Array]:
+        if not is_concrete(sample, held_out):
+            return lax.map(partial(score, method), held_out)
+        return jax.tree.map(lambda *parts: jnp.stack(parts), *(score(method, h) for h in held_out))
+
+    result = _summarise(names, [cross_validate(method) for method in methods], sample.weights)
+    result = require(
+        sample.nobs >= 2,
+        lambda: "The weights are frequencies: scale them to sum to the sample size.",
+        result,
+    )
+    return result if ok is True else invalidate(ok, result)
+
+
+def _labelled(estimators: Any, dim: int) -> tuple[tuple[str, ...], list[Estimator]]:
+    named = isinstance(estimators, Mapping)
+    given = list(estimators.values() if named else estimators) if np.iterable(estimators) else []
+    if not given or not all(one is None or isinstance(one, Estimator) for one in given):
+        raise ValueError(
+            "estimators must be a list or dict of one or more estimators, such as "
+            f"[LogSpline(), Series(Legendre(11))], not {estimators!r}."
+        )
+    methods = [one or default_estimator(dim) for one in given]
+    return tuple(map(str, estimators if named else methods)), methods
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def _deal(sample: Sample, key: Array, rows: int, folds: int) -> tuple[Sample, Array]:
+    """The sample without its padding, and `(folds, rows)` flags for the rows held out."""
+    fold = jax.random.permutation(key, rows) % folds
+    return jax.tree.map(lambda x: x[:rows], sample), fold[None] == jnp.arange(folds)[:, None]
+
+
+@jax.jit
+def _log_density(model: Any, sample: Sample) -> Array:
+    if not isinstance(model, Copula):
+        return model.logpdf(sample.midpoints)
+
+    def block(rows: Sample) -> Array:
+        axes = zip(model.bases, rows.lower.T, rows.upper.T, strict=True)
+        return section(model.coefficients, [Stencil(b.means(lo, hi).T) for b, lo, hi in axes])
+
+    shape = model.coefficients.shape
+    density = map_blocks(block, sample, sum(shape) + math.prod(shape[1:]))
+    return jnp.where(density <= 0, -jnp.inf, jnp.log(jnp.where(density <= 0, 1, density)))
+
+
+@partial(jax.jit, static_argnums=0)
+def _summarise(
+    names: tuple[str, ...], runs: list[tuple[Array, Array]], weights: Array
+) -> Comparison:
+    n = weights.sum()
+    scores = jnp.stack([jnp.where(weights > 0, parts.sum(axis=0), 0) for parts, _ in runs])
+
+    def mean_and_error(values: Array) -> tuple[Array, Array]:
+        mean = matmul(values, weights) / n
+        return mean, jnp.sqrt(matmul((values - mean[:, None]) ** 2, weights) / (n * (n - 1)))
+
+    mean, error = mean_and_error(scores)
+    gaps = mean_and_error(scores - scores[jnp.nanargmax(mean)][None])
+    return Comparison(mean, error, *gaps, jnp.stack([flags.all() for _, flags in runs]), names)

@@ -1,0 +1,261 @@
+"""Penalised maximum likelihood on any basis."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Sequence
+from functools import lru_cache, partial, reduce
+from typing import Any, NamedTuple, final
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve, solve_triangular
+
+from jaxcop._copula.evaluation import Bases
+from jaxcop._copula.frames import free_entries, from_orthonormal, per_axis
+from jaxcop._util.arrays import eps, matmul, outer, transform
+from jaxcop._util.blocks import sum_blocks
+from jaxcop._util.pytree import options, pytree, static
+from jaxcop._util.quadrature import gauss
+from jaxcop._util.stencil import Stencil, section
+from jaxcop.admissibility._bound import certify
+from jaxcop.admissibility._problem import Constraints
+from jaxcop.bases import Basis
+from jaxcop.estimation._estimator import Estimator, Fit
+from jaxcop.estimation._sample import Sample
+
+# The Hessian, with one row for each coefficient, is factorised.
+_MAX_COEFFICIENTS = 4096
+# The wall against negative densities: stiff enough to leave `certify` little, soft enough for
+# Cholesky's method in float32.
+_STIFFNESS = 1e4
+_STEPS_PER_ROUND = 10
+
+_constraints = lru_cache(maxsize=32)(Constraints)
+
+
+@final
+@options
+class MaximumLikelihood(Estimator):
+    """Maximise `Σ wᵢ log c(uᵢ) − (penalty / 2) ∫ Σₖ uₖ(1 − uₖ)(∂c/∂uₖ)²` on any basis.
+
+    The margins are held uniform and the density is kept above `1/(n + 1)` on a check grid, so the
+    problem is concave. It is solved by optax's L-BFGS. Whatever is still negative is then mixed
+    away as in `project`, so the result is valid even if `converged` is False. For a basis that has
+    no derivative the roughness is its weak form. Tied rows contribute the mean density over their
+    box, which is the likelihood of discrete data.
+
+    The derivative, in the weights and in uniform inputs, is that of the solution: its memory does
+    not grow with the steps.
+
+    Args:
+        basis: One basis, or one for each axis, with at most 4,096 coefficients in all. `Bernstein`
+            gives a copula on `Legendre`, which spans the same polynomials.
+        penalty: The weight of the roughness; 0 is plain maximum likelihood.
+        max_steps: A limit on the L-BFGS steps, looked at after every ten or fewer.
+
+    Diagnostics:
+        `log_likelihood`, summed over the rows. `edf`: the effective number of parameters, which is
+        the number of free coefficients if neither the penalty nor positivity restrains them.
+        `aic = 2 edf − 2 log_likelihood` and `bic = edf log n − 2 log_likelihood`. `steps`.
+        `independence_share`.
+
+    Example:
+        >>> x = jc.reference.Frank(2.0).sample(jax.random.key(0), (300,))
+        >>> result = jc.fit(x, jc.estimation.MaximumLikelihood(jc.Legendre(2), penalty=0))
+        >>> print(result.converged, result.diagnostics["aic"] < 0)
+        True True
+    """
+
+    basis: Basis | Sequence[Basis]
+    _: dataclasses.KW_ONLY
+    penalty: float = 1.0
+    max_steps: int = 500
+
+    def __post_init__(self) -> None:
+        if isinstance(self.basis, list):
+            object.__setattr__(self, "basis", tuple(self.basis))
+        per_axis(self.basis, len(self.basis) if isinstance(self.basis, tuple) else 1)
+        if not (isinstance(self.penalty, numbers.Real) and 0 <= self.penalty < math.inf):
+            raise ValueError(f"penalty must be a finite number, 0 or more, not {self.penalty!r}.")
+        if not (isinstance(self.max_steps, numbers.Integral) and self.max_steps >= 1):
+            raise ValueError(f"max_steps must be a positive int, not {self.max_steps!r}.")
+        object.__setattr__(self, "penalty", float(self.penalty))
+
+    def resolve(self, rows: int, dim: int) -> "MaximumLikelihood":
+        count = math.prod(basis.size for basis in per_axis(self.basis, dim))
+        if count > _MAX_COEFFICIENTS:
+            raise ValueError(
+                f"MaximumLikelihood takes at most {_MAX_COEFFICIENTS:,} coefficients, but these "
+                f"bases have {count:,}. Use smaller ones, or the default estimator."
+            )
+        return self
+
+    def estimate(self, sample: Sample) -> Fit:
+        return _fit(self, sample)
+
+
+@pytree
+class _Problem:
+    """The loss for each observation, as a function of the free orthonormal coefficients."""
+
+    phi: list[Array]
+    shares: Array
+    nobs: Array
+    bases: Bases = static()
+    penalty: float = static()
+
+    @property
+    def free(self) -> np.ndarray:
+        return np.flatnonzero(free_entries([basis.size for basis in self.bases]))
+
+    @property
+    def floor(self) -> Array:
+        return 1 / (self.nobs + 1)
+
+    def tensor(self, x: Array) -> Array:
+        shape = [basis.size for basis in self.bases]
+        return jnp.zeros(math.prod(shape), x.dtype).at[0].set(1).at[self.free].set(x).reshape(shape)
+
+    def log_likelihood(self, A: Array) -> Array:
+        def block(rows: tuple[list[Array], Array]) -> Array:
+            density = section(A, [Stencil(phi.T) for phi in rows[0]])
+            # Below the floor the logarithm goes on as its Taylor polynomial, so no step is fatal.
+            under = jnp.minimum(density / self.floor - 1, 0)
+            log = jnp.log(jnp.maximum(density, self.floor)) + under - under**2 / 2
+            return jnp.sum(rows[1] * log)
+
+        return sum_blocks(block, (self.phi, self.shares), A.size // len(A) + len(A))
+
+    def violations(self, A: Array) -> Array:
+        return jnp.minimum(_constraints(self.bases).apply(A.at[(0,) * A.ndim].add(-self.floor)), 0)
+
+    def loss(self, x: Array, stiffness: Any = _STIFFNESS) -> Array:
+        A = self.tensor(x)
+        roughness = sum(
+            jnp.sum(A * transform(A, [_roughness(basis)] + [None] * (A.ndim - 1 - axis)))
+            for axis, basis in enumerate(self.bases)
+        )
+        wall = stiffness * jnp.sum(self.violations(A) ** 2)
+        return (self.penalty * roughness / self.nobs + wall) / 2 - self.log_likelihood(A)
+
+    def curvature(self, x: Array, stiffness: Any = _STIFFNESS) -> tuple[Array, Array]:
+        """The Cholesky factor of the loss's Hessian, and the likelihood's part of that Hessian."""
+        A, free = self.tensor(x), np.ix_(self.free, self.free)
+
+        def block(rows: tuple[list[Array], Array]) -> Array:
+            products = jax.vmap(outer)(rows[0]).reshape(-1, A.size)
+            scores = products / jnp.maximum(matmul(products, A.ravel()), self.floor)[:, None]
+            return matmul(scores.T * rows[1][None], scores)
+
+        information = sum_blocks(block, (self.phi, self.shares), max(A.size // 4, 1))[free]
+        wall = _constraints(self.bases).normal((self.violations(A) < 0).astype(A.dtype))
+        eyes = [jnp.eye(size, dtype=A.dtype) for size in A.shape]
+        roughness = sum(
+            reduce(jnp.kron, [*eyes[:k], jnp.asarray(_roughness(basis), A.dtype), *eyes[k + 1 :]])
+            for k, basis in enumerate(self.bases)
+        )
+        hessian = information + (self.penalty * roughness / self.nobs + stiffness * wall)[free]
+        # Without a penalty, directions that no row sees have no curvature at all.
+        ridge = eps(A) ** 0.5 / 100 + 8 * eps(A) * jnp.diag(hessian).max(initial=0)
+        return jnp.linalg.cholesky(hessian + ridge * jnp.eye(len(x), dtype=A.dtype)), information
+
+
+class _Solution(NamedTuple):
+    x: Array
+    stiffness: Array
+    steps: Array
+    converged: Array
+
+
+@jax.jit
+def _fit(estimator: MaximumLikelihood, sample: Sample) -> Fit:
+    bases, n = per_axis(estimator.basis, sample.dim), sample.nobs
+    phi = [
+        transform(
+            b.stable.means(lower, upper), [None if (T := b.from_orthonormal) is None else T.T]
+        )
+        for b, lower, upper in zip(bases, sample.lower.T, sample.upper.T, strict=True)
+    ]
+    problem = _Problem(phi, sample.weights / n, n, bases, estimator.penalty)
+    solution = _minimise(estimator.max_steps, problem)
+    copula, share = certify(from_orthonormal(problem.tensor(solution.x), bases))
+    log_likelihood = n * problem.log_likelihood(problem.tensor((1 - share) * solution.x))
+    root, information = problem.curvature(solution.x)
+    edf = jnp.trace(cho_solve((root, True), information))
+    diagnostics = {
+        "log_likelihood": log_likelihood,
+        "edf": edf,
+        "aic": 2 * edf - 2 * log_likelihood,
+        "bic": edf * jnp.log(n) - 2 * log_likelihood,
+        "steps": solution.steps,
+        "independence_share": share,
+    }
+    return Fit(copula, solution.converged, n, diagnostics)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _minimise(max_steps: int, problem: _Problem) -> _Solution:
+    """Rounds of L-BFGS, each in coordinates that make the Hessian at its start the identity."""
+    import optax  # Here, so that `import jaxcop` does not wait for it.
+
+    dtype = problem.nobs.dtype
+    tolerance = eps(problem.nobs) ** 0.5 * 4
+    optimiser = optax.lbfgs(memory_size=_STEPS_PER_ROUND, scale_init_precond=False)
+
+    def one_round(solution: _Solution) -> _Solution:
+        # A soft wall finds the right region quickly, and a stiff one finishes.
+        stiffness = jnp.minimum(10 * solution.stiffness, _STIFFNESS)
+        root = problem.curvature(solution.x, stiffness)[0]
+
+        def moved(z: Array) -> Array:
+            return solution.x + solve_triangular(root, z, trans="T", lower=True)
+
+        def loss(z: Array) -> Array:
+            return problem.loss(moved(z), stiffness)
+
+        def step(carry: tuple[Array, Any, Array, Array]) -> tuple[Array, Any, Array, Array]:
+            z, state, count, _ = carry
+            value, grad = jax.value_and_grad(loss)(z)
+            # optax mixes its integer counters with floats.
+            with jax.numpy_dtype_promotion("standard"):
+                change, state = optimiser.update(
+                    grad, state, z, value=value, grad=grad, value_fn=loss
+                )
+            done = jnp.linalg.norm(grad) <= tolerance
+            return jnp.where(jnp.isfinite(change).all(), z + change, z), state, count + 1, done
+
+        z = jnp.zeros_like(solution.x)
+        start = (z, optimiser.init(z), jnp.int32(0), jnp.bool(False))
+        z, _, count, done = lax.while_loop(lambda c: (c[2] < _STEPS_PER_ROUND) & ~c[3], step, start)
+        # Only the first gradient of a round is Newton's decrement, which bounds the loss's excess.
+        converged = done & (count == 1) & (stiffness == _STIFFNESS)
+        return _Solution(moved(z), stiffness, solution.steps + count, converged)
+
+    x = jnp.zeros(len(problem.free), dtype)
+    start = _Solution(x, jnp.ones((), dtype), jnp.int32(0), jnp.bool(False))
+    return lax.while_loop(lambda s: (s.steps < max_steps) & ~s.converged, one_round, start)
+
+
+@_minimise.defjvp
+def _minimise_jvp(max_steps: int, primals: Any, tangents: Any) -> tuple[_Solution, _Solution]:
+    # The gradient stays zero, so the solution moves by −H⁻¹ times what the data do to it.
+    solution = _minimise(max_steps, *primals)
+    push = jax.jvp(lambda problem: jax.grad(problem.loss)(solution.x), primals, tangents)[1]
+    dx = -cho_solve((primals[0].curvature(solution.x)[0], True), push)
+    still: Any = np.zeros((), jax.dtypes.float0)
+    return solution, _Solution(dx, jnp.zeros_like(solution.stiffness), still, still)
+
+
+@lru_cache(maxsize=64)
+def _roughness(basis: Basis) -> np.ndarray:
+    """`∫u(1 − u)φ′φ′ᵀ` in a form that needs no derivative: the inverse of `∫ΦΦᵀ / (u(1 − u))`.
+
+    Φ is the antiderivative of φ. The two agree for polynomials, where they are `diag(k(k + 1))`.
+    """
+    u, weights = gauss(basis.breaks, basis.resolution + 8)
+    integrals, frame = basis.stable.integrals(u), basis.from_orthonormal
+    Phi = (integrals if frame is None else integrals @ frame)[:, 1:]
+    return np.pad(np.linalg.inv((Phi.T * weights / (u * (1 - u))) @ Phi), (1, 0))
