@@ -17,6 +17,7 @@ from jaxcop._copula.evaluation import Bases
 from jaxcop._copula.interface import AbstractCopula, apply_kernel, as_shape, off_the_edges
 from jaxcop._util.arrays import as_float, clamp, is_concrete, transform
 from jaxcop._util.blocks import map_blocks
+from jaxcop._util.points import with_rounded_rows
 from jaxcop._util.pytree import pytree, static
 from jaxcop._util.random import open_uniform
 
@@ -141,7 +142,10 @@ class Copula(AbstractCopula):
         return Copula, (self.coefficients, self.bases)
 
     def _at(self, kernel: Callable[..., Array], u: ArrayLike) -> Array:
-        return apply_kernel(kernel, self._trimmed, self._points(u))
+        at, points = partial(apply_kernel, kernel, self._trimmed), self._points(u)
+        if self.batch_shape or not is_concrete(self):
+            return at(points)
+        return with_rounded_rows(at, points)
 
     def _axes(self, axes: Sequence[ArrayLike]) -> list[Array]:
         vectors = [as_float(axis, self.coefficients, *axes) for axis in axes]

@@ -14,7 +14,8 @@ from jax.typing import ArrayLike
 
 from jaxcop._copula.evaluation import Bases
 from jaxcop._copula.given import Side, Sides, check_unit, read_given
-from jaxcop._util.arrays import as_float, clamp, eps, float_dtype, is_concrete
+from jaxcop._util.arrays import clamp, eps, float_dtype, is_concrete
+from jaxcop._util.points import read_points
 from jaxcop._util.random import open_uniform
 
 
@@ -83,14 +84,7 @@ class AbstractCopula(abc.ABC):
         return [[xp.asarray(x, dtype) for x in group] for group in groups]
 
     def _points(self, u: Any) -> Array:
-        u = as_float(u if hasattr(u, "dtype") else _unframe(u), self.coefficients)
-        if u.shape[-1:] != (self.dim,):
-            hint = " It looks transposed: pass u.T." if u.shape[:-1] == (self.dim,) else ""
-            raise ValueError(
-                f"Points must have shape (..., {self.dim}), one column for each variable, but "
-                f"got {u.shape}.{hint}"
-            )
-        return u
+        return read_points(u, self.dim, self.coefficients)
 
     def _corners(self, lower: ArrayLike, upper: ArrayLike) -> Array:
         corners = jnp.broadcast_arrays(self._points(lower), self._points(upper))
@@ -164,8 +158,3 @@ def _given_box(copula: AbstractCopula, sides: Sides, in_turn: bool, *parts: Arra
     x = jnp.where(ok, jnp.concatenate([lower, upper, level], axis=-1), 0.5)
     u = apply_kernel(partial(copula._conditional_quantiles, sides, in_turn), copula, x)
     return jnp.where(ok, u, jnp.nan)
-
-
-def _unframe(u: Any) -> Any:
-    """Lists stay as they are, since they may hold tracers; data frames become arrays."""
-    return np.asarray(u) if hasattr(u, "__array__") else u

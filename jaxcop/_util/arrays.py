@@ -40,7 +40,11 @@ def float_dtype(*values: Any) -> np.dtype:
 
 def as_float(x: Any, *like: Any) -> Array:
     """`x` as a JAX array in the float dtype that it shares with `like`."""
-    return jnp.asarray(x, float_dtype(x, *like))
+    dtype = float_dtype(x, *like)
+    if isinstance(x, np.ndarray) and x.dtype.kind in "biuf":
+        # `jnp.asarray` would compile a copy for each new shape.
+        return jax.device_put(np.asarray(x, dtype))
+    return jnp.asarray(x, dtype)
 
 
 def eps(x: Any) -> float:

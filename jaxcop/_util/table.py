@@ -26,25 +26,27 @@ class Column(NamedTuple):
     missing: np.ndarray
 
 
-def check_shape(shape: tuple[int, ...], least_columns: int = 2) -> None:
-    """Refuse anything but `(n, d)` with enough rows and columns."""
+def check_shape(shape: tuple[int, ...], least_columns: int = 2, whole: bool = True) -> None:
+    """Refuse anything but `(n, d)` with enough columns and, for a `whole` table, enough rows."""
     if len(shape) != 2 or shape[1] < least_columns:
         hint = " For a batch of samples, use jax.vmap." if len(shape) > 2 else ""
         raise ValueError(
             f"The data must have shape (n, d), one row for each observation and d ≥ "
             f"{least_columns} columns, but got {shape}.{hint}"
         )
-    if 2 <= shape[0] <= 10 and shape[1] > shape[0]:
+    if whole and 2 <= shape[0] <= 10 and shape[1] > shape[0]:
         raise ValueError(
             f"The data have {shape[0]} rows and {shape[1]} columns, so they look transposed. "
             "Rows are observations and columns are variables: pass x.T."
         )
-    if shape[0] < 2:
+    if whole and shape[0] < 2:
         raise ValueError(f"Too few rows: the data have {shape[0]}, and at least 2 are needed.")
 
 
-def read_columns(x: Any, least_columns: int = 2) -> list[Column]:
+def read_columns(x: Any, least_columns: int = 2, whole: bool = True) -> list[Column]:
     """The columns of a concrete array, list of rows, dict of columns, or pandas or polars frame."""
+    if isinstance(x, np.ndarray) and x.dtype.names:
+        x = {name: x[name] for name in x.dtype.names}
     if isinstance(x, Mapping):
         if len({len(series) for series in x.values()}) > 1:
             lengths = {name: len(series) for name, series in x.items()}
@@ -57,7 +59,7 @@ def read_columns(x: Any, least_columns: int = 2) -> list[Column]:
     else:
         x = _as_array(x)
         named, shape = list(enumerate(x.T)) if x.ndim == 2 else [], x.shape
-    check_shape(shape, least_columns)
+    check_shape(shape, least_columns, whole)
     return [read_column(name, series) for name, series in named]
 
 
@@ -66,6 +68,7 @@ def read_column(name: Any, series: Any) -> Column:
     library = type(series).__module__.partition(".")[0]
     reader = {"pandas": _from_pandas, "polars": _from_polars}.get(library, _from_array)
     values, missing = reader(name, series)
+    values = values.astype(values.dtype.newbyteorder("="), copy=False)
     if values.dtype.kind in "mM":
         values, missing = values.view(np.int64), missing | np.isnat(values)
     elif values.dtype.kind == "O":
@@ -140,7 +143,8 @@ def _from_objects(name: Any, values: np.ndarray, missing: np.ndarray) -> tuple[n
     for types, dtype in kinds.items():
         if all(isinstance(item, types) for item in present):
             if dtype is np.int64 and any(abs(int(item)) >= 2**63 for item in present):
-                continue
+                # No dtype holds these, so only their order is kept.
+                present = np.unique(present, return_inverse=True)[1]
             if dtype == "datetime64[us]":
                 present = np.array([_in_utc(item) for item in present], object)
             result = np.zeros(len(values), np.float64 if dtype is np.float64 else np.int64)

@@ -13,6 +13,7 @@ from jaxcop._copula.copula import Copula, over_batch
 from jaxcop._copula.evaluation import Bases
 from jaxcop._copula.frames import free_entries, from_orthonormal, with_uniform_margins
 from jaxcop._util.arrays import invalidate
+from jaxcop._util.batching import one_at_a_time
 from jaxcop._util.pytree import pytree
 from jaxcop.admissibility import _gradient, _interior_point
 from jaxcop.admissibility._bound import certify, density_lower_bound
@@ -74,15 +75,22 @@ def project(copula: Copula, *, max_steps: int | None = None) -> Projection:
 
 def project_within(A: Array, bases: Bases, kept: Array, max_steps: Any = None) -> Projection:
     """`project` for orthonormal coefficients, with those outside `kept` held at zero."""
+    limit = jnp.asarray(_solver(bases).MAX_STEPS if max_steps is None else max_steps, jnp.int32)
+    return one_at_a_time(partial(_project, bases))(A, kept, limit)
+
+
+def _project(bases: Bases, A: Array, kept: Array, max_steps: Array) -> Projection:
     target = with_uniform_margins(jnp.where(kept, A, 0))
-    solver = _solver(bases)
     bound = density_lower_bound(jax.lax.stop_gradient(from_orthonormal(target, bases)))
     needed = bound < _NEARLY_VALID
-    limit = jnp.where(needed, solver.MAX_STEPS if max_steps is None else max_steps, 0)
-    solution = _nearest(bases, target, kept & free_entries(A.shape), limit.astype(jnp.int32))
+    solution = _nearest(
+        bases, target, kept & free_entries(A.shape), jnp.where(needed, max_steps, 0)
+    )
     copula, share = certify(from_orthonormal(jnp.where(needed, solution.A, target), bases))
     residual = jnp.where(needed, solution.residual, 0)
-    result = Projection(copula, residual <= solver.tolerance(A), solution.steps, residual, share)
+    result = Projection(
+        copula, residual <= _solver(bases).tolerance(A), solution.steps, residual, share
+    )
     return invalidate(jnp.isfinite(A).all(), result)
 
 

@@ -48,7 +48,9 @@ def pseudo_obs(x: Any, *, weights: Any = None, nan_policy: str = "raise") -> Arr
     else:
         gaps = jnp.isnan(data.values).any(axis=1)
     if ok is True and is_concrete(sample):
-        return jnp.asarray(np.where(gaps[:, None], np.nan, np.asarray(sample.lower)[: len(gaps)]))
+        return jax.device_put(
+            np.where(gaps[:, None], np.nan, np.asarray(sample.lower)[: len(gaps)])
+        )
     return invalidate(ok, jnp.where(gaps[:, None], jnp.nan, sample.lower[: len(gaps)]))
 
 
@@ -61,9 +63,9 @@ def to_sample(data: Data, margins: Margins = "interval") -> tuple[Sample, Any]:
     rows = rounded_rows(n) if data.ok is True else n
     weights = np.ones(n, dtype) if data.weights is None else data.weights.astype(dtype)
     if not (isinstance(margins, str) and margins in RANK_RULES):
-        u, inside = _known_margins(data, margins, weights)
+        u, inside = known_margins(data, margins, weights)
         u = pad_rows(u, rows, 0.5)
-        sample = jax.tree.map(jnp.asarray, Sample(u, u, pad_rows(weights, rows, 0)))
+        sample = jax.device_put(Sample(u, u, pad_rows(weights, rows, 0)))
         if data.ok is True and inside is True:
             return sample, True
         return sample, data.ok & inside & _varies(sample)
@@ -96,7 +98,7 @@ def _varies(sample: Sample) -> Array:
     return jnp.all(top.max(axis=0) > bottom.min(axis=0))
 
 
-def _known_margins(data: Data, margins: Margins, weights: Any) -> tuple[Any, Any]:
+def known_margins(data: Data, margins: Margins, weights: Any) -> tuple[Any, Any]:
     """The data on the copula scale, and `True` or the traced verdict that they lie in the cube."""
     if isinstance(data.values, list):
         names, columns, _ = zip(*data.values, strict=True)

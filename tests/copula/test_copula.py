@@ -164,6 +164,18 @@ def test_pickle_and_empty_input():
     assert cop.sample(jax.random.key(0), (0,)).shape == (0, 2)
 
 
+def test_raw_data_get_a_warning():
+    with pytest.warns(UserWarning, match="Column 1 .*raw data.*pseudo_obs"):
+        random_copula(*MIXED).logpdf(U * [1, 100])
+
+
+def test_nearby_sizes_share_their_compiled_code():
+    cop = random_copula(*HATS)
+    cop.pdf(U)
+    with jax.no_tracing():
+        assert_allclose(cop.pdf(U[:13]), density(cop, U[:13]))
+
+
 def test_bad_shapes_are_named():
     cop, triple = random_copula(*MIXED), random_copula(*[jc.Legendre(2)] * 3)
     with pytest.raises(ValueError, match="transposed"):
