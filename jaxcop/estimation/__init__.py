@@ -1,5 +1,6 @@
 """Estimators: from data to a copula."""
 
+from jaxcop.estimation._chunks import SeriesSums, accumulate
 from jaxcop.estimation._compare import Comparison, compare
 from jaxcop.estimation._empirical import EmpiricalBernstein, EmpiricalBeta, EmpiricalCheckerboard
 from jaxcop.estimation._empirical_function import empirical_copula
@@ -23,11 +24,13 @@ __all__ = [
     "Fit",
     "Generator",
     "LogSpline",
-    "OneFactor",
     "MaximumLikelihood",
+    "OneFactor",
     "PositivePart",
     "Sample",
     "Series",
+    "SeriesSums",
+    "accumulate",
     "compare",
     "empirical_copula",
     "fit",

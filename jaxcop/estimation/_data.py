@@ -27,23 +27,26 @@ class Data(NamedTuple):
     dtype: np.dtype
 
 
-def read(x: Any, weights: Any, nan_policy: str, least_columns: int = 2) -> Data:
-    """Read `x` and `weights`. A row of weight zero is gone, whatever it holds."""
+def read(x: Any, weights: Any, nan_policy: str, least_columns: int = 2, whole: bool = True) -> Data:
+    """Read `x` and `weights`. A row of weight zero is gone, whatever it holds.
+
+    A table that is not `whole` is one of several pieces, so it may be short or constant.
+    """
     if nan_policy not in ("raise", "omit"):
         raise ValueError(f'nan_policy must be "raise" or "omit", not {nan_policy!r}.')
     values: Any
     if is_concrete(x):
-        values = read_columns(x, least_columns)
+        values = read_columns(x, least_columns, whole)
         shape, dtype = (len(values[0].values), len(values)), working_dtype(values)
     else:
         values = jnp.asarray(x)
-        check_shape(values.shape, least_columns)
+        check_shape(values.shape, least_columns, whole)
         if jnp.iscomplexobj(values):
             raise ValueError("Complex numbers cannot be ranked. Pass real data.")
         shape, dtype = values.shape, float_dtype(values)
     weights = _read_weights(weights, shape[0], dtype)
     if isinstance(values, list) and is_concrete(weights):
-        return Data(values, _check_now(values, weights, nan_policy), True, shape, dtype)
+        return Data(values, _check_now(values, weights, nan_policy, whole), True, shape, dtype)
     if isinstance(values, list):
         missing = np.stack([column.missing for column in values], axis=1)
         infinite = np.stack([np.isinf(column.values) for column in values], axis=1)
@@ -71,7 +74,7 @@ def _read_weights(weights: Any, rows: int, dtype: np.dtype) -> Any:
     return values.astype(dtype)
 
 
-def _check_now(columns: list[Column], weights: Any, nan_policy: str) -> Any:
+def _check_now(columns: list[Column], weights: Any, nan_policy: str, whole: bool) -> Any:
     used = np.ones(len(columns[0].values), bool) if weights is None else weights > 0
     for name, _, missing in columns:
         if nan_policy == "raise" and (bad := missing & used).any():
@@ -80,7 +83,7 @@ def _check_now(columns: list[Column], weights: Any, nan_policy: str) -> Any:
                 f'{bad.argmax()}. Fill them, or pass nan_policy="omit" to leave those rows out.'
             )
         used = used & ~missing
-    if (rows := int(used.sum())) < 2:
+    if (rows := int(used.sum())) < 2 and whole:
         raise ValueError(
             f"Too few rows: {rows} left without those that are missing or have weight zero, and "
             "at least 2 are needed."
@@ -91,7 +94,7 @@ def _check_now(columns: list[Column], weights: Any, nan_policy: str) -> Any:
                 f"Column {name!r} is infinite in row {bad.argmax()}. Replace the value with a "
                 "finite one (only its rank matters), or leave the row out."
             )
-        if not np.any((values != values[used.argmax()]) & used):
+        if whole and not np.any((values != values[used.argmax()]) & used):
             raise ValueError(
                 f"Column {name!r} is constant, so it has no ranks and no dependence. Leave it out."
             )

@@ -54,7 +54,11 @@ class Sample:
         return _moments(self, bases)
 
     def average(self, bases: Bases, fn: Callable[[list[Array], Array], Any]) -> Any:
-        """Sum `fn(means, weights)` over blocks of rows and divide by `nobs`.
+        """`total(bases, fn)` divided by `nobs`."""
+        return jax.tree.map(lambda total: total / self.nobs, self.total(bases, fn))
+
+    def total(self, bases: Bases, fn: Callable[[list[Array], Array], Any]) -> Any:
+        """Sum `fn(means, weights)` over blocks of rows.
 
         `means` holds, for each axis, the `(rows, size)` means of ψ over the boxes.
         """
@@ -65,7 +69,7 @@ class Sample:
 
         sizes, half = [basis.size for basis in bases], len(bases) // 2
         width = math.prod(sizes[:half]) + math.prod(sizes[half:])
-        return jax.tree.map(lambda total: total / self.nobs, sum_blocks(block, self, width))
+        return sum_blocks(block, self, width)
 
 
 def outer_sum(factors: Sequence[Array], weights: Array) -> Array:

@@ -108,17 +108,22 @@ class Series(Estimator):
 @jax.jit
 def statistics(series: Series, sample: Sample) -> Statistics:
     """One pass over the rows."""
+    A, squares = jax.tree.map(lambda total: total / sample.nobs, sums(series, sample))
+    rho = selection.sample_spearman(sample) if series.order == "spearman" else None
+    return Statistics(A, sample.nobs, squares, rho)
+
+
+def sums(series: Series, sample: Sample) -> tuple[Array, Array | None]:
+    """The weighted sums of `φ(u) φ(v)ᵀ` and, if the rule needs them, of its squared entries."""
     bases = per_axis(series.basis, sample.dim)
 
-    def sums(means: list[Array], weights: Array) -> tuple[Array, Any]:
+    def block(means: list[Array], weights: Array) -> tuple[Array, Any]:
         frames = (basis.from_orthonormal for basis in bases)
         phi = [transform(m, [f if f is None else f.T]) for m, f in zip(means, frames, strict=True)]
         squares = outer_sum([f**2 for f in phi], weights) if series.uses_nobs else None
         return outer_sum(phi, weights), squares
 
-    A, squares = sample.average(tuple(basis.stable for basis in bases), sums)
-    rho = selection.sample_spearman(sample) if series.order == "spearman" else None
-    return Statistics(A, sample.nobs, squares, rho)
+    return sample.total(tuple(basis.stable for basis in bases), block)
 
 
 @jax.jit
