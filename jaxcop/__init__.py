@@ -1,11 +1,21 @@
 """Copulas defined by a basis and a matrix, `c(u, v) = φ(u)ᵀ A φ(v)`, in JAX."""
 
-from jaxcop import admissibility, algebra, bases, estimation, measures, montecarlo, reference
+from jaxcop import (
+    admissibility,
+    algebra,
+    bases,
+    estimation,
+    layers,
+    measures,
+    montecarlo,
+    reference,
+)
 from jaxcop._copula.copula import Copula
 from jaxcop.admissibility import density_lower_bound, from_matrix, project
 from jaxcop.algebra import star
 from jaxcop.bases import Bernstein, Checkerboard, Cosine, Haar, Legendre, Spline, Trigonometric
 from jaxcop.estimation import Fit, LogSpline, Series, fit, pseudo_obs
+from jaxcop.layers import from_logits
 from jaxcop.measures import kendall_tau, spearman_rho
 from jaxcop.montecarlo import replicate
 
@@ -29,8 +39,10 @@ __all__ = [
     "density_lower_bound",
     "estimation",
     "fit",
+    "from_logits",
     "from_matrix",
     "kendall_tau",
+    "layers",
     "measures",
     "montecarlo",
     "project",
