@@ -7,6 +7,7 @@ import pyvinecopulib as pv
 from laws import Array
 
 import jaxcop as jc
+from jaxcop import estimation
 
 Density = Callable[[Array], Array]
 Method = Callable[[Array], Density]
@@ -14,7 +15,7 @@ Method = Callable[[Array], Density]
 DEFAULT, RIVAL = "LogSpline", "TLL quadratic"
 
 
-def ours(estimator: jc.estimation.Estimator) -> Method:
+def ours(estimator: estimation.Estimator) -> Method:
     def method(x: Array) -> Density:
         copula = jc.fit(x, estimator).copula
         return lambda u: np.asarray(copula.pdf(u))
@@ -28,9 +29,28 @@ def tll(degree: str) -> Method:
     return lambda x: pv.Bicop.from_data(pv.to_pseudo_obs(x), controls).pdf
 
 
+def positive_part(x: Array) -> Density:
+    raw = jc.fit(x, jc.Series(jc.Legendre(21), valid=False)).copula
+    cut = estimation.positive_part(raw)
+    return lambda u: np.asarray(cut.pdf(u))
+
+
+def beta(x: Array) -> Density:
+    """The empirical beta copula costs n² a point, so it sits out the larger samples."""
+    if len(x) > 500:
+        return lambda u: np.full(len(u), np.nan)
+    return ours(estimation.EmpiricalBeta())(x)
+
+
 METHODS = {
     DEFAULT: ours(jc.LogSpline()),
     RIVAL: tll("quadratic"),
     "TLL constant": tll("constant"),
     "Series": ours(jc.Series(jc.Legendre(21))),
+    "Positive part": positive_part,
+    "Likelihood": ours(estimation.MaximumLikelihood(jc.Legendre(10))),
+    "Bernstein": ours(estimation.EmpiricalBernstein()),
+    "Checkerboard": ours(estimation.EmpiricalCheckerboard()),
+    "Beta": beta,
+    "Generator": ours(estimation.Generator()),
 }

@@ -1,7 +1,7 @@
 """Copulas with exact densities and samplers, built without jaxcop.
 
 Parametric families come from pyvinecopulib. The rest are the copulas of explicit
-laws on the plane, whose margins are inverted by bisection.
+laws on the plane, whose margins are inverted numerically.
 """
 
 from collections.abc import Callable, Sequence
@@ -109,10 +109,9 @@ def regression(mean: Callable[[Array], Array], scale: Callable[[Array], Array]) 
 
 
 def _invert(cdf: Callable[[Array], Array], u: Array) -> Array:
-    # Bisecting asinh(x) reaches heavy tails without losing accuracy at the centre.
-    low, high = np.full_like(u, -20.0), np.full_like(u, 20.0)
-    for _ in range(40):
-        middle = (low + high) / 2
-        below = cdf(np.sinh(middle)) < u
-        low, high = np.where(below, middle, low), np.where(below, high, middle)
-    return np.sinh((low + high) / 2)
+    """Quantiles of each column, interpolated in a fine table. A sinh grid reaches heavy tails."""
+    grid = np.sinh(np.linspace(-8, 8, 40_001))
+    if u.ndim == 1:
+        return np.interp(u, cdf(grid), grid)
+    levels = cdf(np.column_stack([grid, grid]))
+    return np.column_stack([np.interp(u[:, k], levels[:, k], grid) for k in (0, 1)])

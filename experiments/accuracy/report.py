@@ -1,6 +1,7 @@
 """Markdown tables of means, with standard errors in brackets."""
 
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 from estimators import DEFAULT, RIVAL
@@ -16,17 +17,17 @@ def simulation_report(results: Results) -> str:
     summary = []
     for method in methods:
         pairs = [_ratio(scores[method], scores[RIVAL]) for scores in results.values()]
-        ratios, errors = np.swapaxes(pairs, 0, 1)
+        ratios, errors = np.swapaxes(_entered(pairs), 0, 1)
         mean = np.exp(np.log(ratios).mean(axis=0))
         error = mean * np.linalg.norm(errors / ratios, axis=0) / len(ratios)
         worst = [f"{ratio:.2f}" for ratio in ratios.max(axis=0)]
-        summary.append([method, *map(_cell, mean, error, [2, 2]), *worst])
+        summary.append([method, len(ratios), *map(_cell, mean, error, [2, 2]), *worst])
     detail = [
         [*case, *map(_cell, *_ratio(scores[DEFAULT], scores[RIVAL]), [2, 2])]
         for case, scores in results.items()
     ]
     tables = [
-        _table([f"over {RIVAL}", "IAE", "loss", "worst IAE", "worst loss"], summary),
+        _table([f"over {RIVAL}", "cases", "IAE", "loss", "worst IAE", "worst loss"], summary),
         _table([f"{DEFAULT} over {RIVAL}", "n", "IAE", "loss"], detail),
     ]
     for k, (title, digits) in enumerate([("IAE", 3), ("loss", 4)]):
@@ -44,7 +45,7 @@ def real_report(results: Results) -> str:
     gains = {m: np.array([_mean(s[m] - s[RIVAL]) for s in results.values()]) for m in others}
     summary = [
         [method, f"{np.sum(gain[:, 0] > 0)} of {len(gain)}", _cell(*_mean(gain[:, 0]), 3)]
-        for method, gain in gains.items()
+        for method, gain in zip(gains, map(_entered, gains.values()), strict=True)
     ]
     rows = [
         [*case, f"{scores[RIVAL].mean():.3f}", *(_cell(*gains[m][k], 3) for m in others)]
@@ -58,6 +59,11 @@ def real_report(results: Results) -> str:
     )
 
 
+def _entered(rows: Iterable[Any]) -> Array:
+    """Without the cases that a method sat out, which it marks by NaN."""
+    return np.array([row for row in rows if not np.isnan(row).all()])
+
+
 def _mean(x: Array) -> tuple[Array, Array]:
     return x.mean(axis=0), x.std(axis=0, ddof=1) / np.sqrt(len(x))
 
@@ -69,7 +75,7 @@ def _ratio(x: Array, y: Array) -> tuple[Array, Array]:
 
 
 def _cell(value: Array, error: Array, digits: int) -> str:
-    return f"{value:.{digits}f} ({error:.{digits}f})"
+    return "–" if np.isnan(value) else f"{value:.{digits}f} ({error:.{digits}f})"
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

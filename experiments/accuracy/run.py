@@ -7,12 +7,16 @@ python experiments/accuracy/run.py --data FOLDER
 import argparse
 import sys
 import time
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from urllib.parse import quote
 
 import jax
+import numpy as np
 from cases import DEVELOPMENT, HELD_OUT
 from estimators import DEFAULT, METHODS, RIVAL
+from laws import Array
 from pairs import real_pairs
 from report import real_report, simulation_report
 from scores import Scorer, cross_validation, simulation
@@ -28,6 +32,7 @@ def parse() -> argparse.Namespace:
     add("--replications", type=int, default=20)
     add("--data", type=Path, help="a folder with the CSV files that docs/accuracy.md lists")
     add("--float32", action="store_true", help="leave x64 off, as JAX does by default")
+    add("--cache", type=Path, help="keep scores here and reuse them; empty it after a change")
     add("--quick", action="store_true", help="two methods, two replications, every fourth case")
     args = parser.parse_args()
     if args.replications < 2:
@@ -50,13 +55,25 @@ def scorers(suite: str, args: argparse.Namespace) -> Iterator[tuple[str, int, Sc
             yield case.name, case.n, simulation(case, args.replications)
 
 
+def cached(args: argparse.Namespace, name: str, method: str, score: Scorer) -> Array:
+    if args.cache is None:
+        return score(METHODS[method])
+    key = f"{name} {method} {args.replications} float{32 if args.float32 else 64}"
+    path = args.cache / f"{quote(key, safe='')}.npy"
+    if not path.exists():
+        args.cache.mkdir(parents=True, exist_ok=True)
+        np.save(path, score(METHODS[method]))
+    return np.load(path)
+
+
 def main() -> None:
     args = parse()
     jax.config.update("jax_enable_x64", not args.float32)
+    warnings.filterwarnings("ignore", "These data are not positively quadrant dependent")
     for suite in args.suites:
         results = {}
         for name, n, score in scorers(suite, args):
-            results[name, n] = {method: score(METHODS[method]) for method in args.methods}
+            results[name, n] = {m: cached(args, name, m, score) for m in args.methods}
             print(f"{time.process_time():5.0f} s  {name}", file=sys.stderr)
         report = real_report if suite == "real" else simulation_report
         print(f"## {suite.capitalize()}\n\n{report(results)}\n", flush=True)

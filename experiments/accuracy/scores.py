@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 from cases import Case
@@ -22,16 +23,21 @@ def simulation(case: Case, replications: int) -> Scorer:
     The IAE is the mean of `|ĉ − c|` over the midpoints. The loss is the mean of `log(c / ĉ)` over
     as many fresh draws from c, new ones in each replication so that standard errors cover them.
     """
-    rng, truth = _generator(case.name), case.law.pdf(MIDPOINTS)
-    samples = [case.law.sample(rng, case.n) for _ in range(replications)]
-    draws = [case.law.sample(rng, len(MIDPOINTS)) for _ in range(replications)]
-    entropies = [np.log(case.law.pdf(u)).mean() for u in draws]
+
+    @cache
+    def prepare() -> tuple[Array, list[tuple[Array, Array, float]]]:
+        rng, law = _generator(case.name), case.law
+        trials = []
+        for _ in range(replications):
+            x, u = law.sample(rng, case.n), law.sample(rng, len(MIDPOINTS))
+            trials.append((x, u, np.log(law.pdf(u)).mean()))
+        return law.pdf(MIDPOINTS), trials
 
     def score(method: Method) -> Array:
-        rows = []
-        for x, u, entropy in zip(samples, draws, entropies, strict=True):
+        (truth, trials), rows = prepare(), []
+        for x, u, best in trials:
             pdf = method(x)
-            rows.append([np.abs(pdf(MIDPOINTS) - truth).mean(), entropy - _log(pdf(u)).mean()])
+            rows.append([np.abs(pdf(MIDPOINTS) - truth).mean(), best - _log(pdf(u)).mean()])
         return np.array(rows)
 
     return score
