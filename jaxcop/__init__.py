@@ -7,10 +7,12 @@ from jaxcop import (
     estimation,
     layers,
     measures,
+    models,
     montecarlo,
     reference,
 )
 from jaxcop._copula.copula import Copula
+from jaxcop._files import load, save
 from jaxcop.admissibility import density_lower_bound, from_matrix, project
 from jaxcop.algebra import star
 from jaxcop.bases import Bernstein, Checkerboard, Cosine, Haar, Legendre, Spline, Trigonometric
@@ -43,12 +45,15 @@ __all__ = [
     "from_matrix",
     "kendall_tau",
     "layers",
+    "load",
     "measures",
+    "models",
     "montecarlo",
     "project",
     "pseudo_obs",
     "reference",
     "replicate",
+    "save",
     "spearman_rho",
     "star",
 ]

@@ -126,7 +126,7 @@ class FactorCopula(AbstractCopula):
 
 
 def over_factor_pairs(measure: Callable[[Copula], Array]) -> Callable[[Any], Array]:
-    """Let a measure of concordance, which takes batches, give a `FactorCopula`'s `(d, d)` matrix."""
+    """Let a symmetric measure, which takes batches, give a `FactorCopula`'s `(d, d)` matrix."""
 
     @wraps(measure)
     def pairwise(copula: Any) -> Array:

@@ -43,7 +43,7 @@ class Mixture:
         self.log_prior = jnp.asarray(np.log(weights), links.dtype)[None]
 
     def at_nodes(self, rows: Array, axes: Any = slice(None)) -> Array:
-        """`ψ(v)ᵀ Bⱼ r` at each node v, for one row r of each variable and point: `(d, n, nodes)`."""
+        """`ψ(v)ᵀ Bⱼ r` at each node v, with a row r for each variable and point: `(d, n, nodes)`."""
         tables = transform(self.links[axes], [self.factor_values, None])
         return einsum("jnp,jkp->jnk", rows, tables)
 

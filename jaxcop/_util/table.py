@@ -45,6 +45,11 @@ def check_shape(shape: tuple[int, ...], least_columns: int = 2, whole: bool = Tr
 
 def read_columns(x: Any, least_columns: int = 2, whole: bool = True) -> list[Column]:
     """The columns of a concrete array, list of rows, dict of columns, or pandas or polars frame."""
+    return [read_column(name, series) for name, series in split_columns(x, least_columns, whole)]
+
+
+def split_columns(x: Any, least_columns: int = 2, whole: bool = True) -> list[tuple[Any, Any]]:
+    """The name and the series of each column, as the user's library holds it."""
     if isinstance(x, np.ndarray) and x.dtype.names:
         x = {name: x[name] for name in x.dtype.names}
     if isinstance(x, Mapping):
@@ -60,7 +65,7 @@ def read_columns(x: Any, least_columns: int = 2, whole: bool = True) -> list[Col
         x = _as_array(x)
         named, shape = list(enumerate(x.T)) if x.ndim == 2 else [], x.shape
     check_shape(shape, least_columns, whole)
-    return [read_column(name, series) for name, series in named]
+    return named
 
 
 def read_column(name: Any, series: Any) -> Column:
@@ -81,6 +86,29 @@ def read_column(name: Any, series: Any) -> Column:
     if missing.any():
         values = np.where(missing, np.zeros((), values.dtype), values)
     return Column(name, values, missing)
+
+
+def categories(series: Any) -> tuple[Any, ...] | None:
+    """The labels behind the codes that `read_column` gives for ordered categories."""
+    labels = getattr(getattr(series, "dtype", None), "categories", None)
+    return None if labels is None else tuple(labels.to_list())
+
+
+def time_dtype(series: Any) -> np.dtype | None:
+    """The unit behind the integers that `read_column` gives for timestamps and durations."""
+    # The base of a pandas dtype with a time zone is NumPy's, in UTC.
+    dtype = getattr(getattr(series, "dtype", None), "base", None)
+    if isinstance(dtype, np.dtype) and dtype.kind in "mM":
+        return dtype
+    array = _as_array(series)
+    if array.dtype.kind != "O":
+        return array.dtype if array.dtype.kind in "mM" else None
+    for item in array:
+        if isinstance(item, datetime.date | np.datetime64):
+            return np.dtype("datetime64[us]")
+        if isinstance(item, datetime.timedelta | np.timedelta64):
+            return np.dtype("timedelta64[us]")
+    return None
 
 
 def working_dtype(columns: list[Column]) -> np.dtype:

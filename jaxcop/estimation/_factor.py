@@ -76,7 +76,7 @@ class OneFactor(Estimator):
 
 @jax.jit
 def _estimate(estimator: OneFactor, sample: Sample) -> Fit:
-    n, basis = sample.nobs, _hats(estimator.size)
+    n = sample.nobs
     degrees = np.arange(1, estimator.order + 1)
     spreads = np.append(1.5, 3 / np.add.outer(degrees, degrees) ** 2)
     precisions = jnp.asarray(spreads**-2, n.dtype)[None] / n

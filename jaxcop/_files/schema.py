@@ -1,0 +1,279 @@
+"""Models as trees of tagged records. Tags and field names are the format: never change one."""
+
+import math
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcop import bases, reference
+from jaxcop._copula.copula import Copula
+from jaxcop._copula.factor import FactorCopula
+from jaxcop._files.container import DTYPES, FileError
+from jaxcop._util.arrays import is_concrete
+from jaxcop.bases._basis import Basis, check_size
+from jaxcop.bases._tabulated import TERMS
+from jaxcop.estimation._estimator import Fit
+from jaxcop.models._empirical import EmpiricalMargin
+from jaxcop.models._joint import Joint
+from jaxcop.models._markov import MarkovChain
+from jaxcop.models._units import Units
+from jaxcop.reference._base import Reference
+
+_COPULAS = Copula | FactorCopula | Reference
+_TIME = re.compile(r"(datetime|timedelta)64\[\d*([YMWDhms]|[munpfa]s)\]")
+
+
+class Record(NamedTuple):
+    """How one class is stored: `build(**fields(x))` is `x` again."""
+
+    cls: type
+    fields: Callable[[Any], dict[str, Any]]
+    build: Callable[..., Any]
+
+
+def describe(model: Any) -> tuple[Any, list[np.ndarray]]:
+    """A model as JSON values, and the arrays to which they refer."""
+    tags = {record.cls: tag for tag, record in RECORDS.items()}
+    arrays: list[np.ndarray] = []
+
+    def visit(x: Any) -> Any:
+        if type(x) in tags:
+            fields = RECORDS[tags[type(x)]].fields(x)
+            return {"type": tags[type(x)], **{name: visit(value) for name, value in fields.items()}}
+        if isinstance(x, np.ndarray | jax.Array) and x.dtype.name in DTYPES:
+            arrays.append(np.asarray(x))
+            return {"type": "array", "index": len(arrays) - 1}
+        if isinstance(x, tuple):
+            return list(map(visit, x))
+        if isinstance(x, np.integer | np.floating | np.bool_):
+            x = x.item()
+        if x is None or isinstance(x, str | int) or (isinstance(x, float) and math.isfinite(x)):
+            return x
+        raise ValueError(_refusal(x))
+
+    if type(model) not in tags:
+        raise ValueError(_refusal(model))
+    if not is_concrete(model):
+        raise ValueError("save cannot run under jit, vmap or grad. Return the model, then save it.")
+    return visit(model), arrays
+
+
+def build(description: Any, arrays: list[np.ndarray]) -> Any:
+    """The inverse of `describe`, for a description that nobody vouches for."""
+    # Each array serves once, so that a small file cannot unfold into a large model.
+    unused = dict(enumerate(arrays))
+
+    def visit(x: Any) -> Any:
+        if not isinstance(x, dict):
+            return tuple(map(visit, x)) if isinstance(x, list) else x
+        tag, fields = x["type"], {name: value for name, value in x.items() if name != "type"}
+        if tag == "array":
+            array = unused.pop(fields["index"])
+            return array.astype(array.dtype.newbyteorder("="))
+        if tag not in RECORDS:
+            raise FileError(f"it holds a {tag!r:.60}, which a newer release added. Upgrade jaxcop.")
+        return RECORDS[tag].build(**{name: visit(value) for name, value in fields.items()})
+
+    try:
+        with jax.ensure_compile_time_eval():
+            model = visit(_expect(description, dict))
+        _check(not unused and not isinstance(model, np.ndarray), "an array belongs to no model")
+    except (TypeError, ValueError, LookupError, ArithmeticError, RecursionError) as error:
+        raise FileError(f"its model is malformed ({type(error).__name__}: {error}).") from None
+    return model
+
+
+def _refusal(x: Any) -> str:
+    name = f"{type(x).__module__}.{type(x).__qualname__}"
+    if isinstance(x, Basis):
+        return (
+            f"The basis {name} is your own code, which a file cannot hold. Build the model on "
+            "jaxcop.bases.Custom(functions), which saves whole; or store copula.coefficients with "
+            "numpy.save and rebuild with Copula(coefficients, bases); or use pickle."
+        )
+    if hasattr(x, "cdf"):
+        return (
+            f"The distribution {name} is code, which a file cannot hold. Save the model's .copula "
+            "and attach the margins after loading, as in Joint(load(path), margins); or use "
+            "EmpiricalMargin; or use pickle."
+        )
+    if isinstance(x, np.ndarray | jax.Array) and x.dtype.name not in DTYPES:
+        return f"A file cannot hold an array of {x.dtype}. Convert it to one of {DTYPES}."
+    return (
+        f"A file cannot hold {x!r:.60} ({name}). It takes one copula, fit or model, whose column "
+        "names and category labels are strings, finite numbers or tuples of them. Convert other "
+        "labels with str before fitting, or use pickle."
+    )
+
+
+def _check(ok: Any, fault: str) -> None:
+    if not ok:
+        raise ValueError(fault)
+
+
+def _expect(x: Any, kind: Any) -> Any:
+    _check(isinstance(x, kind), f"a {type(x).__name__} is out of place")
+    return x
+
+
+def _floats(x: Any) -> np.ndarray:
+    _check(_expect(x, np.ndarray).dtype.kind == "f", "an array should hold floats")
+    return x
+
+
+def _on_device(x: np.ndarray) -> Any:
+    """A JAX array if it keeps every bit. With x64 off, a 64-bit array stays with NumPy."""
+    exact = jax.dtypes.canonicalize_dtype(_expect(x, np.ndarray).dtype) == x.dtype
+    return jnp.asarray(x) if exact else x
+
+
+def _plain(cls: type, *names: str, build: Callable[..., Any] | None = None) -> Record:
+    """A class whose attributes and arguments have, today, the names that the file uses."""
+    return Record(cls, lambda x: {name: getattr(x, name) for name in names}, build or cls)
+
+
+def _custom(breaks: Any, series: Any) -> bases.Custom:
+    _check(
+        _floats(breaks).ndim == 1 and _floats(series).shape[:-1] == (len(breaks) - 1, TERMS),
+        "a table has the wrong shape",
+    )
+    _check(
+        breaks[0] == 0 and breaks[-1] == 1 and np.all(np.diff(breaks) > 0),
+        "the breaks do not rise from 0 to 1",
+    )
+    _check(np.isfinite(series).all(), "a table is not finite")
+    basis = bases.Custom._from_samples(breaks, series)
+    check_size(basis, basis.size, least=2)
+    return basis
+
+
+def _copula(coefficients: Any, bases: Any) -> Copula:
+    sizes = tuple(_expect(basis, Basis).size for basis in bases)
+    shape = _floats(coefficients).shape
+    _check(
+        len(sizes) >= 2 and shape[-len(sizes) :] == sizes,
+        f"coefficients of shape {shape} do not fit bases of sizes {sizes}",
+    )
+    return Copula(_on_device(coefficients), bases)
+
+
+def _fit_fields(fit: Fit) -> dict[str, Any]:
+    return {
+        "copula": fit.copula,
+        "converged": np.asarray(fit.converged),
+        "nobs": np.asarray(fit.nobs),
+        "diagnostics": tuple((name, np.asarray(x)) for name, x in fit.diagnostics.items()),
+    }
+
+
+def _fit(copula: Any, converged: Any, nobs: Any, diagnostics: Any) -> Fit:
+    named = {_expect(name, str): _on_device(value) for name, value in diagnostics}
+    return Fit(_expect(copula, _COPULAS), _on_device(converged), _on_device(nobs), named)
+
+
+def _margin_fields(margin: EmpiricalMargin) -> dict[str, Any]:
+    units = {name: getattr(margin.units, name) for name in ("dtype", "origin", "step", "labels")}
+    return {"knots": margin.knots, "levels": margin.levels, **units}
+
+
+def _margin(
+    knots: Any, levels: Any, dtype: Any, origin: Any, step: Any, labels: Any
+) -> EmpiricalMargin:
+    _check(
+        _floats(knots).shape == _floats(levels).shape and knots.shape[-1] >= 2,
+        "knots and levels do not match",
+    )
+    _check(not any(np.any(np.diff(x) < 0) for x in (knots, levels)), "a margin is not increasing")
+    _check(dtype in DTYPES or _TIME.fullmatch(dtype), "a column has an unknown dtype")
+    _check(
+        abs(_expect(origin, int | float)) < math.inf and 0 < _expect(step, int) < 2**64,
+        "a margin has impossible units",
+    )
+    if labels is not None:
+        _check(
+            not np.any((knots < 0) | (knots > len(_names(labels)) - 1)), "a category has no label"
+        )
+    # Margins compute on the host, so their arrays stay there.
+    return EmpiricalMargin(knots, levels, Units(dtype, origin, step, labels))
+
+
+def _names(x: Any) -> tuple[Any, ...]:
+    _check(len(set(_expect(x, tuple))) == len(x), "a name or a label is repeated")
+    return x
+
+
+def _joint(copula: Any, margins: Any, names: Any) -> Joint:
+    laws = [_expect(margin, EmpiricalMargin) for margin in margins]
+    return Joint(
+        _expect(copula, _COPULAS),
+        laws if names is None else dict(zip(_names(names), laws, strict=True)),
+    )
+
+
+def _chain(copula: Any, margin: Any) -> MarkovChain:
+    return MarkovChain(copula, _expect(margin, EmpiricalMargin | None))
+
+
+def _parametric(cls: type, *names: str) -> Record:
+    def assemble(dim: int, parameters: dict[str, Any]) -> Any:
+        checked = cls(**parameters, **({} if dim == 2 else {"dim": dim}))
+        # The constructor rounds to float32 with x64 off, so the stored numbers are put back.
+        exact = {name: _on_device(x) for name, x in parameters.items() if isinstance(x, np.ndarray)}
+        vars(checked).update(parameters | exact)
+        return checked
+
+    def fields(copula: Any) -> dict[str, Any]:
+        # A Python number follows the dtype of the points, and has to stay one.
+        values = {name: getattr(copula, name) for name in names}
+        weak = {
+            name: x.item()
+            for name, x in values.items()
+            if getattr(x, "weak_type", False) and not x.ndim
+        }
+        try:
+            assemble(copula.dim, values | weak)
+        except ValueError as error:
+            raise ValueError(
+                f"Only a single, valid reference copula can be saved. {error}"
+            ) from None
+        return {"dim": copula.dim, **values, **weak}
+
+    return Record(cls, fields, lambda dim, **parameters: assemble(dim, parameters))
+
+
+RECORDS = {
+    "legendre": _plain(bases.Legendre, "size"),
+    "cosine": _plain(bases.Cosine, "size"),
+    "trigonometric": _plain(bases.Trigonometric, "size"),
+    "haar": _plain(bases.Haar, "size"),
+    "checkerboard": _plain(bases.Checkerboard, "size"),
+    "bernstein": _plain(bases.Bernstein, "size"),
+    "multiscale-sine": _plain(bases.MultiscaleSine, "scale"),
+    "spline": Record(
+        bases.Spline, lambda x: {"knots": np.array(x.knots), "degree": x.degree}, bases.Spline
+    ),
+    "tabulated": Record(
+        bases.Custom, lambda x: dict(zip(("breaks", "series"), x._samples, strict=True)), _custom
+    ),
+    "copula": _plain(Copula, "coefficients", "bases", build=_copula),
+    "one-factor": _plain(FactorCopula, "links"),
+    "fit": Record(Fit, _fit_fields, _fit),
+    "empirical-margin": Record(EmpiricalMargin, _margin_fields, _margin),
+    "joint": _plain(Joint, "copula", "margins", "names", build=_joint),
+    "markov-chain": _plain(MarkovChain, "copula", "margin", build=_chain),
+    "gaussian": _parametric(reference.Gaussian, "rho"),
+    "student": _parametric(reference.Student, "rho", "df"),
+    "clayton": _parametric(reference.Clayton, "theta"),
+    "gumbel": _parametric(reference.Gumbel, "theta"),
+    "frank": _parametric(reference.Frank, "theta"),
+    "joe": _parametric(reference.Joe, "theta"),
+    "ali-mikhail-haq": _parametric(reference.AliMikhailHaq, "theta"),
+    "gumbel-barnett": _parametric(reference.GumbelBarnett, "theta"),
+    "celebioglu-cuadras": _parametric(reference.CelebiogluCuadras, "theta"),
+    "sine-exponential": _parametric(reference.SineExponential, "theta"),
+    "nelsen-12": _parametric(reference.Nelsen12, "theta"),
+}

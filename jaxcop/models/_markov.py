@@ -1,0 +1,169 @@
+"""Stationary Markov chains given by the copula of two successive states."""
+
+from collections.abc import Sequence
+from functools import partial, reduce
+from typing import Any, final
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcop._copula.copula import Copula, over_batch, require_bivariate
+from jaxcop._copula.frames import independent
+from jaxcop._copula.given import check_unit
+from jaxcop._copula.interface import as_shape, off_the_edges
+from jaxcop._util.arrays import float_dtype, invalidate, is_concrete, matmul, transform
+from jaxcop._util.pytree import checked_pytree
+from jaxcop._util.random import open_uniform
+from jaxcop.algebra import star
+from jaxcop.bases._basis import cross_gram
+from jaxcop.estimation._estimator import Estimator
+from jaxcop.estimation._fit import fit
+from jaxcop.models import _margins as law
+from jaxcop.models._empirical import from_column, read_series
+from jaxcop.models._joint import Joint
+
+
+@final
+@checked_pytree
+class MarkovChain:
+    """The stationary chain in which `(Xₜ, Xₜ₊₁)` has a given copula (Darsow et al. 1992).
+
+    The Chapman–Kolmogorov equation is the ⋆-product, which on one orthonormal basis is the product
+    of matrices (Amblard, Girard & Menneteau 2014, section 2). So `(Xₜ, Xₜ₊ₖ)` has the matrix `Aᵏ`.
+
+    Args:
+        copula: The `Copula` of today and tomorrow, in that order, or a batch of them.
+        margin: The law of a state, as for `Joint`; by default uniform. If it has atoms, the chain
+            is Markov on the uniform scale, and the states are its rounded image.
+
+    Example:
+        >>> chain = jc.models.MarkovChain(jc.from_matrix(np.diag([1.0, 0.3]), jc.Legendre(2)))
+        >>> print(np.round(np.asarray(chain.autocorrelation(3)), 3), f"{chain.mixing_rate:.3f}")
+        [1.    0.3   0.09  0.027] 0.300
+        >>> chain.sample(jax.random.key(0), 100, (8,)).shape
+        (8, 100)
+    """
+
+    copula: Copula
+    margin: Any
+
+    def __init__(self, copula: Copula, margin: Any = None) -> None:
+        if not isinstance(copula, Copula):
+            hint = " Pass its .copula." if hasattr(copula, "copula") else ""
+            raise ValueError(f"MarkovChain takes a Copula, not {type(copula).__name__}.{hint}")
+        if margin is not None:
+            law.check_margin(margin, "the state")
+        vars(self).update(copula=require_bivariate(copula, "MarkovChain"), margin=margin)
+
+    @classmethod
+    def fit(
+        cls, x: Any, estimator: Estimator | None = None, *, nan_policy: str = "raise"
+    ) -> "MarkovChain":
+        """Fit the copula to the successive pairs of a series `(n,)`, and an `EmpiricalMargin`.
+
+        With `nan_policy="omit"` a gap removes the two pairs that touch it; it is never bridged.
+        Faults are handled as in `jaxcop.fit`. Smoothing is chosen as if the pairs were independent.
+        """
+        data = read_series(x, None, nan_policy)
+        if isinstance(data.values, list):
+            series = np.ma.array(data.values[0].values, mask=data.values[0].missing)
+            pairs = np.ma.stack([series[:-1], series[1:]], axis=1)
+        else:
+            pairs = jnp.concatenate([data.values[:-1], data.values[1:]], axis=1)
+        chain = cls(fit(pairs, estimator, nan_policy=nan_policy).copula, from_column(data, 0, x))
+        return chain if data.ok is True else invalidate(data.ok, chain)
+
+    def copula_at(self, lag: int) -> Copula:
+        """The copula of `(Xₜ, Xₜ₊ₗ)`: the ⋆-power, for a static `lag` of 1 or more."""
+        return reduce(star, [self.copula] * _whole(lag, "lag", least=1))
+
+    def autocorrelation(self, max_lag: int) -> Array:
+        """Spearman's `ρₖ = 12 μᵀAᵏμ − 3` for k from 0 to `max_lag`, as `(..., max_lag + 1)`."""
+        return _autocorrelation(self.copula, _whole(max_lag, "max_lag", least=0))
+
+    @property
+    def mixing_rate(self) -> Array:
+        """The r for which the chain forgets as `rᵏ`: the second largest `|eigenvalue|` of `A`.
+
+        It is 1 if the chain is periodic or reducible. It is at most the first canonical
+        correlation, and equal to it if the chain is reversible. The derivative needs distinct
+        eigenvalues.
+        """
+        return _mixing_rate(self.copula)
+
+    def sample(
+        self, key: Array, length: int, shape: int | Sequence[int] = (), *, start: Any = None
+    ) -> Any:
+        """Paths, as `(*shape, ..., length)`, where `(...)` broadcasts the batch with `start`.
+
+        The first state is `start`, in the margin's units, or else a draw from the margin.
+        """
+        if start is None or self.margin is None:
+            ends = (0.0, 1.0) if start is None else (check_unit(start, "start"),) * 2
+        else:
+            ends = law.sides(self.margin, start)
+        ends = [jnp.asarray(end, float_dtype(self.copula.coefficients)) for end in ends]
+        u = _paths(self.copula, key, *ends, _whole(length, "length", least=1), as_shape(shape))
+        if self.margin is None:
+            return u
+        paths = law.quantile(self.margin, np.asarray(u) if is_concrete(u) else u)
+        if start is None:
+            return paths
+        first, xp = law.repeat(self.margin, start, u[..., 0]), np if is_concrete(paths) else jnp
+        return xp.concatenate([first[..., None], paths[..., 1:]], axis=-1)
+
+    def conditional_quantile(self, q: Any, start: Any, *, lag: int = 1) -> Any:
+        """The q-quantile of the state `lag` steps after `start`. `q` and `start` broadcast."""
+        copula = self.copula_at(lag)
+        if self.margin is None:
+            return copula.conditional_quantile(q, {0: start})[..., 1]
+        pair = Joint(copula, {"start": self.margin, "end": self.margin})
+        return pair.conditional_quantile(q, {"start": start})["end"]
+
+
+def _whole(value: Any, name: str, least: int) -> int:
+    if not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be a static int of at least {least}, but got {value!r}.")
+    return int(value)
+
+
+def _transition(copula: Copula) -> tuple[Array, Array]:
+    """`D = B − 𝟙𝟙ᵀ`, the departure from independence, and `DΓ`. After k steps it is `(DΓ)ᵏ⁻¹D`."""
+    today, tomorrow = copula.bases
+    D = copula.coefficients - independent(copula.bases).astype(copula.coefficients.dtype)
+    return D, transform(D, [cross_gram(today, tomorrow)])
+
+
+@partial(jax.jit, static_argnums=1)
+@over_batch
+def _autocorrelation(copula: Copula, max_lag: int) -> Array:
+    D, step = _transition(copula)
+    today, tomorrow = (jnp.asarray(b.mu - b.mass / 2, D.dtype) for b in copula.bases)
+    _, rho = lax.scan(
+        lambda v, _: (matmul(step, v), 12 * matmul(today, v)), matmul(D, tomorrow), length=max_lag
+    )
+    return jnp.concatenate([jnp.ones(1, D.dtype), rho])
+
+
+@jax.jit
+@over_batch
+def _mixing_rate(copula: Copula) -> Array:
+    return jnp.abs(jnp.linalg.eigvals(_transition(copula)[1])).max()
+
+
+@partial(jax.jit, static_argnums=(4, 5))
+def _paths(
+    copula: Copula, key: Array, lower: Array, upper: Array, length: int, shape: tuple[int, ...]
+) -> Array:
+    shape += jnp.broadcast_shapes(copula.batch_shape, lower.shape)
+    w = open_uniform(key, (length, *shape), lower.dtype)
+    lower, upper = (jnp.broadcast_to(end, shape) for end in (lower, upper))
+    first = jnp.where((lower >= 0) & (upper <= 1), lower + (upper - lower) * w[0], jnp.nan)
+
+    def step(u: Array, level: Array) -> tuple[Array, Array]:
+        u = off_the_edges(copula.hinv1(jnp.stack([u, level], axis=-1)))
+        return u, u
+
+    return jnp.moveaxis(jnp.concatenate([first[None], lax.scan(step, first, w[1:])[1]]), 0, -1)
