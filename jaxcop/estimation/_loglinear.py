@@ -96,11 +96,12 @@ class Solution(NamedTuple):
 
 
 class _State(NamedTuple):
-    # `log_counts` is where the likelihood is next expanded. It agrees with `parameters` only at
-    # the solution. Keeping the two apart lets the solver start from any table, and replaces the
-    # line search, whose branches would make the estimate jump with the data.
+    # `fitted` holds the log counts of `parameters`, and `anchor` those at which the likelihood is
+    # next expanded. They agree only at the solution. Keeping them apart lets the solver start from
+    # any table, and replaces the line search, whose branches would make the estimate jump.
     parameters: Array
-    log_counts: Array
+    fitted: Array
+    anchor: Array
     variances: Array
     degrees: Array
 
@@ -162,14 +163,14 @@ def _solve_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
 
 def _start(model: Model, guess: Array, variances: Array) -> _State:
     parameters = jnp.zeros(2 * len(guess) + len(model.spectrum), guess.dtype)
-    return _State(parameters, jnp.log(guess), variances, jnp.zeros_like(variances))
+    return _State(parameters, model.offset, jnp.log(guess), variances, jnp.zeros_like(variances))
 
 
 def _newton_step(model: Model, table: Array, state: _State) -> tuple[_State, Array, Array]:
     """The next state, the Hessian's Cholesky factor, and the squared length of the step."""
-    parameters, old = state.parameters, state.log_counts
+    parameters, old = state.parameters, state.anchor
     counts, precision = _exp(old), model.precision(state.variances)
-    residual = table - counts * (1 + model.log_counts(parameters) - old)
+    residual = table - counts * (1 + state.fitted - old)
     root = _factor(model, counts, precision)
     change = cho_solve((root, True), model.statistics(residual) - precision * parameters)
     aim = model.log_counts(parameters + change)
@@ -179,7 +180,7 @@ def _newton_step(model: Model, table: Array, state: _State) -> tuple[_State, Arr
     new = jnp.where(aim > safe, safe + jnp.log1p(jnp.abs(aim - safe)), aim)
     length = jnp.sum(_exp(jnp.maximum(old, new)) * (aim - old) ** 2)
     length += jnp.sum(precision * change**2)
-    return state._replace(parameters=parameters + change, log_counts=new), root, length
+    return state._replace(parameters=parameters + change, fitted=aim, anchor=new), root, length
 
 
 def _reweigh(model: Model, state: _State, root: Array) -> _State:
