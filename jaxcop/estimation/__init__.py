@@ -14,6 +14,7 @@ from jaxcop.estimation._margins import pseudo_obs
 from jaxcop.estimation._positive_part import PositivePart, positive_part
 from jaxcop.estimation._sample import Sample
 from jaxcop.estimation._series import Series
+from jaxcop.estimation._tensorspline import TensorSpline
 
 __all__ = [
     "Comparison",
@@ -29,6 +30,7 @@ __all__ = [
     "PositivePart",
     "Sample",
     "Series",
+    "TensorSpline",
     "SeriesSums",
     "accumulate",
     "compare",

@@ -5,12 +5,11 @@ from typing import Any
 import jax
 
 from jaxcop._util.arrays import invalidate, is_concrete
-from jaxcop.bases import Legendre
 from jaxcop.estimation._data import read
 from jaxcop.estimation._estimator import Estimator, Fit
 from jaxcop.estimation._logspline import LogSpline
 from jaxcop.estimation._margins import Margins, to_sample
-from jaxcop.estimation._series import Series
+from jaxcop.estimation._tensorspline import TensorSpline
 
 _invalidate = jax.jit(invalidate)
 
@@ -31,7 +30,8 @@ def fit(
     Args:
         x: `(n, d)`: an array, a list of rows, a dict of columns, or a pandas or polars frame.
             Columns may hold numbers, booleans, timestamps or ordered categories, with ties.
-        estimator: The method. The default needs no tuning and gives a valid copula.
+        estimator: The method. The default needs no tuning and gives a valid copula: `LogSpline`
+            for two variables and `TensorSpline` for three to eight. For more, pass `OneFactor()`.
         weights: `(n,)` frequencies: weight 2 is the row twice, and weight 0 is the row gone.
         margins: How a value becomes uniform. `"interval"` spreads it over `[F(x−), F(x)]`, with F
             the column's empirical distribution function. `"rank/n"` is F(x), and `"rank/(n+1)"` is
@@ -72,4 +72,4 @@ def fit(
 
 def default_estimator(dim: int) -> Estimator:
     """What `fit` uses for `dim` variables when it is not told."""
-    return LogSpline() if dim == 2 else Series(Legendre(4))
+    return LogSpline() if dim == 2 else TensorSpline()
