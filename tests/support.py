@@ -83,3 +83,19 @@ def assert_derivative(fn, x, direction, step=1e-6, rtol=1e-5):
     _, forward, reverse = derivatives(x)
     ahead, behind = (derivatives(x + sign * step * direction)[0] for sign in (1, -1))
     np.testing.assert_allclose([forward, reverse], (ahead - behind) / (2 * step), rtol, 1e-8)
+
+
+def factor_copula(dim, dtype=np.float64):
+    """A one-factor copula with asymmetric links, on different bases for factor and variables."""
+    links = [
+        random_copula(jc.Spline([0.4]), jc.Legendre(3), seed=k, dtype=dtype) for k in range(dim)
+    ]
+    return jc.models.FactorCopula(links)
+
+
+def factor_density(copula, u):
+    """The integral over the factor at `(n, d)` points, by a fine rule."""
+    factor, basis = copula.bases
+    v, weights = gauss(factor.breaks)
+    B = np.asarray(copula.coefficients, float)
+    return np.einsum("vq,jqp,njp->njv", factor.values(v), B, basis.values(u)).prod(axis=1) @ weights

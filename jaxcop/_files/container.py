@@ -127,7 +127,8 @@ def _check_preamble(preamble: bytes, size: int, max_bytes: int) -> tuple[int, in
 def _parse(
     data: bytes, /, model: Any, arrays: list[dict[str, Any]]
 ) -> tuple[Any, list[np.ndarray]]:
-    views, offset = [], 0
+    views: list[np.ndarray] = []
+    offset = 0
     for entry in arrays:
         name, shape = entry["dtype"], entry["shape"]
         if name not in DTYPES or len(shape) > 64 or any(type(n) is not int or n < 0 for n in shape):

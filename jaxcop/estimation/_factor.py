@@ -94,7 +94,7 @@ def _estimate(estimator: OneFactor, sample: Sample) -> Fit:
         jax.grad(loss),
         lax.stop_gradient(start / units),
         lambda _, x: _minimise(loss, x, estimator.max_steps),
-        lambda hessian, y: cg(hessian, y, tol=eps(y) ** 0.5, maxiter=1000)[0],
+        _solve,
         has_aux=True,
     )
     copula = FactorCopula(_links(estimator, units * x, n))
@@ -168,6 +168,14 @@ def _minimise(loss: Callable[[Array], Array], x: Array, max_steps: int) -> tuple
         progress = tuple(jnp.array([0, 0, jnp.inf], x.dtype))
         x, _, progress = lax.while_loop(unfinished, step, (x, solver.init(x), progress))
     return x, progress
+
+
+def _solve(hessian: Callable[[Array], Array], y: Array) -> Array:
+    def iterate(product: Callable[[Array], Array], y: Array) -> Array:
+        return cg(product, y, tol=eps(y) ** 0.5, maxiter=1000)[0]
+
+    # On its own, `cg` cannot be transposed: its stopping rule depends on `y`.
+    return lax.custom_linear_solve(hessian, y, iterate, symmetric=True)
 
 
 def _tolerance(x: Array) -> float:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcop._util.arrays import float_dtype, invalidate, is_concrete, namespace
+from jaxcop._util.arrays import eps, float_dtype, invalidate, is_concrete, namespace
 from jaxcop._util.derivatives import with_value
 from jaxcop._util.pytree import pytree, static
 from jaxcop.estimation._data import Data, read
@@ -137,10 +137,11 @@ def from_column(data: Data, k: int, series: Any, discrete: bool | None = None) -
     x = units.scale(values)
     if is_concrete(x, weights):
         dtype = np.float32 if units.dtype == "float32" else np.float64
-        graph = (array.astype(dtype) for array in _graph(x, weights.astype(float), discrete))
-        return EmpiricalMargin(*graph, units)
+        knots, levels = _graph(x, weights.astype(float), discrete)
+        return EmpiricalMargin(knots.astype(dtype), levels.astype(dtype), units)
     x, weights = (jnp.asarray(array, data.dtype) for array in (x, weights))
-    return EmpiricalMargin(*_compiled_graph(x, weights, discrete), units)
+    knots, levels = _compiled_graph(x, weights, discrete)
+    return EmpiricalMargin(knots, levels, units)
 
 
 def _graph(x: Any, weights: Any, discrete: bool | None) -> tuple[Any, Any]:
@@ -161,8 +162,11 @@ def _graph(x: Any, weights: Any, discrete: bool | None) -> tuple[Any, Any]:
     )
 
     bins = xp.clip(xp.ceil(2 * xp.sqrt(n)), 8, MAX_VALUES - 1)
-    t = xp.minimum(np.arange(MAX_VALUES, dtype=x.dtype) / bins, 1)
-    targets = xp.maximum(n * (t**3 / (t**3 + (1 - t) ** 3)), np.finfo(x.dtype).tiny)
+    index = np.arange(MAX_VALUES, dtype=x.dtype)
+    t = xp.where(index < bins, index / bins, 1)
+    # A target that falls on a step must not be carried past it by rounding.
+    shares = xp.where(t == 1, 1, t**3 / (t**3 + (1 - t) ** 3) * (1 - 16 * eps(x)))
+    targets = xp.maximum(n * shares, np.finfo(x.dtype).tiny)
     kept = xp.where(discrete, every, xp.searchsorted(running[1:], targets))
 
     lower, upper, ties = below[kept] / n, up_to[kept] / n, ties[kept]

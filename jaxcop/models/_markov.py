@@ -67,6 +67,7 @@ class MarkovChain:
         Faults are handled as in `jaxcop.fit`. Smoothing is chosen as if the pairs were independent.
         """
         data = read_series(x, None, nan_policy)
+        pairs: Any
         if isinstance(data.values, list):
             series = np.ma.array(data.values[0].values, mask=data.values[0].missing)
             pairs = np.ma.stack([series[:-1], series[1:]], axis=1)
@@ -104,8 +105,10 @@ class MarkovChain:
             ends = (0.0, 1.0) if start is None else (check_unit(start, "start"),) * 2
         else:
             ends = law.sides(self.margin, start)
-        ends = [jnp.asarray(end, float_dtype(self.copula.coefficients)) for end in ends]
-        u = _paths(self.copula, key, *ends, _whole(length, "length", least=1), as_shape(shape))
+        lower, upper = (jnp.asarray(end, float_dtype(self.copula.coefficients)) for end in ends)
+        u = _paths(
+            self.copula, key, lower, upper, _whole(length, "length", least=1), as_shape(shape)
+        )
         if self.margin is None:
             return u
         paths = law.quantile(self.margin, np.asarray(u) if is_concrete(u) else u)

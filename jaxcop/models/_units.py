@@ -66,7 +66,7 @@ class Units:
         unit = time_dtype(_flat(x))
         if unit is None or unit.kind != np.dtype(self.dtype).kind:
             raise ValueError(f"This column holds {self.dtype} times, but got {x!r}.")
-        return np.where(missing, np.array("NaT", unit), values.view(unit)).astype(self.dtype)
+        return np.where(missing, np.array("NaT", unit), values.astype(unit)).astype(self.dtype)
 
     def encode(self, x: Any) -> Any:
         """Values as floats, NaN where they are missing: on the host in float64 unless traced."""
@@ -123,6 +123,9 @@ class Units:
             steps, rest = np.divmod(_distance(values, int(self.origin)), np.uint64(self.step))
             return np.where(values < self.origin, -1, 1) * (steps + rest / self.step)
         dtype = np.dtype(float) if xp is np else float_dtype(values)
+        if self.dtype == "float32":
+            # The 0.1 that a user types must meet the column's own 0.1.
+            values = values.astype(np.float32)
         x = (values.astype(dtype) - float(self.origin)) / float(self.step)
         if not self.whole:
             return x
