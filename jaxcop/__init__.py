@@ -5,6 +5,7 @@ from jaxcop import (
     algebra,
     bases,
     estimation,
+    inference,
     layers,
     measures,
     models,
@@ -17,6 +18,7 @@ from jaxcop.admissibility import density_lower_bound, from_matrix, project
 from jaxcop.algebra import star
 from jaxcop.bases import Bernstein, Checkerboard, Cosine, Haar, Legendre, Spline, Trigonometric
 from jaxcop.estimation import Fit, LogSpline, Series, fit, pseudo_obs
+from jaxcop.inference import independence_test
 from jaxcop.layers import from_logits
 from jaxcop.measures import kendall_tau, spearman_rho
 from jaxcop.montecarlo import replicate
@@ -43,6 +45,8 @@ __all__ = [
     "fit",
     "from_logits",
     "from_matrix",
+    "independence_test",
+    "inference",
     "kendall_tau",
     "layers",
     "load",

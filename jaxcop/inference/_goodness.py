@@ -1,0 +1,258 @@
+"""Goodness of fit, by simulating from the model."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcop._util.arrays import as_float, transform
+from jaxcop._util.quadrature import gauss
+from jaxcop.bases import Legendre
+from jaxcop.estimation._estimator import Estimator
+from jaxcop.estimation._generator import Generator
+from jaxcop.estimation._ranks import count_traced
+from jaxcop.estimation._sample import Sample
+from jaxcop.inference._ranked import FEWEST_ROWS, Ranked, rank
+from jaxcop.inference._results import TestResult, conclude
+from jaxcop.inference._terms import (
+    DISTANCE_ORDER,
+    Group,
+    coefficients,
+    distance,
+    groups,
+    legendre_means,
+)
+from jaxcop.montecarlo._replicate import replicate
+from jaxcop.montecarlo._runner import positive
+
+_RULE = gauss(np.array([0.0, 1.0]), 48)
+_TAUS = np.arange(-49, 50) / 50
+
+
+def goodness_of_fit_test(
+    x: Any, model: Any, key: Array, *, resamples: int = 199, nan_policy: str = "raise"
+) -> TestResult:
+    """Test that the copula of `x` is a given one, or belongs to a model. The margins are unknown.
+
+    The statistic is n times the Anderson–Darling distance of `equality_test` between the Legendre
+    coefficients of the ranks and of the model, less the gap that the model's own samples show on
+    average. Those samples are given the ties of `x`, and the model is fitted again to each. It
+    works under `jit` and `vmap`, without a gradient.
+
+    Args:
+        x: `(n, d)`, at least 10 rows, in any form that `fit` takes.
+        model: One of three kinds.
+            A copula, from this library or `jaxcop.reference`, that was not fitted to `x`. The test
+            is then exact for continuous data.
+            A family with one parameter: a class such as `reference.Clayton`, or a function of
+            Kendall's τ such as `partial(reference.Student.from_tau, df=4)`, which also gets `dim`
+            if d > 2. It is fitted by the mean Spearman's ρ of the pairs, within |τ| ≤ 0.98.
+            An estimator of a restricted model that gives valid copulas, such as
+            `Series(Legendre(3), order=None)`. One that can follow any data leaves nothing to test.
+            The last two kinds are judged on the pairs of variables only.
+        key: A random key.
+        resamples: The number of simulated samples.
+        nan_policy: `"omit"` leaves out incomplete rows, outside `jit` and `vmap`.
+
+    Diagnostics:
+        For a family, `tau` of the fitted member. For an estimator, whether all fits `converged`.
+
+    Raises:
+        ValueError: For the faults that `fit` refuses. Under `jit` or `vmap` the result is NaN.
+
+    Example:
+        >>> x = jc.reference.Clayton(3.0).sample(jax.random.key(0), (200,))
+        >>> test = jc.inference.goodness_of_fit_test
+        >>> print(test(x, jc.reference.Gumbel, jax.random.key(1)).pvalue)
+        0.005
+    """
+    data, resamples = rank(x, nan_policy, FEWEST_ROWS), positive("resamples", resamples)
+    n, dim = data.counts.below.shape
+    if isinstance(model, Estimator):
+        if not getattr(model, "valid", True):
+            raise ValueError("A signed density cannot be simulated. Pass valid=True.")
+        return _test_estimator(data, model.resolve(n, dim), key, resamples)
+    if callable(model):
+        return _test_family(data, _from_tau(model), key, resamples)
+    if not hasattr(model, "sample") or not hasattr(model, "dim"):
+        hint = " To test a fit, pass its estimator." if hasattr(model, "copula") else ""
+        raise ValueError(
+            "model must be a copula, a family such as reference.Clayton, or an estimator, not "
+            f"{type(model).__name__}.{hint}"
+        )
+    if model.dim != dim:
+        raise ValueError(f"The copula has {model.dim} variables, but x has {dim} columns.")
+    if getattr(model, "batch_shape", ()):
+        raise ValueError("Got a batch of copulas. Test one at a time, or use jax.vmap.")
+    return _test_copula(data, model, key, resamples)
+
+
+def generator_test(
+    x: Any,
+    key: Array,
+    estimator: Generator | None = None,
+    *,
+    resamples: int = 199,
+    nan_policy: str = "raise",
+) -> TestResult:
+    """Test the model `C(u, v) = uv + ψ(u)ψ(v)` by its two estimates of ρ.
+
+    The statistic is `|ρ_NP − ρ_SP|`, as Amblard & Girard (2005) propose. Its null distribution
+    comes from fitting `estimator`, by default `Generator()`, to samples from the fitted copula.
+    It sees only departures that move the two estimates apart: for others, give the estimator to
+    `goodness_of_fit_test`, whose options and errors these are.
+
+    Diagnostics:
+        `rho_np`, `rho_sp`, and whether all fits `converged`.
+
+    Example:
+        >>> x = jc.reference.Gaussian(0.95).sample(jax.random.key(0), (100,))
+        >>> small = jc.estimation.Generator(jc.Legendre(3))
+        >>> print(jc.inference.generator_test(x, jax.random.key(1), small, resamples=19).pvalue)
+        0.05
+    """
+    estimator = Generator() if estimator is None else estimator
+    if not isinstance(estimator, Generator):
+        raise ValueError(f"estimator must be an estimation.Generator, not {estimator!r}.")
+    data = rank(x, nan_policy, FEWEST_ROWS)
+    estimator = estimator.resolve(*data.counts.below.shape)
+    return _test_generator(data, estimator, key, positive("resamples", resamples))
+
+
+@partial(jax.jit, static_argnums=3)
+def _test_copula(data: Ranked, copula: Any, key: Array, resamples: int) -> TestResult:
+    measure = partial(_coefficients, groups(copula.dim, DISTANCE_ORDER))
+    null, ok = _simulate(measure, data, copula, key, resamples)
+    return _judge(data, measure(data.sample), null, ok)
+
+
+@partial(jax.jit, static_argnums=(1, 3))
+def _test_family(data: Ranked, from_tau: Any, key: Array, resamples: int) -> TestResult:
+    sample = data.sample
+    pairs = groups(sample.dim, DISTANCE_ORDER)[0]
+    member = from_tau if sample.dim == 2 else partial(from_tau, dim=sample.dim)
+    taus, curve = _curve(from_tau, sample.dim, pairs.order)
+    taus, curve = (jnp.asarray(table, data.ones.dtype) for table in (taus, curve))
+
+    def residuals(sample: Sample) -> list[Array]:
+        (A,) = _coefficients([pairs], sample)
+        fitted = jax.vmap(jnp.interp, (None, None, 1))(A[:, 0].mean(), curve[:, 0], curve)
+        return [A - fitted[None]]
+
+    # Ties shrink the coefficient A₁₁ far more than they do the correlation of the ranks.
+    rho = jnp.corrcoef(sample.midpoints.T)[*pairs.subsets.T].mean()
+    tau = jnp.interp(rho, curve[:, 0], taus)
+    null, ok = _simulate(residuals, data, member(tau), key, resamples)
+    return _judge(data, residuals(sample), null, ok, tau=tau)
+
+
+@partial(jax.jit, static_argnums=(1, 3))
+def _test_estimator(data: Ranked, estimator: Estimator, key: Array, resamples: int) -> TestResult:
+    pairs = groups(data.sample.dim, DISTANCE_ORDER)[0]
+
+    def residuals(sample: Sample) -> tuple[list[Array], Array]:
+        result = estimator.estimate(sample)
+        margins = [result.copula.margin(i, j) for i, j in pairs.subsets.tolist()]
+        fitted = jnp.stack([_pair_coefficients(margin, pairs.order) for margin in margins])
+        return [
+            _coefficients([pairs], sample)[0] - fitted.astype(data.ones.dtype)
+        ], result.converged
+
+    copula = estimator.estimate(data.sample).copula
+    observed, converged = residuals(data.sample)
+    (null, others), ok = _simulate(residuals, data, copula, key, resamples)
+    return _judge(data, observed, null, ok, converged=converged & others.all())
+
+
+@partial(jax.jit, static_argnums=(1, 3))
+def _test_generator(data: Ranked, estimator: Generator, key: Array, resamples: int) -> TestResult:
+    def gap(result: Any) -> tuple[Array, Array]:
+        rho = result.diagnostics
+        return jnp.abs(rho["rho_np"] - rho["rho_sp"]), result.converged
+
+    result = estimator.estimate(data.sample)
+    (null, others), ok = _simulate(
+        lambda sample: gap(estimator.estimate(sample)), data, result.copula, key, resamples
+    )
+    rho = {name: result.diagnostics[name] for name in ("rho_np", "rho_sp")}
+    return conclude(gap(result)[0], null, ok, converged=result.converged & others.all(), **rho)
+
+
+def _simulate(
+    measure: Callable[[Sample], Any], data: Ranked, copula: Any, key: Array, count: int
+) -> tuple[Any, Array]:
+    """`measure` on samples from `copula` that have the data's ties, and whether all is well."""
+    sample = data.sample
+    ends = jnp.sort(sample.lower, axis=0), jnp.sort(sample.upper, axis=0)
+
+    def draw(key: Array) -> tuple[Any, Array]:
+        u = copula.sample(key, (len(data.ones),))
+        ranks = count_traced(u).below
+        lower, upper = (jnp.take_along_axis(end, ranks, axis=0) for end in ends)
+        return measure(Sample(lower, upper, data.ones)), jnp.isfinite(u).all()
+
+    results, finite = replicate(draw, key, count)
+    return results, data.ok & finite.all()
+
+
+def _judge(
+    data: Ranked, observed: list[Array], null: list[Array], ok: Array, **diagnostics: Array
+) -> TestResult:
+    """Compare distances from the mean. The data count in that mean, so that none is favoured."""
+    n, dim = data.counts.below.shape
+    pools = [jnp.concatenate([one[None], many]) for one, many in zip(observed, null, strict=True)]
+    gaps = [pool - pool.mean(axis=0, keepdims=True) for pool in pools]
+    distances = n * distance(groups(dim, DISTANCE_ORDER)[: len(gaps)], gaps)
+    return conclude(distances[0], distances[1:], ok, **diagnostics)
+
+
+def _coefficients(terms: Sequence[Group], sample: Sample) -> list[Array]:
+    return coefficients(terms, legendre_means(sample.lower, sample.upper))
+
+
+def _pair_coefficients(copula: Any, order: int) -> Array:
+    """`Aⱼₖ = ∬ (C − uv) φⱼ′(u) φₖ′(v)`, flattened. Unlike the density, the cdf has no poles."""
+    u, weights = _RULE
+    m = np.arange(1, order + 1)
+    # Legendre's equation gives the derivative from the antiderivative.
+    slopes = -m * (m + 1) * Legendre(order + 1).integrals(u)[:, 1:] / (u * (1 - u))[:, None]
+    points = as_float(np.stack(np.meshgrid(u, u, indexing="ij"), axis=-1))
+    return transform(copula.cdf(points) - points.prod(axis=-1), [slopes.T * weights] * 2).ravel()
+
+
+def _from_tau(model: Any) -> Any:
+    """The function from τ to a member of the family."""
+    from_tau = getattr(model, "from_tau", model)
+    try:
+        if isinstance(from_tau, type):
+            raise TypeError
+        inspect.signature(from_tau).bind(0.0)
+    except TypeError:
+        raise ValueError(
+            f"{getattr(model, '__name__', model)} is not a family indexed by τ alone. Fix its "
+            "other parameters, as in functools.partial(Student.from_tau, df=4). For an estimator, "
+            "pass an instance."
+        ) from None
+    return from_tau
+
+
+@lru_cache(maxsize=32)
+def _curve(from_tau: Any, dim: int, order: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each τ that the family reaches, with a pair's coefficients. A refit is then a look-up."""
+
+    def point(tau: Array) -> tuple[Array, Array]:
+        member = from_tau(tau) if dim == 2 else from_tau(tau, dim=dim)
+        return member.tau, _pair_coefficients(from_tau(tau), order)
+
+    # Compiled ahead of time, this runs at once even when the caller is being traced.
+    table = jax.jit(lambda: jax.lax.map(point, as_float(_TAUS))).lower().compile()()
+    reached, curve = map(np.asarray, table)
+    kept = np.isfinite(reached) & np.isfinite(curve).all(axis=1)
+    if kept.sum() < 2:
+        raise ValueError("The family gives no copula for τ in (−1, 1). Check its other parameters.")
+    return _TAUS[kept], curve[kept]
