@@ -50,16 +50,19 @@ def conditional_quantile(bases: Bases, coefficients: Array, w: Array) -> Array:
 
 @partial(conditional_quantile.defjvp, symbolic_zeros=True)
 def _quantile_jvp(bases: Bases, primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
-    # Differentiate F(v) = w, not the search: dv = (dw − ∂F) / f(v).
+    # Differentiate what the search solves, ∫₀ᵛc = w ∫₀¹c, and not the search. The second integral
+    # is 1 for a pair, but a change of the coefficients need not keep it so.
     coefficients, w = primals
     v = conditional_quantile(bases, coefficients, w)
+    last_only = (False,) * (len(bases) - 1) + (True,)
 
     def shortfall(coefficients: Array, w: Array) -> Array:
-        return w[:, -1] - conditional_cdf(bases, coefficients, w.at[:, -1].set(v))
+        mass = _condition_density(bases, coefficients, w)
+        below = evaluate(bases, last_only, coefficients, w.at[:, -1].set(v))
+        return jnp.where(mass == 0, w[:, -1], w[:, -1] * mass - below)
 
     density = evaluate(bases, (False,) * len(bases), coefficients, w.at[:, -1].set(v))
-    if len(bases) > 2:
-        density = divide(density, _condition_density(bases, coefficients, w), otherwise=1.0)
+    density = jnp.where(_condition_density(bases, coefficients, w) == 0, 1, density)
     # The slope is infinite where the density vanishes; zero keeps the other points' gradients.
     return v, sparse_jvp(shortfall, primals, tangents) * divide(jnp.ones_like(v), density)
 
