@@ -1,5 +1,7 @@
 """Solve the projection by projected gradient steps, for tensors too large to factorise."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
@@ -54,4 +56,8 @@ def respond(grid: Constraints, stiffness: Array, free: Array, change: Array) -> 
     def hessian(x: Array) -> Array:
         return x + jnp.where(free, grid.adjoint(stiffness * grid.apply(jnp.where(free, x, 0))), 0)
 
-    return cg(hessian, jnp.where(free, change, 0), tol=eps(change) ** 0.5, maxiter=MAX_STEPS)[0]
+    def invert(matvec: Callable[[Array], Array], b: Array) -> Array:
+        return cg(matvec, b, tol=eps(b) ** 0.5, maxiter=MAX_STEPS)[0]
+
+    # `cg` takes its tolerance from b, so by itself it is not linear in b and cannot be transposed.
+    return lax.custom_linear_solve(hessian, jnp.where(free, change, 0), invert, symmetric=True)
