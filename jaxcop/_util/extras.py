@@ -14,5 +14,6 @@ def import_extra(module: str, extra: str, feature: str) -> ModuleType:
         if (error.name or "").partition(".")[0] != package:
             raise
         raise ImportError(
-            f'{feature} needs {package}. Install it with: pip install "jaxcop[{extra}]"'
+            f'{feature} needs {package}, from the extra "jaxcop[{extra}]". Install it with: '
+            f"pip install {package}"
         ) from error
