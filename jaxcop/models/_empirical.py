@@ -129,9 +129,8 @@ def from_column(data: Data, k: int, series: Any, discrete: bool | None = None) -
             )
     else:
         values = data.values[:, k]
-        units = Units(
-            (data.dtype if jnp.issubdtype(values.dtype, jnp.floating) else values.dtype).name
-        )
+        own = getattr(series, "dtype", values.dtype)
+        units = Units((data.dtype if jnp.issubdtype(own, jnp.floating) else own).name)
     if discrete is None and (units.labels is not None or units.dtype == "bool"):
         discrete = True
     x = units.scale(values)

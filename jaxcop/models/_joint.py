@@ -84,7 +84,8 @@ class Joint:
             keys, columns = zip(*split_columns(x), strict=True)
             names = None if _names(x) is None else keys
         elif isinstance(x, Mapping):
-            names, x = tuple(x), jnp.stack(list(x.values()), 1, dtype=float_dtype(*x.values()))
+            names, columns = tuple(x), tuple(x.values())
+            x = jnp.stack(columns, axis=1, dtype=float_dtype(*columns))
         data = read(x, weights, nan_policy)
         keys, own = names or tuple(range(data.shape[1])), dict(margins or {})
         if len(set(keys)) < len(keys):

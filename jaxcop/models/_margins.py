@@ -6,13 +6,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
-from jaxcop._util.arrays import as_float, is_concrete, namespace
+from jaxcop._util.arrays import as_float, divide, is_concrete, namespace
+from jaxcop._util.derivatives import with_value
 from jaxcop.models._empirical import EmpiricalMargin
 
 _CDF = ("cdf",)
 _QUANTILE = ("quantile", "icdf", "ppf")
 _LOG_DENSITY = ("logpdf", "log_prob", "logpmf")
+# Its square is still a float32.
+_FARTHEST = 1e18
+
+
+class Unimplemented(ValueError):
+    """A margin has a method in name only."""
 
 
 def check_margin(margin: Any, name: Any) -> Any:
@@ -45,7 +53,13 @@ def sides(margin: Any, x: Any) -> tuple[Any, Any]:
 
 def quantile(margin: Any, u: Any) -> Any:
     """The quantiles at levels `u`: a NumPy array unless they are traced."""
-    x = _call(margin, _QUANTILE, u)
+    try:
+        x = _call(margin, _QUANTILE, u)
+    except (ImportError, Unimplemented):
+        # NumPyro leaves out many quantile functions, or takes them from another package.
+        if _support(margin) is None:
+            raise
+        x = _search(margin, as_float(u, *jax.tree.leaves(margin)))
     return np.asarray(x) if is_concrete(x) else x
 
 
@@ -55,12 +69,10 @@ def log_density(margin: Any, x: Any) -> Any:
         return margin.logpdf(x)
     x = _numbers(x)
     names = ("logpmf", *_LOG_DENSITY) if _counts(margin) else _LOG_DENSITY
-    support = getattr(margin, "support", None)
-    if not hasattr(support, "feasible_like"):
+    if (support := _support(margin)) is None:
         return _call(margin, names, x)
-    # NumPyro's formulas hold on the support only.
-    inside = support(x)  # type: ignore[misc]
-    value = _call(margin, names, jnp.where(inside, x, support.feasible_like(x)))  # type: ignore[union-attr]
+    inside = support(x)
+    value = _call(margin, names, jnp.where(inside, x, support.feasible_like(x)))
     return jnp.where(inside, value, jnp.where(jnp.isnan(x), jnp.nan, -jnp.inf))
 
 
@@ -72,6 +84,38 @@ def repeat(margin: Any, x: Any, like: Any) -> Any:
     # `0 * like` sets the shape, and passes on the NaN of a faulty condition.
     column = 0 * like + jnp.asarray(margin.units.encode(x) if ours else x, like.dtype)
     return margin.units.decode(column) if ours else column
+
+
+@jax.jit
+def _search(margin: Any, u: Array) -> Array:
+    """The least x with `F(x) ≥ u`, by bisecting the integers that order the floats."""
+    bits = np.dtype(f"int{8 * u.dtype.itemsize}")
+
+    def number(key: Array) -> Array:
+        x = lax.bitcast_convert_type(jnp.abs(key), u.dtype)
+        return jnp.where(key < 0, -x, x)
+
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = ends
+        middle = (low >> 1) + (high >> 1) + (low & high & 1)
+        short = sides(margin, number(middle))[1] < u
+        return jnp.where(short, middle, low), jnp.where(short, high, middle)
+
+    far = jnp.full(u.shape, np.array(_FARTHEST, u.dtype).view(bits))
+    x = number(lax.fori_loop(0, 8 * bits.itemsize, halve, (-far, far))[1])
+    x = jnp.maximum(x, jnp.asarray(getattr(_support(margin), "lower_bound", -np.inf), x.dtype))
+    x = lax.stop_gradient(jnp.where(jnp.isnan(u), jnp.nan, x))
+    if _counts(margin):
+        return jnp.round(x)
+    # Differentiate F(x) = u, not the search.
+    slope = lax.stop_gradient(jnp.exp(log_density(margin, x)))
+    return with_value(divide(u - _cdf(margin, x), slope), x)
+
+
+def _support(margin: Any) -> Any:
+    """The constraint on which a NumPyro distribution's formulas hold; for others, `None`."""
+    support = getattr(margin, "support", None)
+    return support if hasattr(support, "feasible_like") else None
 
 
 def _counts(margin: Any) -> bool:
@@ -86,12 +130,11 @@ def _counts(margin: Any) -> bool:
 
 
 def _cdf(margin: Any, x: Any) -> Any:
-    support = getattr(margin, "support", None)
-    if not hasattr(support, "feasible_like"):
+    if (support := _support(margin)) is None:
         return _call(margin, _CDF, x)
     below = x < getattr(support, "lower_bound", -np.inf)
     above = x > getattr(support, "upper_bound", np.inf)
-    value = _call(margin, _CDF, jnp.where(below | above, support.feasible_like(x), x))  # type: ignore[union-attr]
+    value = _call(margin, _CDF, jnp.where(below | above, support.feasible_like(x), x))
     return jnp.where(below, 0, jnp.where(above, 1, value))
 
 
@@ -105,7 +148,7 @@ def _call(margin: Any, names: Sequence[str], x: Any) -> Any:
             "or grad. Call the model outside them, or use a NumPyro distribution."
         ) from error
     except NotImplementedError as error:
-        raise ValueError(
+        raise Unimplemented(
             f"{type(margin).__name__} does not implement {name}. Use another margin, such as "
             "SciPy's version of it."
         ) from error

@@ -13,7 +13,7 @@ from jaxcop._copula.copula import Copula, over_batch, require_bivariate
 from jaxcop._copula.frames import independent
 from jaxcop._copula.given import check_unit
 from jaxcop._copula.interface import as_shape, off_the_edges
-from jaxcop._util.arrays import float_dtype, invalidate, is_concrete, matmul, transform
+from jaxcop._util.arrays import divide, float_dtype, invalidate, is_concrete, matmul, transform
 from jaxcop._util.pytree import checked_pytree
 from jaxcop._util.random import open_uniform
 from jaxcop.algebra import star
@@ -153,7 +153,25 @@ def _autocorrelation(copula: Copula, max_lag: int) -> Array:
 @jax.jit
 @over_batch
 def _mixing_rate(copula: Copula) -> Array:
-    return jnp.abs(jnp.linalg.eigvals(_transition(copula)[1])).max()
+    return _spectral_radius(_transition(copula)[1])
+
+
+@jax.custom_jvp
+def _spectral_radius(M: Array) -> Array:
+    """Gelfand's `lim ‖Mᵏ‖^(1/k)` by squaring. On a GPU, `eigvals` would go through the host."""
+
+    def square(M: Array, power: Array) -> tuple[Array, Array]:
+        norm = jnp.abs(M).max()
+        M = divide(M, norm)
+        return matmul(M, M), power * jnp.log(norm)
+
+    return jnp.exp(lax.scan(square, M, 0.5 ** np.arange(60, dtype=M.dtype))[1].sum())
+
+
+@_spectral_radius.defjvp
+def _spectral_radius_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    _, slope = jax.jvp(lambda M: jnp.abs(jnp.linalg.eigvals(M)).max(), primals, tangents)
+    return _spectral_radius(*primals), slope
 
 
 @partial(jax.jit, static_argnums=(4, 5))

@@ -81,6 +81,18 @@ def test_numpyro_margins_under_jit_vmap_and_grad():
     assert_derivative(score, np.array([0.2, 1.5, 0.7]), np.array([1.0, -2.0, 0.5]))
 
 
+def test_numpyro_margins_without_a_quantile_function_are_searched():
+    def draw(rate):
+        return Joint(COPULA, [dist.Gamma(0.3, rate), dist.Poisson(2.0)]).sample(KEY, 50)
+
+    with jax.numpy_dtype_promotion("standard"):
+        x, slope = jax.jit(lambda rate: jax.jvp(draw, (rate,), (1.0,)))(2.0)
+    u = COPULA.sample(KEY, 50)
+    np.testing.assert_allclose(x[:, 0], stats.gamma(0.3, scale=0.5).ppf(u[:, 0]))
+    np.testing.assert_array_equal(x[:, 1], stats.poisson(2.0).ppf(u[:, 1]))
+    np.testing.assert_allclose(slope[:, 0], -x[:, 0] / 2)
+
+
 def test_a_table_comes_back_in_its_own_types_with_x64_off():
     data = table()
     with jax.enable_x64(False):

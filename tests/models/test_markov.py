@@ -71,6 +71,14 @@ def test_a_batch_of_chains_under_jit_vmap_and_grad():
     assert [x.shape for x in shapes] == [(5, 2, 7), (2, 4), (2,)]
 
 
+def test_the_mixing_rate_of_extreme_chains_and_on_a_gpu():
+    tables = np.stack([np.ones((3, 3)), 3 * np.eye(3), 3 * np.roll(np.eye(3), 1, axis=1)])
+    chains = MarkovChain(jc.Copula(jnp.asarray(tables), cycle().bases))
+    np.testing.assert_allclose(chains.mixing_rate, [0, 1, 1], atol=1e-14)
+    lowered = jax.export.export(jax.jit(lambda c: c.mixing_rate), platforms=["cuda"])(chains)
+    assert "custom_call" not in lowered.mlir_module()
+
+
 def test_a_fit_recovers_an_autoregression_and_bridges_no_gap():
     x = signal.lfilter([1], [1, -0.6], np.random.default_rng(0).normal(size=5000))
     x[::50] = np.nan
