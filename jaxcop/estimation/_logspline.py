@@ -15,7 +15,7 @@ from jaxcop._util.batching import one_at_a_time
 from jaxcop._util.pytree import options
 from jaxcop.admissibility._balance import balance
 from jaxcop.bases import Spline
-from jaxcop.estimation._estimator import Estimator, Fit
+from jaxcop.estimation._estimator import Estimator, Fit, check_limits
 from jaxcop.estimation._loglinear import Solution, solve
 from jaxcop.estimation._logspline_terms import FAMILIES, build_model, normal_cdf
 from jaxcop.estimation._sample import Sample
@@ -67,11 +67,7 @@ class LogSpline(Estimator):
     frequencies: int = 10
 
     def __post_init__(self) -> None:
-        for name, (least, most) in _LIMITS.items():
-            value = getattr(self, name)
-            whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
-            if not (whole and least <= value <= most):
-                raise ValueError(f"{name} must be an int from {least} to {most}, not {value!r}.")
+        check_limits(self, _LIMITS)
         if 2 * self.frequencies > self.size:
             raise ValueError(
                 f"{self.size} hat functions cannot carry {self.frequencies} frequencies. "
@@ -85,7 +81,7 @@ class LogSpline(Estimator):
 
     def resolve(self, rows: int, dim: int) -> "LogSpline":
         if dim != 2:
-            raise ValueError(f"LogSpline needs two variables, not {dim}. Use Series.")
+            raise ValueError(f"LogSpline needs two variables, not {dim}. Use TensorSpline.")
         return self
 
     def estimate(self, sample: Sample) -> Fit:
