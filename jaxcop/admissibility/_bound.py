@@ -8,7 +8,8 @@ from jax import Array
 from jaxcop._copula.copula import Copula, over_batch
 from jaxcop._copula.frames import independent
 from jaxcop._util.arrays import eps, transform
-from jaxcop.admissibility._grids import enclosures, minimum
+from jaxcop.admissibility._grids import coarse_enclosures, enclosures, minimum
+from jaxcop.bases import Enclosure
 
 
 @jax.jit
@@ -48,19 +49,29 @@ def rounding_error(copula: Copula) -> Array:
     B, hulls = copula.coefficients, enclosures(copula.bases)
     if all(basis.partition_of_unity for basis in copula.bases):
         return 4 * eps(B) * jnp.abs(B).max()
-    return 4 * eps(B) * transform(jnp.abs(B), [np.abs(h.points).max(axis=0) for h in hulls])
+    return (
+        4 * eps(B) * transform(jnp.abs(B), [np.abs(h.points).max(axis=0) + h.slack for h in hulls])
+    )
 
 
 def _bound(copula: Copula, room: int) -> Array:
-    B, hulls = copula.coefficients, enclosures(copula.bases)
-    points = [hull.points for hull in hulls]
+    bound = _bound_within(copula, enclosures(copula.bases), room)
+    if copula.dim == 2:
+        return bound
+    # Finer control points can lie outside the hull of those that `project` has constrained.
+    return jnp.maximum(bound, _bound_within(copula, coarse_enclosures(copula.bases), room))
+
+
+def _bound_within(copula: Copula, hulls: list[Enclosure], room: int) -> Array:
+    B, points = copula.coefficients, [hull.points for hull in hulls]
     if all(basis.partition_of_unity for basis in copula.bases):
         # Rounding is relative to each term here, so B ≥ 0 gives a bound ≥ 0, zeros or not.
         return minimum(B - room * 4 * eps(B) * jnp.abs(B), points)
     # Replace one axis at a time by its control points; each swap costs that axis's remainder.
-    peaks = [np.abs(hull.points).max(axis=0) + hull.slack for hull in hulls]
+    swapped = [np.abs(hull.points).max(axis=0) for hull in hulls]
+    peaks = [peak + hull.slack for peak, hull in zip(swapped, hulls, strict=True)]
     remainder = sum(
-        transform(jnp.abs(B), [*peaks[:axis], hull.slack, *peaks[axis + 1 :]])
+        transform(jnp.abs(B), [*swapped[:axis], hull.slack, *peaks[axis + 1 :]])
         for axis, hull in enumerate(hulls)
     )
     return minimum(B, points) - remainder - room * rounding_error(copula)

@@ -1,53 +1,77 @@
-"""Solve the projection by projected gradient steps, for tensors too large to factorise."""
+"""Solve the projection by a first-order method, for tensors too large to factorise."""
 
+import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
-from jaxcop._util.arrays import eps
+from jaxcop._util.arrays import eps, outer, transform
 from jaxcop.admissibility._problem import Constraints, Solution
 
 MAX_STEPS = 3000
+_STEPS_PER_CHECK = 20
+_OVERSHOOT = 1.6
 
 
 def tolerance(A: Array) -> float:
     """The residual, in units of the density, at which the solver stops."""
-    return 2e-3
+    # Finishing is slower with more axes. What is left is mixed away, at about this share of ρ.
+    return 2e-3 if A.ndim == 2 else 1e-2
+
+
+class _Iterate(NamedTuple):
+    A: Array
+    values: Array
+    A_dual: Array
+    dual: Array
 
 
 def solve(grid: Constraints, target: Array, free: Array, max_steps: Array) -> Solution:
-    """Alternate a gradient step in A and a projected step in the multipliers (linearised ADMM).
+    """Reconcile one copy of A that is near the target with one that is non-negative (ADMM).
 
-    A soft penalty finds the right region quickly and a stiff one removes the last violations, so
-    the penalty grows with the steps.
+    The conditioning of Φ is that of one axis to the power d, which defeats plain gradient steps.
+    But ΦᵀΦ is diagonal in a product of each axis's eigenvectors, so the step that couples the
+    copies is exact. A soft penalty finds the right region quickly and a stiff one removes the last
+    violations, so the penalty grows with the steps.
     """
+    eigenvalues, vectors = zip(*(np.linalg.eigh(m.T @ m) for m in grid.rows), strict=True)
+    typical = [float(np.median(values)) for values in eigenvalues]
+    spectrum = outer([jnp.asarray(values, target.dtype) for values in eigenvalues])
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        A, values, dual, steps, _ = state
-        stiffness = jnp.minimum(2 + steps.astype(A.dtype), 1000)
-        penalty = stiffness / grid.lipschitz
-        ahead = jnp.maximum(dual - penalty * values, 0)
-        gradient = jnp.where(free, A - target - grid.adjoint(2 * ahead - dual), 0)
-        A = A - gradient / (1 + stiffness)
-        mismatch = grid.to_density(jnp.abs(ahead - dual)).max() / penalty
-        return A, grid.apply(A), ahead, steps + 1, jnp.maximum(mismatch, jnp.abs(gradient).max())
+    def step(count: Array, x: _Iterate) -> _Iterate:
+        stiffness = jnp.minimum(20 + count.astype(target.dtype) / 2, 1000)
+        near, wall = jnp.sqrt(stiffness) / 3, stiffness / math.prod(typical)
+        pull = near * x.A + x.A_dual + grid.adjoint(wall * x.values + x.dual)
+        both = transform(
+            transform(pull, [v.T for v in vectors]) / (near + wall * spectrum), vectors
+        )
+        A = x.A + _OVERSHOOT * (both - x.A) - x.A_dual / near
+        values = x.values + _OVERSHOOT * (grid.apply(both) - x.values) - x.dual / wall
+        nearer = jnp.where(free, (target + near * A) / (1 + near), target)
+        return _Iterate(
+            nearer, jnp.maximum(values, 0), near * (nearer - A), wall * jnp.maximum(-values, 0)
+        )
 
-    def unfinished(state: tuple[Array, ...]) -> Array:
-        *_, steps, residual = state
-        return (steps < max_steps) & (residual > tolerance(target))
+    def advance(state: tuple[_Iterate, Array, Array]) -> tuple[_Iterate, Array, Array]:
+        stop = jnp.minimum(state[1] + _STEPS_PER_CHECK, max_steps)
+        x = lax.fori_loop(state[1], stop, step, state[0])
+        mismatch = grid.to_density(jnp.abs(grid.apply(x.A) - x.values))
+        gradient = jnp.where(free, x.A - target - grid.adjoint(x.dual), 0)
+        return x, stop, jnp.maximum(mismatch.max(), jnp.abs(gradient).max())
 
-    values = grid.apply(target)
-    start: tuple[Array, ...] = (
-        target,
-        values,
-        jnp.zeros_like(values),
-        jnp.int32(0),
-        jnp.full((), jnp.inf, values.dtype),
+    def unfinished(state: tuple[_Iterate, Array, Array]) -> Array:
+        return (state[1] < max_steps) & (state[2] > tolerance(target))
+
+    values = jnp.maximum(grid.apply(target), 0)
+    start = _Iterate(target, values, jnp.zeros_like(target), jnp.zeros_like(values))
+    x, steps, residual = lax.while_loop(
+        unfinished, advance, (start, jnp.int32(0), jnp.full((), jnp.inf, target.dtype))
     )
-    A, _, dual, steps, residual = lax.while_loop(unfinished, step, start)
-    return Solution(A, (dual > 0).astype(A.dtype) * eps(A) ** -0.5, steps, residual)
+    return Solution(x.A, (x.dual > 0).astype(target.dtype) * eps(target) ** -0.5, steps, residual)
 
 
 def respond(grid: Constraints, stiffness: Array, free: Array, change: Array) -> Array:

@@ -50,11 +50,6 @@ class Constraints:
         """Undo the scaling of the rows."""
         return y * outer([jnp.asarray(norm, y.dtype) for norm in self.norms])
 
-    @cached_property
-    def lipschitz(self) -> float:
-        """`‖Φ‖²`."""
-        return float(np.prod([np.linalg.norm(matrix, 2) ** 2 for matrix in self.rows]))
-
     def normal(self, D: Array) -> Array:
         """`ΦᵀDΦ` as a square matrix."""
         left, right = zip(*self._products, strict=True)

@@ -61,7 +61,7 @@ def project(copula: Copula, *, max_steps: int | None = None) -> Projection:
     Args:
         copula: Any signed density, such as `from_matrix(A, basis, check=False)`.
         max_steps: A limit on the solver's steps. Up to 1,024 coefficients it is an interior-point
-            method (default 100), and beyond that projected gradient (default 3,000).
+            method (default 100), and beyond that ADMM (default 3,000).
 
     Example:
         >>> signed = jc.from_matrix(np.diag([1.0, 0.9]), jc.Legendre(2), check=False)

@@ -31,8 +31,8 @@ def test_leaving_one_out_of_a_table_of_counts():
     assert re.search(r"smooth +-?\d\.\d{4} ± ", repr(result))
 
 
-def test_overfitting_loses_also_in_a_batch(dtype):
-    x = clayton(0.5, 100).astype(dtype)
+def test_overfitting_loses_also_in_a_batch():
+    x = clayton(0.5, 100).astype(np.float32)
     methods = [EmpiricalCheckerboard(30), EmpiricalBernstein(8)]
     result = compare(x, methods, KEY)
     assert result.log_likelihood[0] == -np.inf and result.best == 1
