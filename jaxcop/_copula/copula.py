@@ -178,9 +178,23 @@ class Copula(AbstractCopula):
             return Copula(jnp.asarray(values[head]), bases)
 
 
+def require_copula(copula: Any, name: str) -> Copula:
+    """`copula`, or a `ValueError` that says how to get a `Copula` from it."""
+    if isinstance(copula, Copula):
+        return copula
+    hint = ""
+    if hasattr(copula, "copula"):
+        hint = " Pass its .copula."
+    elif hasattr(copula, "links"):
+        hint = " Take a pair with copula.margin(i, j)."
+    elif hasattr(copula, "cdf"):
+        hint = " Approximate it with algebra.from_cdf(copula.cdf, basis)."
+    raise ValueError(f"{name} takes a Copula, not {type(copula).__name__}.{hint}")
+
+
 def require_bivariate(copula: Copula, name: str) -> Copula:
     """`copula`, or a `ValueError` if it has more than two variables."""
-    if copula.dim != 2:
+    if require_copula(copula, name).dim != 2:
         raise ValueError(
             f"{name} needs a copula of two variables, but this one has {copula.dim}. "
             "Take a pair with copula.margin(i, j)."
@@ -193,10 +207,7 @@ def over_batch(fn: F) -> F:
 
     @wraps(fn)
     def mapped(copula: Copula, *args: Any, **kwargs: Any) -> Any:
-        if not isinstance(copula, Copula):
-            hint = " Pass its .copula." if hasattr(copula, "copula") else ""
-            raise ValueError(f"{fn.__name__} takes a Copula, not {type(copula).__name__}.{hint}")
-        if not copula.batch_shape:
+        if not require_copula(copula, fn.__name__.lstrip("_")).batch_shape:
             return fn(copula, *args, **kwargs)
         return jax.vmap(lambda one: mapped(one, *args, **kwargs))(copula)
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop._copula.copula import Copula
+from jaxcop._copula.copula import Copula, require_copula
 from jaxcop._copula.evaluation import Bases
-from jaxcop._util.arrays import along, outer, transform
-from jaxcop.bases import Basis
+from jaxcop._util.arrays import along, float_dtype, outer, transform
+from jaxcop.bases._basis import Basis, cross_gram
 
 MAX_COEFFICIENTS = 2**24
 
@@ -42,6 +42,32 @@ def from_orthonormal(A: Array, bases: Bases) -> Copula:
 def independent(bases: Bases) -> np.ndarray:
     """The natural coefficients of the density 1."""
     return outer([basis.unit for basis in bases])
+
+
+def dependence(copula: Copula) -> Array:
+    """The natural coefficients of `c − 1`."""
+    B = copula.coefficients
+    return B - jnp.broadcast_to(independent(copula.bases).astype(B.dtype), B.shape)
+
+
+def aligned(copulas: Sequence[Copula], name: str) -> list[Copula]:
+    """Copulas of the same variables, brought to one dtype and one batch shape."""
+    dims = [require_copula(copula, name).dim for copula in copulas]
+    if len(set(dims)) != 1:
+        raise ValueError(f"{name} needs copulas of one dimension, but got dimensions {dims}.")
+    dtype = float_dtype(*(copula.coefficients for copula in copulas))
+    batch = jnp.broadcast_shapes(*(copula.batch_shape for copula in copulas))
+    tensors = (copula.coefficients.astype(dtype) for copula in copulas)
+    return [
+        Copula(jnp.broadcast_to(B, batch + B.shape[-dims[0] :]), copula.bases)
+        for B, copula in zip(tensors, copulas, strict=True)
+    ]
+
+
+def inner_product(a: Copula, b: Copula) -> Array:
+    """`∫ab` for aligned copulas on any bases."""
+    moved = transform(b.coefficients, list(map(cross_gram, a.bases, b.bases)))
+    return jnp.sum(a.coefficients * moved, axis=range(-a.dim, 0))
 
 
 def free_entries(shape: Sequence[int]) -> np.ndarray:

@@ -73,6 +73,11 @@ def project(copula: Copula, *, max_steps: int | None = None) -> Projection:
     return project_within(A, copula.bases, jnp.ones(A.shape, bool), max_steps)
 
 
+def project_if(valid: bool, copula: Copula) -> Copula:
+    """The nearest valid copula if `valid`, and else the signed density as it is."""
+    return project(copula).copula if valid else copula
+
+
 def project_within(A: Array, bases: Bases, kept: Array, max_steps: Any = None) -> Projection:
     """`project` for orthonormal coefficients, with those outside `kept` held at zero."""
     limit = jnp.asarray(_solver(bases).MAX_STEPS if max_steps is None else max_steps, jnp.int32)

@@ -1,11 +1,17 @@
-"""The ⋆-product."""
+"""The semigroup of the ⋆-product: section 2 of Amblard, Girard & Menneteau (2014)."""
+
+from functools import partial
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jaxcop._copula.copula import Copula, require_bivariate
-from jaxcop._util.arrays import float_dtype, matmul, transform
-from jaxcop.bases._basis import cross_gram
+from jaxcop._copula.frames import aligned, from_orthonormal, inner_product, per_axis
+from jaxcop._util.arrays import matmul, transform, whole
+from jaxcop.admissibility._matrix import is_nonnegative
+from jaxcop.algebra._symmetries import transpose
+from jaxcop.bases._basis import Basis, cross_gram
 
 
 @jax.jit
@@ -17,15 +23,63 @@ def star(a: Copula, b: Copula) -> Copula:
 
     Example:
         >>> cop = jc.from_matrix(np.diag([1.0, 0.3]), jc.Legendre(2))
-        >>> print(jc.spearman_rho(jc.star(cop, cop)).round(6))
-        0.09
+        >>> print(f"{jc.spearman_rho(jc.star(cop, cop)):.3f}")
+        0.090
     """
-    first, inner = require_bivariate(a, "star").bases
-    other, last = require_bivariate(b, "star").bases
-    dtype = float_dtype(a.coefficients, b.coefficients)
-    batch = jnp.broadcast_shapes(a.batch_shape, b.batch_shape)
-    left, right = (
-        jnp.broadcast_to(c.coefficients.astype(dtype), batch + c.coefficients.shape[-2:])
-        for c in (a, b)
-    )
-    return Copula(matmul(transform(left, [cross_gram(inner, other).T]), right), (first, last))
+    a, b = aligned([require_bivariate(a, "star"), require_bivariate(b, "star")], "star")
+    left = transform(a.coefficients, [cross_gram(a.bases[1], b.bases[0]).T])
+    return Copula(matmul(left, b.coefficients), (a.bases[0], b.bases[1]))
+
+
+def star_power(copula: Copula, k: int) -> Copula:
+    """`c ⋆ … ⋆ c` with k factors, for a static k of 1 or more. On one basis its matrix is `Aᵏ`.
+
+    Example:
+        >>> print(f"{jc.spearman_rho(jc.algebra.star_power(jc.families.fgm(0.9), 3)):.3f}")
+        0.027
+    """
+    return _power(require_bivariate(copula, "star_power"), whole(k, "k", least=1))
+
+
+@partial(jax.jit, static_argnums=1)
+def _power(copula: Copula, k: int) -> Copula:
+    result = copula
+    for digit in f"{k:b}"[1:]:
+        result = star(result, result)
+        result = star(result, copula) if digit == "1" else result
+    return result
+
+
+def kernel(basis: Basis) -> Copula:
+    """`q(u, v) = φ(u)ᵀφ(v)`, the identity of ⋆ on this basis. It may be a signed density.
+
+    Example:
+        >>> print(f"{jc.algebra.kernel(jc.Legendre(2)).pdf([0.0, 1.0]):.3f}")
+        -2.000
+    """
+    bases = per_axis(basis, 2)
+    return from_orthonormal(jnp.eye(bases[0].size), bases)
+
+
+def identity_is_admissible(basis: Basis) -> Array:
+    """Whether `q ≥ 0`. Then, and only then, the projection of every copula is a copula (Lemma 3).
+
+    Example:
+        >>> print(*map(jc.algebra.identity_is_admissible, [jc.Haar(8), jc.Trigonometric(3)]))
+        True False
+    """
+    return is_nonnegative(kernel(basis))
+
+
+@jax.jit
+def scalar_product(a: Copula, b: Copula) -> Array:
+    """`≺a, b≻ = ∫(a ⋆ b)(u, u) du`, which on one basis is `tr(AB)` (Lemma 4).
+
+    The L² product `∬ab = tr(ABᵀ)` is `measures.affinity`. The two agree if `b` is symmetric.
+
+    Example:
+        >>> print(f"{jc.algebra.scalar_product(jc.families.fgm(0.9), jc.families.fgm(-0.6)):.3f}")
+        0.940
+    """
+    b = transpose(require_bivariate(b, "scalar_product"))
+    return inner_product(*aligned([a, b], "scalar_product"))

@@ -182,6 +182,19 @@ class Basis(abc.ABC):
         """The smallest basis of this kind whose ψ is this one's first `size` or more functions."""
         return self
 
+    @constant
+    def reflected(self) -> tuple["Basis", np.ndarray]:
+        """A basis ψ̃ and the matrix R with `ψ(1 − u) = Rᵀ ψ̃(u)`."""
+        u, weights = self.quadrature
+        values, mirrored = self.values(u), self.values(1 - u)
+        matrix = np.linalg.solve(self.gram, (values.T * weights) @ mirrored)
+        if not np.allclose(values @ matrix, mirrored, atol=1e-7):
+            raise ValueError(
+                f"{self!r} does not span its own mirror image. Define its `reflected`, or move "
+                "the copula to another basis with algebra.change_basis."
+            )
+        return self, np.where(np.abs(matrix - matrix.round()) < 1e-11, matrix.round(), matrix)
+
     # Positivity
 
     def check_grid(self, count: int) -> np.ndarray:
@@ -209,6 +222,13 @@ def cross_gram(first: Basis, second: Basis) -> np.ndarray:
     breaks = np.union1d(first.breaks, second.breaks)
     u, weights = gauss(breaks, max(first.resolution, second.resolution))
     return (first.values(u).T * weights) @ second.values(u)
+
+
+@lru_cache(maxsize=256)
+def overlap(first: Basis, second: Basis) -> np.ndarray:
+    """`∫φ₁ψ₂ᵀ`: it takes natural coefficients on `second` to orthonormal ones on `first`."""
+    gram, frame = cross_gram(first.stable, second), first.from_orthonormal
+    return gram if frame is None else frame.T @ gram
 
 
 @partial(jax.jit, static_argnums=0)

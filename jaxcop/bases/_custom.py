@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxcop._util.pytree import options
-from jaxcop.bases._basis import check_size, constant
+from jaxcop.bases._basis import Basis, check_size, constant
 from jaxcop.bases._tabulated import TERMS, Tabulated, centre, tabulate, with_constant
 
 
@@ -92,6 +92,12 @@ class Custom(Tabulated):
     @property
     def orders(self) -> tuple[int, ...]:
         return (self.size - 1,)
+
+    @constant
+    def reflected(self) -> tuple[Basis, np.ndarray]:
+        breaks, series = self._samples
+        mirrored = series[::-1] * (-1.0) ** np.arange(TERMS)[:, None]
+        return self._from_samples(1 - breaks[::-1], mirrored), np.eye(self.size)
 
     def __repr__(self) -> str:
         return f"Custom(<{self.size - 1} function{'s' * (self.size > 2)}>)"

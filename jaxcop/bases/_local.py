@@ -114,6 +114,10 @@ class Spline(BSplines):
     def size(self) -> int:  # type: ignore[override]
         return len(self.knots) - 1 + self.degree
 
+    def _mirror(self) -> "Spline":
+        knots = 1 - np.array(self.knots[::-1])
+        return self if np.abs(knots - self.knots).max() < 1e-15 else Spline(knots, self.degree)
+
     def __repr__(self) -> str:
         knots = list(self.knots) if len(self.knots) <= 6 else f"<{len(self.knots)} knots>"
         return f"Spline({knots}, degree={self.degree})"

@@ -25,6 +25,14 @@ class Partition(Basis):
     def unit(self) -> np.ndarray:
         return np.ones(self.size)
 
+    @constant
+    def reflected(self) -> tuple[Basis, np.ndarray]:
+        return self._mirror(), np.eye(self.size)[::-1]
+
+    def _mirror(self) -> Basis:
+        """The basis of the mirror images, in reverse order."""
+        return self
+
     def accumulate(self, coefficients: Array, axis: int) -> Array:
         mass = along(jnp.asarray(self.mass, coefficients.dtype), axis, coefficients.ndim)
         return jnp.cumulative_sum(coefficients * mass, axis=axis, include_initial=True)

@@ -132,3 +132,9 @@ def test_series_is_projected_to_a_valid_copula(basis, dtype):
     assert (values @ B @ values.T).min() >= 0
     assert_allclose([values @ B @ frame.mass, values @ B.T @ frame.mass], 1, atol=tolerance(dtype))
     assert 12 * frame.mu @ B @ frame.mu - 3 > 0.15
+
+
+@every_size
+def test_the_mirror_image(basis):
+    (mirror, matrix), u = basis.reflected, np.random.default_rng(0).random(50)
+    assert_allclose(mirror.values(u) @ matrix, basis.values(1 - u), atol=1e-9)

@@ -1,0 +1,77 @@
+"""How near two copulas are: section 7 of Cuadras, Diaz & Salvo-Garrido (2020)."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcop._copula.copula import Copula
+from jaxcop._copula.frames import aligned, dependence, inner_product
+from jaxcop._util.arrays import as_float, float_dtype, whole
+from jaxcop._util.derivatives import with_value
+
+_MAX_POINTS = 2**24
+
+
+@jax.jit
+def affinity(a: Copula, b: Copula) -> Array:
+    """Pearson's affinity, the L² product `∫ab`. The bases may differ, and batches broadcast.
+
+    Example:
+        >>> print(f"{jc.measures.affinity(jc.families.fgm(0.9), jc.families.fgm(0.6)):.3f}")
+        1.060
+    """
+    return inner_product(*aligned([a, b], "affinity"))
+
+
+@jax.jit
+def association(a: Copula, b: Copula) -> Array:
+    """The association coefficient `(∫ab)² / (∫a² ∫b²)`, which is 1 only if `a = b`."""
+    a, b = aligned([a, b], "association")
+    return inner_product(a, b) ** 2 / (inner_product(a, a) * inner_product(b, b))
+
+
+@jax.jit
+def chi_square_distance(a: Copula, b: Copula) -> Array:
+    """`δ² = ∫(a − b)²`. From independence it is Pearson's φ².
+
+    Example:
+        >>> a, b = jc.families.fgm(0.9), jc.families.fgm(0.6)
+        >>> print(f"{jc.measures.chi_square_distance(a, b):.3f}")
+        0.010
+    """
+    a, b = aligned([a, b], "chi_square_distance")
+    if a.bases == b.bases:
+        gap = Copula(a.coefficients - b.coefficients, a.bases)
+        return inner_product(gap, gap)
+    a, b = (Copula(dependence(copula), copula.bases) for copula in (a, b))
+    distance = inner_product(a, a) + inner_product(b, b) - 2 * inner_product(a, b)
+    return with_value(distance, jnp.maximum(distance, 0))
+
+
+def sup_distance(a: Any, b: Any, *, cells: int = 100) -> Array:
+    """`η = max |Cₐ − C_b|` over a grid. No point off the grid adds more than `d / cells`.
+
+    Args:
+        a: Anything with `.cdf` and `.dim`, such as a `Copula` or a reference copula.
+        b: The same, or a function from points `(n, d)` to `(n,)`. For batches, use `vmap`.
+        cells: The grid has the points `1 / cells, 2 / cells, …, 1` on each axis.
+
+    Example:
+        >>> print(f"{jc.measures.sup_distance(jc.families.fgm(0.8), lambda u: u.prod(-1)):.3f}")
+        0.050
+    """
+    if not hasattr(a, "cdf") or not (hasattr(b, "cdf") or callable(b)):
+        raise ValueError(
+            "sup_distance takes two copulas, or a copula and a cdf. For a fit: .copula"
+        )
+    if getattr(b, "dim", a.dim) != a.dim or any(getattr(c, "batch_shape", ()) for c in (a, b)):
+        raise ValueError("sup_distance takes two single copulas of one dimension. For more: vmap.")
+    if whole(cells, "cells", least=1) ** a.dim > _MAX_POINTS:
+        raise ValueError(f"Use cells={int(_MAX_POINTS ** (1 / a.dim))} or fewer for {a.dim} axes.")
+    axes = np.meshgrid(*[np.arange(1, cells + 1) / cells] * a.dim)
+    points = np.stack(axes, axis=-1).reshape(-1, a.dim).astype(float_dtype(*jax.tree.leaves(a)))
+    first, second = (getattr(c, "cdf", c)(jnp.asarray(points)) for c in (a, b))
+    return jnp.abs(as_float(first, second) - as_float(second, first)).max()
