@@ -1,0 +1,20 @@
+"""Pictures of copulas. They need matplotlib, the extra `jaxcop[plot]`.
+
+Each function draws on the axes `ax`, or on a new figure, and returns the axes. One that takes a
+copula also takes a `Fit`. U runs to the right and V upwards.
+"""
+
+from jaxcop.plot._densities import contours, density, pairs, regions, surface
+from jaxcop.plot._structure import admissible_region, canonical_functions, coefficients, selection
+
+__all__ = [
+    "admissible_region",
+    "canonical_functions",
+    "coefficients",
+    "contours",
+    "density",
+    "pairs",
+    "regions",
+    "selection",
+    "surface",
+]
