@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import Distribution, constraints
-from numpyro.distributions.util import validate_sample
 
 
 class CopulaDistribution(Distribution):
@@ -41,7 +40,6 @@ class CopulaDistribution(Distribution):
             return u
         return jnp.stack([m.icdf(u[..., k]) for k, m in enumerate(self.margins)], axis=-1)
 
-    @validate_sample
     def log_prob(self, value: Any) -> Array:
         if self.margins is None:
             return self.copula.logpdf(value)
