@@ -156,17 +156,14 @@ def _merge_rows(combine: Combine, results: Any, real: Array) -> Any:
     while (count := len(real)) > 1:
         left, right = slice(0, count - 1, 2), slice(1, count, 2)
         merged = jax.vmap(merge)(_rows(results, left), _rows(results, right), real[right])
-        results = _concatenate([merged, _rows(results, slice(count - count % 2, count))])
+        odd = _rows(results, slice(count - count % 2, count))
+        results = jax.tree.map(lambda *parts: jnp.concatenate(parts), merged, odd)
         real = real[::2]
     return results
 
 
 def _rows(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], tree)
-
-
-def _concatenate(trees: list[Any]) -> Any:
-    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *trees)
 
 
 # These small caches bound how many of the caller's functions, and their executables, stay alive.
@@ -202,7 +199,7 @@ def _drive(plan: _Plan, arrays: Any, key: Array, n: int, threads: int, progress:
     """Launch the rounds from Python, which can show progress, be interrupted and use every core."""
     tqdm = import_extra("tqdm.auto", "progress", "A progress bar").tqdm if progress else None
     if plan.mesh is not None:
-        arrays, key = jax.device_put((arrays, key), NamedSharding(plan.mesh, P()))
+        arrays, key = jax.tree.map(partial(_everywhere, plan.mesh), (arrays, key))
     total = np.uint32(n)
     lowered = _step(plan).lower(arrays, key, total, total)
     compiled, x64 = lowered.compile(), jax.config.read("jax_enable_x64")
@@ -220,7 +217,21 @@ def _drive(plan: _Plan, arrays: Any, key: Array, n: int, threads: int, progress:
             parts.append(merge(parts.pop(), part) if merge and parts else part)
             if bar is not None:
                 bar.update(min(plan.stride, n - start))
-    return parts[0] if merge else _rows(_concatenate(parts), slice(n))
+    return parts[0] if merge else jax.tree.map(partial(_join, n), *parts)
+
+
+def _join(n: int, *parts: Array) -> Array:
+    """The first n rows, joined on the host: XLA takes seconds to compile for thousands of parts."""
+    if jnp.issubdtype(parts[0].dtype, jax.dtypes.prng_key):
+        data = _join(n, *map(jax.random.key_data, parts))
+        return jax.random.wrap_key_data(data, impl=jax.random.key_impl(parts[0]))
+    return jax.device_put(np.concatenate(parts)[:n])
+
+
+def _everywhere(mesh: Mesh, x: Any) -> Array:
+    """A copy on each device, those of other hosts included, where `device_put` refuses a key."""
+    x = jnp.asarray(x)
+    return jax.make_array_from_callback(x.shape, NamedSharding(mesh, P()), lambda _: x)
 
 
 def _may_deadlock(lowered: Any) -> bool:

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop._copula.copula import Copula
-from jaxcop._util.arrays import clamp, eps
+from jaxcop._copula.interface import AbstractCopula, off_the_edges
+from jaxcop._util.arrays import eps
 from jaxcop._util.random import open_uniform
 from jaxcop.montecarlo._runner import positive
 
 _SOBOL_BITS = 30
 
 
-def sample(copula: Copula, key: Array, n: int, *, method: str = "sobol") -> Array:
+def sample(copula: Any, key: Array, n: int, *, method: str = "sobol") -> Array:
     """n dependent draws whose averages are unbiased and vary less, as `(n, *batch_shape, d)`.
 
     Like `copula.sample`, they lie strictly inside the cube and are differentiable in the
@@ -24,7 +24,7 @@ def sample(copula: Copula, key: Array, n: int, *, method: str = "sobol") -> Arra
     standard error does not apply: repeat the whole average with `summarize`.
 
     Args:
-        copula: Its `inverse_rosenblatt` maps the uniforms.
+        copula: A `Copula` or `FactorCopula`, whose `inverse_rosenblatt` maps the uniforms.
         key: Different keys give independent sets of draws.
         n: The number of draws: at best a power of two for `"sobol"`, and even for `"antithetic"`.
         method: `"sobol"` for Sobol' points under Owen's nested scrambling. `"antithetic"` for
@@ -37,28 +37,25 @@ def sample(copula: Copula, key: Array, n: int, *, method: str = "sobol") -> Arra
         >>> print(f"{12 * np.prod(u, axis=1).mean() - 3:.2f}")  # Spearman's ρ
         0.30
     """
-    if not isinstance(copula, Copula):
+    if not isinstance(copula, AbstractCopula):
         hint = " Pass its .copula." if hasattr(copula, "copula") else ""
         raise ValueError(f"sample takes a Copula, not {type(copula).__name__}.{hint}")
     if method not in _METHODS:
         raise ValueError(f"method must be one of {tuple(_METHODS)}, not {method!r}.")
     if positive("n", n) > 2**_SOBOL_BITS:
         raise ValueError(f"{n:,} draws are too many at once: use jaxcop.replicate.")
-    return _sample(copula._trimmed, key, int(n), method)
+    w = _METHODS[method](key, int(n), copula.dim, copula.coefficients.dtype)
+    shared = w.reshape(n, *[1] * len(copula.batch_shape), copula.dim)
+    return jax.jit(off_the_edges)(copula.inverse_rosenblatt(shared))  # type: ignore[attr-defined]
 
 
-@partial(jax.jit, static_argnums=(2, 3))
-def _sample(copula: Copula, key: Array, n: int, method: str) -> Array:
-    w = _METHODS[method](key, n, copula.dim, copula.coefficients.dtype)
-    u = copula.inverse_rosenblatt(w.reshape(n, *[1] * len(copula.batch_shape), copula.dim))
-    return clamp(u, float(jnp.finfo(u.dtype).tiny), 1 - eps(u) / 2)
-
-
+@partial(jax.jit, static_argnums=(1, 2, 3))
 def _antithetic(key: Array, n: int, dim: int, dtype: Any) -> Array:
     w = open_uniform(key, (-(-n // 2), dim), dtype)
     return jnp.stack([w, 1 - w], axis=1).reshape(-1, dim)[:n]
 
 
+@partial(jax.jit, static_argnums=(1, 2, 3))
 def _sobol(key: Array, n: int, dim: int, dtype: Any) -> Array:
     """Each point has a cell of width 2⁻ᵐ to itself on each axis. Scrambling permutes the cells."""
     m = max(n - 1, 1).bit_length()

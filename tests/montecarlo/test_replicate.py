@@ -55,6 +55,11 @@ def test_raw_keys_give_the_same_results():
     assert_same(replicate(draw, jax.random.PRNGKey(3), 23), plain(draw, 23))
 
 
+def test_keys_can_be_returned():
+    keys = replicate(lambda key: key, KEY, 5, chunk_size=2)
+    assert keys.shape == (5,) and keys[4] == jax.random.fold_in(KEY, 4)
+
+
 def test_rbg_keys_do_not_depend_on_the_chunks():
     key = jax.random.key(0, impl="rbg")
     assert_same(replicate(draw, key, 23, chunk_size=1), replicate(draw, key, 23))

@@ -1,0 +1,74 @@
+"""Shards are tested in tests/montecarlo/test_devices.py."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import jaxcop as jc
+from jaxcop.estimation import accumulate
+from tests.support import clayton, tolerance
+
+SERIES = jc.Series((jc.Legendre(5), jc.Cosine(4)), valid=False)
+U = clayton(0.4, 120) ** [1, 1.3]
+# One piece is empty, one has a single row, and one has only weights of zero.
+CUTS = [0, 1, 10, 50]
+WEIGHTS = np.random.default_rng(0).integers(0, 3, 120) * (np.arange(120) >= 10)
+
+
+def assert_same(found, expected, atol=1e-11):
+    jax.tree.map(lambda a, b: assert_allclose(a, b, atol, atol, strict=True), found, expected)
+
+
+def test_unequal_chunks_give_the_one_piece_fit(dtype):
+    u = U.astype(dtype)
+    pieces = zip(np.split(u, CUTS), np.split(WEIGHTS, CUTS), strict=True)
+    total = sum(accumulate(rows, SERIES, weights=weights) for rows, weights in pieces)
+    expected = jc.fit(u, SERIES, weights=WEIGHTS, margins="uniform")
+    assert expected.diagnostics["order"].min() > 0
+    assert_same(total.fit(), expected, tolerance(dtype))
+
+
+def test_given_margins_and_omitted_rows():
+    margins = [stats.norm(1, 2), stats.expon()]
+    x = np.c_[margins[0].ppf(U[:, 0]), margins[1].ppf(U[:, 1])]
+    x[[0, 77], 1] = np.nan
+    options = {"margins": margins, "nan_policy": "omit"}
+    total = sum(accumulate(rows, SERIES, **options) for rows in np.split(x, CUTS))
+    assert_same(total.fit(), jc.fit(x, SERIES, **options))
+
+
+def test_gradients_equal_those_of_one_piece_and_faults_give_nan():
+    def in_pieces(u, weights):
+        head = accumulate(u[:10], SERIES, weights=weights[:10])
+        return (head + accumulate(u[10:], SERIES, weights=weights[10:])).fit()
+
+    def at_once(u, weights):
+        return jc.fit(u, SERIES, weights=weights, margins="uniform")
+
+    def slopes(fit):
+        return jax.jit(jax.value_and_grad(lambda *args: fit(*args).copula.A.sum(), (0, 1)))
+
+    pieces, weights = slopes(in_pieces), WEIGHTS.astype(float)
+    assert_same(pieces(U, weights), slopes(at_once)(U, weights))
+    for u, w in ((2 * U, weights), (U * [1, 0], weights), (U, -weights), (U, weights / 1000)):
+        assert np.isnan(pieces(u, w)[0])
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: accumulate(U, SERIES, margins="interval"), "all the rows at once"),
+        (lambda: accumulate(U, jc.Series(jc.Legendre(3), order="spearman")), "all the rows"),
+        (lambda: accumulate(U, jc.LogSpline()), "takes a Series"),
+        (lambda: accumulate(2 * U, SERIES), "look like raw data"),
+        (lambda: accumulate(U * np.nan, SERIES), "missing value"),
+        (lambda: accumulate(U[:1], SERIES).fit(), "too few"),
+        (lambda: accumulate(U * [1, 0], SERIES).fit(), "Column 1 is constant"),
+        (lambda: accumulate(U, SERIES) + accumulate(U, jc.Series(jc.Haar(2))), "same estimator"),
+    ],
+)
+def test_bad_input(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
