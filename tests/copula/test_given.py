@@ -9,7 +9,6 @@ import pytest
 
 import jaxcop as jc
 from tests.support import (
-    assert_derivative,
     density,
     factor_copula,
     factor_density,
@@ -75,7 +74,9 @@ def test_derivatives_are_those_of_the_solution(kind):
         return moved.conditional_sample(KEY, {2: x[0], 0: slice(x[1], 0.9)}, 2).sum()
 
     x = np.r_[0.3, 0.2, np.zeros(np.prod(shape))]
-    assert_derivative(total, x, rng.normal(size=len(x)))
+    step, both = 1e-6 * rng.normal(size=len(x)), jax.jit(jax.value_and_grad(total))
+    difference = (both(x + step)[0] - both(x - step)[0]) / 2
+    np.testing.assert_allclose(np.asarray(both(x)[1]) @ step, difference, rtol=1e-5)
 
 
 def test_a_batch_of_copulas_broadcasts_with_the_values_and_matches_hinv():
