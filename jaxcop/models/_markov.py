@@ -1,7 +1,7 @@
 """Stationary Markov chains given by the copula of two successive states."""
 
 from collections.abc import Sequence
-from functools import partial, reduce
+from functools import partial
 from typing import Any, final
 
 import jax
@@ -13,10 +13,18 @@ from jaxcop._copula.copula import Copula, over_batch, require_bivariate
 from jaxcop._copula.frames import independent
 from jaxcop._copula.given import check_unit
 from jaxcop._copula.interface import as_shape, off_the_edges
-from jaxcop._util.arrays import divide, float_dtype, invalidate, is_concrete, matmul, transform
+from jaxcop._util.arrays import (
+    divide,
+    float_dtype,
+    invalidate,
+    is_concrete,
+    matmul,
+    transform,
+    whole,
+)
 from jaxcop._util.pytree import checked_pytree
 from jaxcop._util.random import open_uniform
-from jaxcop.algebra import star
+from jaxcop.algebra import star_power
 from jaxcop.bases._basis import cross_gram
 from jaxcop.estimation._estimator import Estimator
 from jaxcop.estimation._fit import fit
@@ -78,11 +86,11 @@ class MarkovChain:
 
     def copula_at(self, lag: int) -> Copula:
         """The copula of `(Xₜ, Xₜ₊ₗ)`: the ⋆-power, for a static `lag` of 1 or more."""
-        return reduce(star, [self.copula] * _whole(lag, "lag", least=1))
+        return star_power(self.copula, whole(lag, "lag", least=1))
 
     def autocorrelation(self, max_lag: int) -> Array:
         """Spearman's `ρₖ = 12 μᵀAᵏμ − 3` for k from 0 to `max_lag`, as `(..., max_lag + 1)`."""
-        return _autocorrelation(self.copula, _whole(max_lag, "max_lag", least=0))
+        return _autocorrelation(self.copula, whole(max_lag, "max_lag", least=0))
 
     @property
     def mixing_rate(self) -> Array:
@@ -107,7 +115,7 @@ class MarkovChain:
             ends = law.sides(self.margin, start)
         lower, upper = (jnp.asarray(end, float_dtype(self.copula.coefficients)) for end in ends)
         u = _paths(
-            self.copula, key, lower, upper, _whole(length, "length", least=1), as_shape(shape)
+            self.copula, key, lower, upper, whole(length, "length", least=1), as_shape(shape)
         )
         if self.margin is None:
             return u
@@ -124,12 +132,6 @@ class MarkovChain:
             return copula.conditional_quantile(q, {0: start})[..., 1]
         pair = Joint(copula, {"start": self.margin, "end": self.margin})
         return pair.conditional_quantile(q, {"start": start})["end"]
-
-
-def _whole(value: Any, name: str, least: int) -> int:
-    if not isinstance(value, int | np.integer) or value < least:
-        raise ValueError(f"{name} must be a static int of at least {least}, but got {value!r}.")
-    return int(value)
 
 
 def _transition(copula: Copula) -> tuple[Array, Array]:
@@ -165,7 +167,8 @@ def _spectral_radius(M: Array) -> Array:
         M = divide(M, norm)
         return matmul(M, M), power * jnp.log(norm)
 
-    return jnp.exp(lax.scan(square, M, 0.5 ** np.arange(60, dtype=M.dtype))[1].sum())
+    powers = jnp.asarray(0.5 ** np.arange(60), M.dtype)
+    return jnp.exp(lax.scan(square, M, powers)[1].sum())
 
 
 @_spectral_radius.defjvp
