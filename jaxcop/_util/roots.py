@@ -47,7 +47,7 @@ def solve_increasing(
 
     if start is None:
         widths = 0.25 / 2 ** np.arange(_BISECTIONS)
-        start = lax.scan(bisect, jnp.full_like(y, 0.5), widths.astype(y.dtype))[0]
+        start = lax.scan(bisect, jnp.full_like(y, 0.5), jnp.asarray(widths, y.dtype))[0]
         # A root next to zero keeps its digits only if the search starts at its own scale.
         start = jnp.where(y < 1e-6, jnp.minimum(start, y), start)
     state: tuple[Array, ...] = (jnp.int32(0), start, jnp.zeros_like(y), jnp.ones_like(y))

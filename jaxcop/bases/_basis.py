@@ -41,6 +41,11 @@ def check_size(basis: "Basis", size: Any, least: int = 1) -> int:
     return operator.index(size)
 
 
+def as_argument(u: Any) -> Any:
+    """A float array as it is, and anything else as a JAX one."""
+    return u if hasattr(u, "dtype") and jnp.issubdtype(u.dtype, jnp.floating) else as_float(u)
+
+
 class Basis(abc.ABC):
     """A space of `size` functions on [0, 1] that contains the constants.
 
@@ -72,10 +77,12 @@ class Basis(abc.ABC):
 
     def values(self, u: Any) -> Any:
         """ψ(u) as `(..., size)`. NumPy input is computed by NumPy."""
+        u = as_argument(u)
         return namespace(u).moveaxis(self.stencil(u).dense(self.size), 0, -1)
 
     def integrals(self, u: Any) -> Any:
         """Ψ(u) as `(..., size)`. NumPy input is computed by NumPy."""
+        u = as_argument(u)
         return namespace(u).moveaxis(self.stencil(u, integral=True).dense(self.size), 0, -1)
 
     def means(self, lower: Array, upper: Array) -> Array:

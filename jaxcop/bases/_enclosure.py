@@ -22,6 +22,7 @@ class Enclosure(NamedTuple):
 
     @classmethod
     def exact(cls, points: np.ndarray) -> "Enclosure":
+        """Control points with no remainder."""
         return cls(points, np.zeros(points.shape[1]))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxcop._util.arrays import along, namespace
-from jaxcop.bases._basis import Basis, constant
+from jaxcop.bases._basis import Basis, as_argument, constant
 
 
 class Partition(Basis):
@@ -38,6 +38,7 @@ class Partition(Basis):
         return jnp.cumulative_sum(coefficients * mass, axis=axis, include_initial=True)
 
     def integrals(self, u: Any) -> Any:
+        u = as_argument(u)
         xp, stencil = namespace(u), self.stencil(u, integral=True)
         # Ψᵢ is its mass times the sum of the higher functions that come after the i-th.
         tails = xp.cumsum(xp.asarray(stencil.weights)[:0:-1], axis=0)[::-1]

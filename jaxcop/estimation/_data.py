@@ -47,6 +47,8 @@ def read(x: Any, weights: Any, nan_policy: str, least_columns: int = 2, whole: b
     weights = _read_weights(weights, shape[0], dtype)
     if isinstance(values, list) and is_concrete(weights):
         return Data(values, _check_now(values, weights, nan_policy, whole), True, shape, dtype)
+    missing: Any
+    infinite: Any
     if isinstance(values, list):
         missing = np.stack([column.missing for column in values], axis=1)
         infinite = np.stack([np.isinf(column.values) for column in values], axis=1)

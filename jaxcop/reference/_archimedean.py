@@ -15,9 +15,10 @@ from jax import Array
 from jax.scipy.special import gammaln, xlogy
 
 from jaxcop._util.arrays import eps
+from jaxcop._util.pytree import checked_pytree, static
 from jaxcop._util.quadrature import gauss
 from jaxcop._util.random import open_uniform
-from jaxcop.reference._base import Interval, OneParameter, family
+from jaxcop.reference._base import Interval, OneParameter
 from jaxcop.reference._special import (
     exprel,
     horner,
@@ -28,7 +29,7 @@ from jaxcop.reference._special import (
 )
 
 
-@family
+@checked_pytree
 class Clayton(OneParameter):
     """Clayton's copula, `C(u) = max(Σ uᵢ^−θ − d + 1, 0)^(−1/θ)`, with `τ = θ/(θ + 2)`.
 
@@ -40,7 +41,7 @@ class Clayton(OneParameter):
     """
 
     theta: Any
-    dim: int = 2
+    dim: int = static(default=2)
 
     @staticmethod
     def _thetas(dim: int) -> Interval:
@@ -112,7 +113,7 @@ class _Positive(OneParameter):
         return Interval(0, 1, "[)")
 
 
-@family
+@checked_pytree
 class Gumbel(_Positive):
     """Gumbel's copula, `C(u) = exp(−(Σ (−log uᵢ)^θ)^(1/θ))`, with `τ = 1 − 1/θ`.
 
@@ -124,7 +125,7 @@ class Gumbel(_Positive):
     """
 
     theta: Any
-    dim: int = 2
+    dim: int = static(default=2)
 
     @classmethod
     def _theta(cls, tau: Array) -> Array:
@@ -169,7 +170,7 @@ class Gumbel(_Positive):
         return [jnp.exp(-jnp.exp(alpha * jnp.log(-jnp.log(x)) - log_frailty)) for x in others]
 
 
-@family
+@checked_pytree
 class Frank(OneParameter):
     """Frank's copula, `C(u) = −log(1 + Π (e^(−θuᵢ) − 1)/(e^−θ − 1)^(d−1))/θ`.
 
@@ -182,7 +183,7 @@ class Frank(OneParameter):
     """
 
     theta: Any
-    dim: int = 2
+    dim: int = static(default=2)
 
     @staticmethod
     def _thetas(dim: int) -> Interval:
@@ -256,7 +257,7 @@ class Frank(OneParameter):
         return list(_frank_value(theta, -t, jnp.logaddexp(log_t + log_exprel(-t), -theta - t)))
 
 
-@family
+@checked_pytree
 class Joe(_Positive):
     """Joe's copula, `C(u) = 1 − (1 − Π (1 − (1 − uᵢ)^θ))^(1/θ)`.
 
@@ -269,7 +270,7 @@ class Joe(_Positive):
     """
 
     theta: Any
-    dim: int = 2
+    dim: int = static(default=2)
 
     @classmethod
     def _theta(cls, tau: Array) -> Array:

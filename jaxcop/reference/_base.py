@@ -1,11 +1,10 @@
 """What the reference copulas share: checks, dtypes, and the edges of the cube."""
 
-import dataclasses
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import partial, reduce
-from typing import Any, NamedTuple, Self, TypeVar, dataclass_transform
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +12,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcop._util.arrays import clamp, eps, float_dtype, is_concrete, require
-from jaxcop.reference._special import with_slope_of
-
-T = TypeVar("T")
+from jaxcop._copula.interface import off_the_edges
+from jaxcop._util.arrays import clamp, eps, float_dtype, is_concrete, require, whole
+from jaxcop._util.derivatives import with_value
+from jaxcop._util.points import read_points
 
 
 class Interval(NamedTuple):
@@ -50,35 +49,6 @@ class Interval(NamedTuple):
             lambda: f"{owner} needs {name} in {self}, but got {value}.",
             jnp.asarray(1.0 * value if weak else x),
         )
-
-
-@dataclass_transform(frozen_default=True)
-def family(cls: type[T]) -> type[T]:
-    """Make `cls` a frozen dataclass and a pytree, whose fields other than `dim` are leaves.
-
-    Unlike `register_dataclass`, this rebuilds an instance without calling its constructor, which
-    is therefore free to validate: it never sees JAX's batched or placeholder leaves.
-    """
-    cls = dataclasses.dataclass(frozen=True, eq=False)(cls)
-    names = [field.name for field in dataclasses.fields(cls) if field.name != "dim"]  # type: ignore
-
-    def flatten(cop: Any) -> tuple[list[Any], int]:
-        return [(jax.tree_util.GetAttrKey(name), getattr(cop, name)) for name in names], cop.dim
-
-    def unflatten(dim: int, leaves: Any) -> T:
-        cop = object.__new__(cls)
-        vars(cop).update(zip(names, leaves, strict=True), dim=dim)
-        return cop
-
-    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
-    return cls
-
-
-def check_dim(dim: Any) -> int:
-    """`dim` as a Python integer of at least 2."""
-    if not isinstance(dim, int | np.integer) or dim < 2:
-        raise ValueError(f"dim must be a static integer of at least 2, but got {dim!r}.")
-    return int(dim)
 
 
 class Reference(ABC):
@@ -126,10 +96,7 @@ class Reference(ABC):
         return _sample(self, key, sizes)
 
     def _points(self, u: Any) -> Array:
-        u = jnp.asarray(u)
-        if u.shape[-1:] != (self.dim,):
-            raise ValueError(f"Points must have shape (..., {self.dim}), but got {u.shape}.")
-        return u
+        return read_points(u, self.dim, *jax.tree.leaves(self))
 
     def _with_cdf(self) -> Self:
         """This copula, provided that its cdf can be computed."""
@@ -163,7 +130,7 @@ class OneParameter(Reference):
     theta: Array
 
     def __post_init__(self) -> None:
-        dim = check_dim(self.dim)
+        dim = whole(self.dim, "dim", least=2)
         theta = self._thetas(dim).check(self.theta, "theta", self._name(dim))
         vars(self).update(theta=theta, dim=dim)
 
@@ -173,7 +140,7 @@ class OneParameter(Reference):
 
         A τ that the family does not reach raises a `ValueError`, or gives NaN if it is traced.
         """
-        dim = check_dim(dim)
+        dim = whole(dim, "dim", least=2)
         if dim != 2 and "dim" not in cls.__dataclass_fields__:  # type: ignore
             raise ValueError(f"{cls.__name__} is bivariate, but got dim={dim}.")
         checked = cls._taus(dim).check(tau, "tau", cls._name(dim))
@@ -216,7 +183,7 @@ def _inside(u: Array) -> Array:
     """`u` clamped, with 0 and 1 moved into the open interval but their derivatives kept."""
     u = clamp(u)
     low = u < jnp.finfo(u.dtype).tiny
-    return with_slope_of(u, jnp.where(low, eps(u) ** 2, jnp.minimum(u, 1 - eps(u) / 2)))
+    return with_value(u, jnp.where(low, eps(u) ** 2, jnp.minimum(u, 1 - eps(u) / 2)))
 
 
 def _defined(cop: Reference, u: Sequence[Array], value: Array) -> Array:
@@ -258,7 +225,7 @@ def _cdf(cop: Reference, points: Array) -> Array:
     bound = clamp(reduce(jnp.minimum, u))
     margin = sum((x < 1).astype(int) for x in u) <= 1
     exact = jnp.where(margin, bound, jnp.clip(value, 0, bound))
-    return _defined(cop, u, with_slope_of(value, exact))
+    return _defined(cop, u, with_value(value, exact))
 
 
 @partial(jax.jit, static_argnames="given")
@@ -269,12 +236,11 @@ def _hfunc(cop: Reference, points: Array, given: int) -> Array:
     u, v = points[..., given], points[..., 1 - given]
     value = cop._hfunc(_inside(u), _inside(v))
     exact = clamp(jnp.where((v <= 0) | (v >= 1), v, value))
-    return _defined(cop, [u, v], with_slope_of(value, exact))
+    return _defined(cop, [u, v], with_value(value, exact))
 
 
 @partial(jax.jit, static_argnames="shape")
 def _sample(cop: Reference, key: Array, shape: tuple[int, ...]) -> Array:
     (cop,) = _cast(cop)
     u = jnp.stack(list(cop._sample(key, int(np.prod(shape)))), axis=-1)
-    u = clamp(u, float(jnp.finfo(u.dtype).tiny), 1 - eps(u) / 2)
-    return _defined(cop, [], u).reshape(*shape, cop.dim)
+    return _defined(cop, [], off_the_edges(u)).reshape(*shape, cop.dim)

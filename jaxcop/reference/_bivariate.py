@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcop._util.pytree import checked_pytree
 from jaxcop._util.quadrature import gauss
 from jaxcop._util.random import open_uniform
-from jaxcop.reference._base import Interval, OneParameter, family
+from jaxcop.reference._base import Interval, OneParameter
 from jaxcop.reference._special import invert
 
 # Pieces shrink towards 0, where the conditionals have logarithms or no limit.
@@ -55,7 +56,7 @@ class _Bounded(OneParameter):
         return invert(lambda v: self._hfunc(u, v), w, w)
 
 
-@family
+@checked_pytree
 class AliMikhailHaq(_Bounded):
     """The Ali–Mikhail–Haq copula, `C(u, v) = uv/(1 − θ(1 − u)(1 − v))`, for −1 ≤ θ ≤ 1.
 
@@ -103,7 +104,7 @@ class AliMikhailHaq(_Bounded):
         return r * edge / (1 - r + r * edge)
 
 
-@family
+@checked_pytree
 class GumbelBarnett(_Bounded):
     """The Gumbel–Barnett copula, `C(u, v) = uv exp(−θ log u log v)`, for 0 ≤ θ ≤ 1.
 
@@ -168,7 +169,7 @@ class _Exponential(_Bounded):
         return f + jnp.log(jnp.maximum(product + theta * u * v * (slope + x * curvature), 0))
 
 
-@family
+@checked_pytree
 class CelebiogluCuadras(_Exponential):
     """The Celebioglu–Cuadras copula, `C(u, v) = uv exp(θ(1 − u)(1 − v))`, for −1 ≤ θ ≤ 1.
 
@@ -188,7 +189,7 @@ class CelebiogluCuadras(_Exponential):
         return x, 1, 0
 
 
-@family
+@checked_pytree
 class SineExponential(_Exponential):
     """`C(u, v) = uv exp(sin(θ(1 − u)(1 − v)))`, for −1 ≤ θ ≤ 1.
 
@@ -210,7 +211,7 @@ class SineExponential(_Exponential):
         return jnp.sin(x), jnp.cos(x), -jnp.sin(x)
 
 
-@family
+@checked_pytree
 class Nelsen12(OneParameter):
     """`C(u, v) = 1/(1 + ((1/u − 1)^θ + (1/v − 1)^θ)^(1/θ))`, for θ ≥ 1, with `τ = 1 − 2/(3θ)`.
 

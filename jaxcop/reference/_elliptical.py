@@ -14,11 +14,13 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
-from jaxcop._util.arrays import as_float, eps, is_concrete, namespace, require, tensordot
+from jaxcop._util.arrays import as_float, eps, is_concrete, namespace, require, tensordot, whole
+from jaxcop._util.derivatives import with_value
+from jaxcop._util.pytree import checked_pytree, static
 from jaxcop._util.quadrature import gauss
 from jaxcop._util.random import open_uniform
-from jaxcop.reference._base import Interval, Reference, check_dim, family
-from jaxcop.reference._special import integrate, sign, with_slope_of
+from jaxcop.reference._base import Interval, Reference
+from jaxcop.reference._special import integrate, sign
 from jaxcop.reference._student import StudentTable, log1p_square, log_mills
 
 _UNIT = np.array([0.0, 1.0])
@@ -34,7 +36,7 @@ class _Elliptical(Reference):
     rho: Any
 
     def _check_rho(self) -> None:
-        name, dim, rho = type(self).__name__, check_dim(self.dim), self.rho
+        name, dim, rho = type(self).__name__, whole(self.dim, "dim", least=2), self.rho
         if isinstance(rho, Sequence):
             rho = np.asarray(rho) if is_concrete(rho) else jnp.asarray(rho)
         if np.ndim(rho) == 0:
@@ -107,7 +109,7 @@ class _Elliptical(Reference):
         """`P(L z ≤ x)` along the first axis, for a scalar ρ ≥ 0."""
 
 
-@family
+@checked_pytree
 class Gaussian(_Elliptical):
     """The copula of a normal vector, with `τ = (2/π) arcsin ρ`.
 
@@ -120,7 +122,7 @@ class Gaussian(_Elliptical):
     """
 
     rho: Any
-    dim: int = 2
+    dim: int = static(default=2)
 
     def __post_init__(self) -> None:
         self._check_rho()
@@ -156,7 +158,7 @@ class Gaussian(_Elliptical):
         return list(_ndtr(tensordot(self._cholesky(), z, 1)))
 
 
-@family
+@checked_pytree
 class Student(_Elliptical):
     """The copula of a Student vector with `df ≥ 1` degrees of freedom, not necessarily whole.
 
@@ -170,7 +172,7 @@ class Student(_Elliptical):
 
     rho: Any
     df: Any
-    dim: int = 2
+    dim: int = static(default=2)
 
     def __post_init__(self) -> None:
         self._check_rho()
@@ -249,7 +251,7 @@ def _is_correlation(matrix: Any) -> Any:
 
 def _rho_from_tau(tau: Any, dim: int, name: str) -> Any:
     if np.ndim(tau) == 0:
-        low = math.asin(_equicorrelations(check_dim(dim)).low) * (2 / math.pi)
+        low = math.asin(_equicorrelations(whole(dim, "dim", least=2)).low) * (2 / math.pi)
         checked = Interval(low, 1, "()").check(tau, "tau", f"{name} in {dim} dimensions")
         if type(tau) in (int, float):
             return math.sin(math.pi / 2 * tau)
@@ -302,7 +304,7 @@ def _bivariate_cdf_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 def _normal_orthant(rho: Array, x: Array) -> Array:
     """`∫ φ(z) Π Φ((xᵢ − √ρ z)/√(1 − ρ)) dz`, the product running over the first axis."""
     # The root has no derivative at 0, though the integral has.
-    load, noise = jnp.sqrt(with_slope_of(rho, jnp.maximum(rho, eps(rho)))), jnp.sqrt(1 - rho)
+    load, noise = jnp.sqrt(with_value(rho, jnp.maximum(rho, eps(rho)))), jnp.sqrt(1 - rho)
     # Integrate only where φ is not 0 and the product is neither 0 nor 1, so as to resolve both.
     least = jnp.min(x, axis=0)
     low, high = (

@@ -49,11 +49,6 @@ def sign(x: Array) -> Array:
     return jnp.where(x < 0, -1, jnp.ones_like(x))
 
 
-def with_slope_of(x: Array, value: Array) -> Array:
-    """`value`, with the derivatives of the finite `x`."""
-    return lax.stop_gradient(value) + (x - lax.stop_gradient(x))
-
-
 def integrate(fn: Callable[[Array], Array], nodes: Array, weights: Array) -> Array:
     """`Σ weights[k] fn(nodes[k])`, a node at a time, so that memory does not grow with the rule."""
 
