@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcop._copula.evaluation import Bases, evaluate, terms
-from jaxcop._util.arrays import divide, transform
+from jaxcop._util.arrays import columns, divide, transform
 from jaxcop._util.blocks import map_blocks
 from jaxcop._util.derivatives import sparse_jvp
 
@@ -38,7 +38,7 @@ def conditional_quantile(bases: Bases, coefficients: Array, w: Array) -> Array:
     def block(w: Array) -> Array:
         # Each step of a search repeats the contraction, so it is written out only if short.
         unroll = terms(given) <= 32
-        stencils = [b.stencil(x, unroll=unroll) for b, x in zip(given, w.T, strict=False)]
+        stencils = [b.stencil(x, unroll=unroll) for b, x in zip(given, columns(w), strict=False)]
         return last.invert(coefficients, stencils, w[:, -1])
 
     level = w[:, -1]

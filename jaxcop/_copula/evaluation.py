@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcop._util.arrays import columns
 from jaxcop._util.blocks import map_blocks
 from jaxcop._util.derivatives import sparse_jvp
 from jaxcop._util.stencil import Stencil, contract, section
@@ -50,7 +51,7 @@ def evaluate(bases: Bases, integral: tuple[bool, ...], coefficients: Array, u: A
 def _kernel(
     bases: Bases, integral: tuple[bool, ...], table: Array, u: Array, unroll: bool
 ) -> Array:
-    axes = zip(bases, u.T, integral, strict=True)
+    axes = zip(bases, columns(u), integral, strict=True)
     return contract(table, [b.stencil(x, integral=i, unroll=unroll) for b, x, i in axes])
 
 

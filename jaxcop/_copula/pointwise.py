@@ -3,20 +3,21 @@
 from collections.abc import Callable
 from functools import reduce
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from jaxcop._copula.conditioning import conditional_cdf, conditional_quantile
 from jaxcop._copula.evaluation import Bases, evaluate, rectangles
-from jaxcop._util.arrays import clamp, eps, transform
+from jaxcop._util.arrays import clamp, columns, eps, transform
 from jaxcop._util.derivatives import with_value
 
 
 def pdf(bases: Bases, coefficients: Array, u: Array) -> Array:
-    x = _inside(u)
-    density = evaluate(bases, (False,) * len(bases), coefficients, x)
+    density = evaluate(bases, (False,) * len(bases), coefficients, _inside(u))
     density = with_value(density, jnp.where(density > -_noise(u), jnp.maximum(density, 0), density))
-    return jnp.where(_any(x != u), _keep_nan(u, jnp.zeros_like(density)), density)
+    return _keep_nan(u, jnp.where(_any((u < 0) | (u > 1)), 0, density))
 
 
 def logpdf(bases: Bases, coefficients: Array, u: Array) -> Array:
@@ -64,20 +65,29 @@ def inverse_rosenblatt(bases: Bases, coefficients: Array, w: Array) -> Array:
 
 def _in_turn(bases: Bases, coefficients: Array, x: Array, step: Callable[..., Array]) -> Array:
     """Build the columns one by one, each from the margin of the variables up to it."""
-    columns = [clamp(x[:, 0])]
+    done = [clamp(x[:, 0])]
     for k in range(1, len(bases)):
         margin = transform(coefficients, [basis.mass for basis in bases[k + 1 :]])
-        columns.append(step(bases[: k + 1], margin, columns, k))
-    return jnp.stack(columns, axis=1)
+        done.append(step(bases[: k + 1], margin, done, k))
+    return jnp.stack(done, axis=1)
 
 
 def _any(flags: Array) -> Array:
     # Column by column, since a reduction would split the fused kernel in two.
-    return reduce(jnp.logical_or, flags.T)
+    return reduce(jnp.logical_or, columns(flags))
 
 
+@jax.custom_jvp
 def _inside(u: Array) -> Array:
-    return jnp.where(u >= 0, jnp.where(u > 1, 1, u), 0)
+    """`u` clamped to the cube. A NaN lands on an edge, where it cannot spoil a gradient."""
+    # Non-negative floats are ordered as their bits. XLA fuses this clamp with the look-ups that
+    # follow, whereas it would store the result of a `where`.
+    ends = np.array([0, 1], u.dtype).view(f"i{u.dtype.itemsize}")
+    bits = [lax.clamp(ends[0], x.view(ends.dtype), ends[1]) for x in columns(u)]
+    return jnp.stack([x.view(u.dtype) for x in bits], axis=-1)
+
+
+_inside.defjvps(lambda tangent, _, u: jnp.where((u >= 0) & (u <= 1), tangent, 0))
 
 
 def _keep_nan(u: Array, result: Array) -> Array:

@@ -63,6 +63,11 @@ def divide(numerator: Array, denominator: Array, otherwise: ArrayLike = 0.0) -> 
     return jnp.where(zero, otherwise, numerator / jnp.where(zero, 1, denominator))
 
 
+def columns(x: Array) -> list[Array]:
+    """The slices of the last axis. Iterating over `x.T` would make XLA store the transpose."""
+    return [x[..., k] for k in range(x.shape[-1])]
+
+
 def along(vector: Any, axis: int, ndim: int) -> Any:
     """`vector` reshaped to broadcast along one axis of an array with `ndim` axes."""
     return vector.reshape([-1 if k == axis % ndim else 1 for k in range(ndim)])

@@ -40,6 +40,10 @@ def locate(knots: tuple[float, ...], u: Any) -> Any:
     xp = namespace(u)
     guesses, count, starts = _buckets(knots, u.dtype)
     bucket = xp.clip((u * len(guesses)).astype(np.int32), 0, len(guesses) - 1)
+    if count == 2:
+        # Two look-ups that do not wait for each other, and that XLA fuses into their user.
+        beyond = lookup(starts[guesses + 1], bucket) <= u
+        return lookup(guesses, bucket) + beyond.astype(np.int32)
     return last_true(lambda i: lookup(starts, i) <= u, lookup(guesses, bucket), count)
 
 
