@@ -1,6 +1,7 @@
 """Dtypes, full-precision products and the split between concrete and traced values."""
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial, reduce
 from typing import Any
 
@@ -19,6 +20,14 @@ tensordot = partial(jnp.tensordot, precision="highest")
 def is_concrete(*trees: Any) -> bool:
     """Whether every leaf has a value now, as opposed to being traced by jit, vmap or grad."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def eagerly(*inputs: Any) -> AbstractContextManager[Any]:
+    """A block that computes now, even inside `jit`, if its inputs are concrete.
+
+    Its checks can then raise, and XLA is spared folding them into constants, which takes seconds.
+    """
+    return jax.core.eval_context() if is_concrete(inputs) else nullcontext()
 
 
 def namespace(x: Any) -> Any:

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxcop._copula.copula import Copula
 from jaxcop._copula.frames import free_entries, from_orthonormal, per_axis, with_uniform_margins
-from jaxcop._util.arrays import as_float, eps, require
+from jaxcop._util.arrays import as_float, eagerly, eps, require
 from jaxcop.admissibility._bound import rounding_error
 from jaxcop.admissibility._grids import check_points, minimum
 from jaxcop.bases import Basis
@@ -29,14 +29,18 @@ def from_matrix(A: ArrayLike, basis: Basis | Sequence[Basis], *, check: bool = T
             touches zero passes. `False` admits any signed density, and is faster.
 
     Raises:
-        ValueError: Naming the entry or the point at fault. Under `jit`, `vmap` or `grad` the
-            coefficients are NaN instead.
+        ValueError: Naming the entry or the point at fault. If `A` is traced by `jit` or `vmap`,
+            the coefficients are NaN instead.
 
     Example:
         >>> jc.from_matrix([[1, 0, 0], [0, 0.2, 0.1]], (jc.Legendre(2), jc.Cosine(3)))
         Copula(Legendre(size=2) × Cosine(size=3), float64)
     """
-    A = as_float(A)
+    with eagerly(A):
+        return _from_matrix(as_float(A), basis, check)
+
+
+def _from_matrix(A: Array, basis: Basis | Sequence[Basis], check: bool) -> Copula:
     if A.ndim < 2:
         raise ValueError(f"A needs one axis for each of two or more variables, but is {A.shape}.")
     bases = per_axis(basis, A.ndim)

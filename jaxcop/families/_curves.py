@@ -68,7 +68,7 @@ def sample(fn: Function, breaks: Any) -> Curve:
     # The offset makes the tolerance absolute, so a function that is zero to rounding is resolved.
     breaks, series = tabulate(lambda u: fn(u)[:, None] + 2, np.union1d(breaks, [0.0, 0.5, 1.0]))
     series = series[..., 0] - 2 * np.eye(1, TERMS)
-    return Curve(breaks, np.where(np.abs(series) > 16 * noise, series, 0), noise)
+    return Curve(breaks, np.where(np.abs(series) > max(16 * noise, 1e-13), series, 0), noise)
 
 
 def slope(fn: Function, breaks: Any, name: str) -> Curve:

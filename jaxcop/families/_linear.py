@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxcop._copula.copula import Copula
 from jaxcop._copula.evaluation import Bases
 from jaxcop._copula.frames import dependence, from_orthonormal, independent
-from jaxcop._util.arrays import eps, float_dtype, require, tensordot
+from jaxcop._util.arrays import eagerly, eps, float_dtype, require, tensordot
 from jaxcop._util.derivatives import with_value
 from jaxcop.admissibility._range import interval, reach
 
@@ -32,18 +32,19 @@ def linear_family(
                 "copulas, use jax.vmap."
             )
     dtype = float_dtype(*parameters.values())
-    theta = jnp.array([jnp.asarray(value, dtype) for value in parameters.values()])
     directions = np.asarray(directions, dtype)
-    copula = _member(theta, directions, bases)
-    if not check:
-        return copula
-    copula, ok = _checked(copula, max(slack, eps(theta) ** 0.75))
-    return require(ok, lambda: _fault(list(parameters), theta, directions, bases), copula)
+    with eagerly(parameters):
+        theta = jnp.array([jnp.asarray(value, dtype) for value in parameters.values()])
+        copula = _member(theta, directions, bases)
+        if not check:
+            return copula
+        copula, ok = _checked(copula, max(slack, eps(theta) ** 0.75))
+        return require(ok, lambda: _fault(list(parameters), theta, directions, bases), copula)
 
 
 def named(name: str, values: Any) -> dict[str, Any]:
     """The entries of a vector of parameters, as `name[0]`, `name[1]`, …"""
-    if np.ndim(values if hasattr(values, "shape") else jnp.asarray(values)) != 1 or not len(values):
+    if not np.iterable(values) or not len(values):
         raise ValueError(f"{name} must be a vector of one or more numbers, but got {values!r}.")
     return {f"{name}[{k}]": value for k, value in enumerate(values)}
 

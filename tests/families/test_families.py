@@ -95,6 +95,8 @@ def test_an_error_states_the_interval_of_each_parameter():
     message = r"r1 must lie in \[-0.707107, 0.707107\] with the others fixed.*scaled by a factor"
     with pytest.raises(ValueError, match=message):
         families.trigonometric(0.8, 0.25)
+    with pytest.raises(ValueError, match="must lie in"):
+        jax.jit(lambda: families.fgm(2.0))()
     with pytest.raises(ValueError, match="must be finite"):
         families.fgm(np.nan)
     with pytest.raises(ValueError, match=r"jax\.vmap"):
