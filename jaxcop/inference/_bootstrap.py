@@ -37,10 +37,14 @@ def bootstrap(
     Each resample is a random half of the rows, ranked and fitted anew. Halves vary about the
     estimate as the estimate does about the truth, and they hold no duplicates, which an estimator
     that chooses its own smoothing would take for structure. A half is also smoothed more, so
-    `b = mean(θ*) − θ̂` estimates the bias. The interval is the percentile interval of `θ* − 2b`.
+    `b = mean(θ*) − θ̂` estimates the bias. The interval is the percentile interval of `θ* − b`,
+    extended by `|b|` on the side where the bias puts the truth. Shifting it instead would lose
+    coverage, since b is noisy.
 
-    This removes bias that falls like 1/n, and only part of any other: an estimator that cannot
-    reach the truth gives intervals that miss it. The ends are not clipped to the range of `fn`.
+    This allows for bias that falls like 1/n, and only part of any other. In particular the default
+    estimator shrinks weak dependence towards none, and its intervals then cover too rarely. For ρ
+    and τ pass an estimator that does not shrink, such as
+    `Series(Legendre(12), order=None, valid=False)`. The ends are not clipped to the range of `fn`.
     It works under `jit` and `vmap`; to treat many data sets with one compilation, use them.
 
     Args:
@@ -110,7 +114,9 @@ def _interval(whole: tuple[Any, Array], halves: tuple[Any, Array], level: float)
 
         def corrected(value: Array, draws: Array) -> Array:
             quantile = jnp.quantile(draws, jnp.asarray(position, draws.dtype), axis=0)
-            return quantile - 2 * (draws.mean(axis=0) - value)
+            bias = draws.mean(axis=0) - value
+            outward = jnp.maximum if probability < 0.5 else jnp.minimum
+            return quantile - bias - outward(bias, 0)
 
         return jax.tree.map(corrected, estimate, draws)
 

@@ -1,0 +1,84 @@
+"""Intervals from random halves of the data."""
+
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import jaxcop as jc
+from jaxcop.inference import bootstrap
+from tests.support import clayton, skewed
+from tests.test_accelerators import lower_for_cuda
+
+KEY = jax.random.key(0)
+LINEAR = jc.Series(jc.Legendre(2), order=None, valid=False)
+
+
+def rho(result):
+    return jc.spearman_rho(result.copula)
+
+
+def test_intervals_for_rho_cover_and_a_faulty_sample_fails_alone(dtype):
+    xs = np.stack([clayton(0.5, 80, seed) for seed in range(401)]).astype(dtype)
+    xs[0, 5, 1] = np.nan
+    batch = jax.jit(jax.vmap(partial(bootstrap, rho, estimator=LINEAR, resamples=39, level=0.8)))
+    result = jax.device_get(batch(xs, jax.random.split(KEY, len(xs))))
+    assert result.lower.dtype == dtype and np.isnan(result.lower[0]) and not result.converged[0]
+    result = jax.tree.map(lambda leaf: leaf[1:], result)
+    truth = stats.spearmanr(clayton(0.5, 200_000)).statistic
+    assert result.converged.all()
+    assert_allclose(result.estimate, [stats.spearmanr(x).statistic for x in xs[1:]], atol=1e-3)
+    assert_allclose(result.standard_error.mean(), result.estimate.std(), rtol=0.12)
+    assert abs(np.mean((result.lower < truth) & (truth < result.upper)) - 0.8) < 0.06
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_a_mean_gets_the_textbook_interval(weighted):
+    """With known margins each coefficient is a mean. The function may return any pytree."""
+    x = np.c_[clayton(0.5, 150), np.random.default_rng(1).random(150)]
+    counts = np.arange(150) % 4 if weighted else np.ones(150, int)
+
+    def coefficients(result):
+        return {"pairs": result.copula.A[1, np.array([1, 0]), np.array([0, 1])]}
+
+    options = {"resamples": 3999, "margins": "uniform", "weights": counts if weighted else None}
+    result = bootstrap(coefficients, x, KEY, LINEAR, **options)
+    rows = np.repeat(x, counts, axis=0) - 0.5
+    terms = 12 * rows[:, :1] * rows[:, 1:]
+    mean, error = terms.mean(axis=0), stats.sem(terms)
+    assert_allclose(result.estimate["pairs"], mean)
+    assert_allclose(result.standard_error["pairs"], error, rtol=0.04)
+    ends = (np.array([result.lower["pairs"], result.upper["pairs"]]) - mean) / error
+    assert_allclose(ends, [[-1.96] * 2, [1.96] * 2], atol=0.15)
+
+
+def test_the_interval_reaches_past_a_bias_that_falls_like_one_over_n():
+    def biased(result):
+        return 0.4 + 30 / result.nobs, 0.4 - 30 / result.nobs
+
+    result = jax.jit(partial(bootstrap, biased, estimator=LINEAR))(skewed(100), KEY)
+    assert_allclose([result.lower, result.upper], [[0.4, 0.1], [0.7, 0.4]], atol=1e-7)
+
+
+def test_it_lowers_for_cuda():
+    with jax.enable_x64(False):
+        lower_for_cuda(lambda x: bootstrap(rho, x, KEY, LINEAR), np.zeros((40, 2), np.float32))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"fn": skewed(20)}, "function of a fit"),
+        ({"level": 1}, "between 0 and 1"),
+        ({"resamples": 38}, "at least 39"),
+        ({"x": skewed(9)}, "at least 10"),
+        ({"x": skewed(20) * [1, np.inf]}, "[Cc]olumn 1"),
+        ({"weights": np.full(20, 1.5)}, "whole numbers"),
+    ],
+)
+def test_bad_input(change, message):
+    with pytest.raises(ValueError, match=message):
+        bootstrap(**{"fn": rho, "x": skewed(20), "key": KEY, "estimator": LINEAR, **change})
