@@ -42,4 +42,5 @@ def run(n=2**14, repeats=32, seed=0):
 if __name__ == "__main__":
     result = jax.device_get(run())
     for name in ("shortfall", "gradient"):
-        print(f"{name}\n{result.mean[name].round(3)}\n±\n{result.standard_error[name].round(3)}")
+        for mean, error in np.nditer([result.mean[name], result.standard_error[name]], order="C"):
+            print(f"{name:10} {mean:8.4f} ± {error:.4f}")
