@@ -4,6 +4,7 @@ import itertools
 
 import jax
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.figure import Figure
 from scipy import stats
 
@@ -16,10 +17,10 @@ RAW = jc.Series(jc.Legendre(21), valid=False)
 
 def contours(ax, density, title, top):
     """Filled contours on a common scale, with the negative part in red."""
+    colours = colormaps["Blues"].with_extremes(under="tab:red")
     filled = ax.contourf(
-        AXIS, AXIS, density.T, np.linspace(0, top, 13), cmap="Blues", extend="both"
+        AXIS, AXIS, density.T, np.linspace(0, top, 13), cmap=colours, extend="both"
     )
-    filled.cmap.set_under("tab:red")
     ax.set(title=title, aspect="equal", xticks=[0.1, 0.5, 0.9], yticks=[0.1, 0.5, 0.9])
     return filled
 
