@@ -43,7 +43,7 @@ class Mixture:
         self.log_prior = jnp.asarray(np.log(weights), links.dtype)[None]
 
     def at_nodes(self, rows: Array, axes: Any = slice(None)) -> Array:
-        """`ψ(v)ᵀ Bⱼ r` at each node v, with a row r for each variable and point: `(d, n, nodes)`."""
+        """`ψ(v)ᵀ Bⱼ r` at each node v, with one r for each variable and point: `(d, n, nodes)`."""
         tables = transform(self.links[axes], [self.factor_values, None])
         return einsum("jnp,jkp->jnk", rows, tables)
 
@@ -161,6 +161,6 @@ def _quantiles(
         u = quantile(basis, mixture.links[j], [factor], levels[j], within)
         return others + log_link(basis.values(u)) if in_turn else log_joint, u
 
-    u = lower.at[sought].set(lax.scan(step, log_joint, sought)[1])
+    u = lower.at[sought].set(lax.scan(step, log_joint, jnp.asarray(sought))[1])
     possible = (log_joint.max(axis=1) > -jnp.inf) & ~jnp.isnan(mixture.links).any()
     return jnp.where(possible[:, None], u.T, jnp.nan)

@@ -154,9 +154,10 @@ def _sharded(
 ) -> SeriesSums:
     def shard(x: Array, weights: Any) -> SeriesSums:
         own, axis = _piece(series, margins, nan_policy, x, weights), rows.spec[0]
-        totals = lax.psum((own.nobs, own.products, own.squares), axis)
+        nobs, products, squares = lax.psum((own.nobs, own.products, own.squares), axis)
         lowest, highest = lax.stop_gradient((own.lowest, own.highest))
-        return SeriesSums(*totals, lax.pmin(lowest, axis), lax.pmax(highest, axis), series)
+        ends = lax.pmin(lowest, axis), lax.pmax(highest, axis)
+        return SeriesSums(nobs, products, squares, *ends, series)
 
     specs: Any = {"in_specs": rows.spec, "out_specs": P(), "check_vma": False}
     return jax.shard_map(shard, mesh=rows.mesh, **specs)(x, weights)

@@ -105,6 +105,8 @@ def _estimate(estimator: OneFactor, sample: Sample) -> Fit:
     return Fit(copula, slope <= _tolerance(x), n, diagnostics)
 
 
+# The solver and its derivative call these two many times, and jit traces each only once.
+@jax.jit
 def _links(estimator: OneFactor, parameters: Array, n: Array) -> Copula:
     basis, order = _hats(estimator.size), estimator.order
     scores = jnp.asarray(_scores(basis.size), parameters.dtype)
@@ -120,6 +122,7 @@ def _links(estimator: OneFactor, parameters: Array, n: Array) -> Copula:
     return Copula((1 - share) * jax.vmap(link)(parameters) + share, (basis, basis))
 
 
+@jax.jit
 def _log_likelihood(links: Copula, sample: Sample) -> Array:
     """The mean log of the mean density over each row's box, which is exact for tied data."""
     factor, basis = links.bases

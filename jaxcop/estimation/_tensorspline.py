@@ -143,7 +143,7 @@ def _student(sample: Sample) -> tuple[Array, Array]:
             density = jnp.log(slope).sum(axis=1) - (df + dim) / 2 * jnp.log1p(squares / df)
             return matmul(rows[1], density)
 
-        return jax.vmap(one)(df)
+        return jax.vmap(one)(jnp.asarray(df))
 
     scores = sum_blocks(log_likelihood, (z, shares), len(df) * dim) + np.array(constant, n.dtype)
     return correlation, jnp.asarray(df)[jnp.argmax(scores)]

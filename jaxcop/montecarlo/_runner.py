@@ -190,7 +190,7 @@ def _loop(plan: _Plan) -> Any:
             return lax.cond(start == 0, lambda total, part: part, combine, total, part), None
 
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, starts[0]))
-        return lax.scan(fold, blank, starts)[0]
+        return lax.scan(fold, blank, jnp.asarray(starts))[0]
 
     return loop
 

@@ -72,7 +72,7 @@ def _sobol(key: Array, n: int, dim: int, dtype: Any) -> Array:
         coin = jnp.take_along_axis(coins, node, axis=0, mode="promise_in_bounds")
         return scrambled ^ (coin.astype(np.int32) << digit), None
 
-    scrambled = lax.scan(swap, cells, np.arange(m, dtype=np.int32))[0]
+    scrambled = lax.scan(swap, cells, jnp.arange(m, dtype=np.int32))[0]
     # Below the depth at which the points part, their scrambled digits are independent.
     w = (scrambled.astype(dtype) + open_uniform(jitter_key, (n, dim), dtype)) / 2**m
     return jnp.minimum(w, 1 - eps(w) / 2)
