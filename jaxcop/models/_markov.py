@@ -155,7 +155,9 @@ def _autocorrelation(copula: Copula, max_lag: int) -> Array:
 @jax.jit
 @over_batch
 def _mixing_rate(copula: Copula) -> Array:
-    return _spectral_radius(_transition(copula)[1])
+    step = _transition(copula)[1]
+    # On a CPU, JAX 0.10's maximum of a large array passes over NaN.
+    return invalidate(jnp.isfinite(step).all(), _spectral_radius(step))
 
 
 @jax.custom_jvp

@@ -75,6 +75,8 @@ def test_the_mixing_rate_of_extreme_chains_and_on_a_gpu():
     tables = np.stack([np.ones((3, 3)), 3 * np.eye(3), 3 * np.roll(np.eye(3), 1, axis=1)])
     chains = MarkovChain(jc.Copula(jnp.asarray(tables), cycle().bases))
     np.testing.assert_allclose(chains.mixing_rate, [0, 1, 1], atol=1e-14)
+    faulty = jc.Copula(np.full((96, 96), np.nan), (jc.Checkerboard(96),) * 2)
+    assert np.isnan(MarkovChain(faulty).mixing_rate)
     lowered = jax.export.export(jax.jit(lambda c: c.mixing_rate), platforms=["cuda"])(chains)
     assert "custom_call" not in lowered.mlir_module()
 
