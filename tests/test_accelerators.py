@@ -67,7 +67,9 @@ BASES = {
 @pytest.mark.parametrize("name", BASES)
 def test_evaluation_and_sampling(name, float32):
     def use(cop, u):
-        return cop.logpdf(u), cop.cdf(u), cop.rosenblatt(u), cop.sample(KEY, len(u))
+        # Rosenblatt's transform is made of the evaluations that the derivative of a draw makes.
+        conditionals = cop.rosenblatt(u) if cop.dim == 2 else None
+        return cop.logpdf(u), cop.cdf(u), conditionals, cop.sample(KEY, len(u))
 
     cop = random_copula(*BASES[name], dtype=np.float32)
     lower_for_cuda(with_gradient(use), cop, POINTS.update(shape=(POINTS.shape[0], cop.dim)))

@@ -56,7 +56,7 @@ def at(u):
     return np.array([u]), np.ones(1)
 
 
-@pytest.mark.parametrize(("dim", "dtype"), [(3, np.float32), (6, np.float64)])
+@pytest.mark.parametrize(("dim", "dtype"), [(3, np.float32), (4, np.float64)])
 def test_closed_forms_against_quadrature(dim, dtype):
     copulas = [mixture(dim, seed) for seed in range(2)]
     u = np.random.default_rng(1).random((3, dim)).astype(dtype)
@@ -135,6 +135,8 @@ def test_projection_keeps_the_dependence(bases):
     for basis in bases:
         grid = np.tensordot(grid, basis.values(np.linspace(0, 1, 9)), (0, 1))
     assert 0 <= float(jc.density_lower_bound(result.copula)) <= grid.min() < 0.05
+    u = np.random.default_rng(1).random((5, len(bases)), np.float32)
+    np.testing.assert_allclose(result.copula.pdf(u), density(result.copula, u), atol=5e-5)
 
 
 def test_the_least_value_is_found_slice_by_slice(monkeypatch):

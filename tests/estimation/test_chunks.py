@@ -1,6 +1,7 @@
 """Shards are tested in tests/montecarlo/test_devices.py."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -39,19 +40,20 @@ def test_given_margins_and_omitted_rows():
     assert_same(total.fit(), jc.fit(x, SERIES, **options))
 
 
-def test_gradients_equal_those_of_one_piece_and_faults_give_nan():
-    def in_pieces(u, weights):
-        head = accumulate(u[:10], SERIES, weights=weights[:10])
-        return (head + accumulate(u[10:], SERIES, weights=weights[10:])).fit()
+def test_gradients_under_jit_and_faults_give_nan():
+    def total(u, weights):
+        halves = zip(jnp.split(u, 2), jnp.split(weights, 2), strict=True)
+        return sum(accumulate(x, SERIES, weights=w) for x, w in halves).fit().copula.A.sum()
 
     def at_once(u, weights):
-        return jc.fit(u, SERIES, weights=weights, margins="uniform")
+        return np.sum(np.asarray(jc.fit(u, SERIES, weights=weights, margins="uniform").copula.A))
 
-    def slopes(fit):
-        return jax.jit(jax.value_and_grad(lambda *args: fit(*args).copula.A.sum(), (0, 1)))
-
-    pieces, weights = slopes(in_pieces), WEIGHTS.astype(float)
-    assert_same(pieces(U, weights), slopes(at_once)(U, weights))
+    pieces, weights = jax.jit(jax.value_and_grad(total, (0, 1))), WEIGHTS + 0.5
+    value, (by_u, by_weights) = jax.device_get(pieces(U, weights))
+    du, dw = 1e-7 * U * (1 - U) * [1, -2], 1e-7 * np.cos(np.arange(120))
+    difference = (at_once(U + du, weights + dw) - at_once(U - du, weights - dw)) / 2
+    assert_allclose(value, at_once(U, weights), 1e-11)
+    assert_allclose(np.sum(by_u * du) + by_weights @ dw, difference, 1e-6)
     for u, w in ((2 * U, weights), (U * [1, 0], weights), (U, -weights), (U, weights / 1000)):
         assert np.isnan(pieces(u, w)[0])
 

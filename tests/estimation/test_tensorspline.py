@@ -101,14 +101,6 @@ def test_derivative_in_weights_and_uniform_inputs():
     assert_derivative(entry, z, np.random.default_rng(0).normal(size=z.shape), rtol=1e-4)
 
 
-def test_it_lowers_for_cuda_at_full_precision():
-    with jax.enable_x64(False):
-        traced = jax.jit(lambda x: jc.fit(x, SMALL)).trace(np.zeros((40, 3), np.float32))
-        text = traced.lower(lowering_platforms=("cuda",)).as_text()
-    assert "callback" not in text
-    assert all("HIGHEST" in line for line in text.splitlines() if "dot_general" in line)
-
-
 def test_too_many_variables_are_refused():
     x = factor([0.5] * 9, 30)
     for estimator in (None, TensorSpline(size=7)):

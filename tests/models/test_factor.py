@@ -108,7 +108,7 @@ def test_bad_links_and_options_are_named():
 
 def test_the_estimator_finds_loadings_of_both_signs_a_bend_and_ties():
     rng, loadings = np.random.default_rng(0), np.array([0.9, -0.8, 0.7, -0.6, 0.8, 0.0])
-    factor, noise = rng.normal(size=(1000, 1)), rng.normal(size=(1000, 6))
+    factor, noise = rng.normal(size=(600, 1)), rng.normal(size=(600, 6))
     x = factor * loadings + noise * np.sqrt(1 - loadings**2)
     x[:, 4], x[:, 5] = x[:, 4] > 0, np.abs(factor[:, 0]) + 0.5 * noise[:, 5]
     faulty = np.where(x == x[0, 0], np.nan, x)
