@@ -2,6 +2,7 @@
 
 import inspect
 import re
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from numpy.testing import assert_allclose
 import jaxcop as jc
 from jaxcop import estimation
 from jaxcop._util import batching
-from jaxcop._util.blocks import CPU_BLOCK, by_platform
+from jaxcop._util.blocks import CPU_BLOCK
 from jaxcop.admissibility._project import project_within
 from tests.support import clayton, density, random_copula
 
@@ -123,29 +124,25 @@ def test_ranks(margins, float32):
     lower_for_cuda(with_gradient(fit), POINTS, POINTS.update(shape=POINTS.shape[:1]))
 
 
-def run_as(platform, fn, *args):
-    """Run the code that JAX writes for `platform` on whatever device is here."""
-    checks = [jax.export.DisabledSafetyCheck.platform()]
-    exported = jax.export.export(jax.jit(fn), platforms=[platform], disabled_checks=checks)(*args)
-    return jax.device_get(jax.jit(exported.call)(*args))
-
-
 def test_the_accelerators_blocks_give_the_same_numbers():
-    cop, u = random_copula(jc.Legendre(3), jc.Spline([0.3])), clayton(0.3, CPU_BLOCK + 1)
+    # Code lowered for CUDA can abort the CPU's compiler, so the branch is chosen by hand. No other
+    # test has this many rows, so no trace is shared with one.
+    cop, u = random_copula(jc.Legendre(3), jc.Spline([0.3])), clayton(0.3, CPU_BLOCK + 26)
     series = jc.Series(cop.bases, order=None, valid=False)
 
+    @jax.jit
     def use(cop, u):
-        return {
-            "branch": by_platform(cpu=lambda: 0, accelerator=lambda: 1),
-            "logpdf": jax.value_and_grad(lambda cop: cop.logpdf(u).mean())(cop),
-            "inverse": cop.hinv1(u),
-            "fit": jc.fit(u, series, margins="uniform").copula,
-        }
+        logpdf = jax.value_and_grad(lambda cop: cop.logpdf(u).mean())(cop)
+        return cop.hinv1(u), (logpdf, jc.fit(u, series, margins="uniform").copula)
 
-    cpu, cuda = (run_as(platform, use, cop, u) for platform in ("cpu", "cuda"))
-    assert (cpu.pop("branch"), cuda.pop("branch")) == (0, 1)
-    jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-12), cuda, cpu)
-    assert_allclose(cuda["logpdf"][0], np.log(density(cop, u)).mean())
+    inverses, means = zip(*jax.device_get([use(cop, half) for half in np.split(u, 2)]), strict=True)
+    with mock.patch("jax.lax.platform_dependent") as choose:
+        choose.side_effect = lambda *args, cpu, default: default(*args)
+        inverse, mean = jax.device_get(use(cop, u))
+    assert choose.called
+    assert_allclose(inverse, np.concatenate(inverses), atol=1e-12)
+    jax.tree.map(lambda x, a, b: assert_allclose(x, (a + b) / 2, atol=1e-12), mean, *means)
+    assert_allclose(mean[0][0], np.log(density(cop, u)).mean())
 
 
 def test_the_accelerators_batched_projection_gives_the_same_numbers(monkeypatch):
