@@ -139,6 +139,7 @@ SIZE = {
     "fit of an estimator | FGM 0.6, n = 100": goodness(fgm, 100, resamples=19, model=CUBIC),
     "generator | FGM 0.6, n = 100": generator(fgm, 100),
     "equality | Gumbel 0.8, n = 100, 240": equality(*[(law(Gumbel, 0.8), n) for n in (100, 240)]),
+    "generator | FGM 0.6, n = 400": generator(fgm, 400),
 }
 POWER = {
     "equality | Frank 0.3 and Frank 0.5, n = 100, 200": equality(

@@ -99,19 +99,24 @@ def _equality(samples: list[Ranked], key: Array, resamples: int) -> TestResult:
     midpoints = jnp.concatenate([(r.astype(dtype) + 0.5) / len(r) for r in ranks])
     pool = _untied(midpoints, pool_key)
 
-    def statistic(ranks: list[Array]) -> Array:
+    def statistic(ranks: list[Array]) -> tuple[Array, Array]:
+        """The statistic, and a rough measure of its scale: the mean 1 − ρ² of the pairs."""
         counts = jnp.asarray(sizes, dtype)
         tables = [_coefficients(terms, r, dtype) for r in ranks]
         stacked = [jnp.stack(group) for group in zip(*tables, strict=True)]
-        gaps = [A - tensordot(counts / len(pool), A, 1)[None] for A in stacked]
-        return matmul(counts, distance(terms, gaps))
+        means = [tensordot(counts / len(pool), A, 1) for A in stacked]
+        gaps = [A - mean[None] for A, mean in zip(stacked, means, strict=True)]
+        scale = jnp.mean(1 - means[0][:, 0] ** 2) + 1 / len(pool)
+        return matmul(counts, distance(terms, gaps)), scale
 
-    def draw(key: Array) -> Array:
+    def draw(key: Array) -> tuple[Array, Array]:
         dealt = jnp.split(jax.random.permutation(key, pool), np.cumsum(sizes)[:-1])
         return statistic([_ranks_of(places, len(pool)) for places in dealt])
 
     ok = jnp.stack([data.ok for data in samples]).all()
-    return conclude(statistic(ranks), replicate(draw, key, resamples), ok)
+    (observed, scale), (null, scales) = statistic(ranks), replicate(draw, key, resamples)
+    # Ranking twice weakens strong dependence, which would inflate the draws. The ratio tends to 1.
+    return conclude(observed, null * scale / scales, ok)
 
 
 @partial(jax.jit, static_argnums=2)

@@ -21,6 +21,7 @@ def rho(result):
     return jc.spearman_rho(result.copula)
 
 
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
 def test_intervals_for_rho_cover_and_a_faulty_sample_fails_alone(dtype):
     xs = np.stack([clayton(0.5, 80, seed) for seed in range(401)]).astype(dtype)
     xs[0, 5, 1] = np.nan

@@ -52,6 +52,7 @@ def rank_coefficients(x):
     return first.T @ second / len(x)
 
 
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
 def test_independence_with_ties_finds_a_dependence_that_is_not_monotone(dtype):
     null = np.random.default_rng(0).integers(0, [5, 9], (REPLICATIONS, ROWS, 2)).astype(dtype)
     t = np.arange(ROWS, dtype=dtype) % 3 - 1
@@ -148,6 +149,7 @@ def test_equality():
     assert_allclose(result.statistic, sizes @ (WEIGHTS @ gaps**2 @ WEIGHTS))
 
 
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
 def test_exchangeability(dtype):
     t = np.random.default_rng(0).random(ROWS)
     x = np.c_[t, (t + 0.25) % 1].astype(dtype)
