@@ -136,8 +136,8 @@ def _test_family(data: Ranked, from_tau: Any, key: Array, resamples: int) -> Tes
     sample = data.sample
     pairs = groups(sample.dim, DISTANCE_ORDER)[0]
     member = from_tau if sample.dim == 2 else partial(from_tau, dim=sample.dim)
-    taus, curve = _curve(from_tau, sample.dim, pairs.order)
-    taus, curve = (jnp.asarray(table, data.ones.dtype) for table in (taus, curve))
+    tables = _curve(from_tau, sample.dim, pairs.order)
+    taus, curve = (jnp.asarray(table, data.ones.dtype) for table in tables)
 
     def residuals(sample: Sample) -> list[Array]:
         (A,) = _coefficients([pairs], sample)
