@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxcop._copula.copula import Copula, over_batch
 from jaxcop._copula.frames import independent
-from jaxcop._util.arrays import eps, transform
+from jaxcop._util.arrays import eps, invalidate, transform
 from jaxcop.admissibility._grids import coarse_enclosures, enclosures, minimum
 from jaxcop.bases import Enclosure
 
@@ -31,7 +31,8 @@ def density_lower_bound(copula: Copula) -> Array:
         >>> print(jc.density_lower_bound(cop).round(6))
         0.25
     """
-    return _bound(copula, room=1)
+    # On a CPU, JAX 0.10's `min` passes over a NaN in a large array.
+    return invalidate(jnp.isfinite(copula.coefficients).all(), _bound(copula, room=1))
 
 
 def certify(copula: Copula) -> tuple[Copula, Array]:

@@ -61,7 +61,7 @@ def solve(
         centre = reachable**2 / products.mean()
         move, length = direction(centre - products - length * guess.slack * guess.dual)
         # A factorisation that fails ends the search at the last good point.
-        sound = jnp.isfinite(length)
+        sound = jnp.isfinite(length) & jnp.isfinite(move.A).all()
         x = jax.tree.map(lambda a, b: jnp.where(sound, a + length * b, a), x, move)
         return x, steps + 1, jnp.where(sound, remaining * (1 - length), remaining), sound
 

@@ -61,7 +61,7 @@ def is_nonnegative(copula: Copula) -> Array:
     copula = jax.lax.stop_gradient(copula)
     grid = zip(copula.bases, check_points(copula.bases), strict=True)
     lowest = minimum(copula.coefficients, [basis.values(u) for basis, u in grid])
-    return lowest >= -4 * rounding_error(copula)
+    return (lowest >= -4 * rounding_error(copula)) & jnp.isfinite(copula.coefficients).all()
 
 
 def _margin_tolerance(A: Array) -> float:

@@ -123,7 +123,8 @@ def compare(
 
 def _labelled(estimators: Any, dim: int) -> tuple[tuple[str, ...], list[Estimator]]:
     named = isinstance(estimators, Mapping)
-    given = list(estimators.values() if named else estimators) if np.iterable(estimators) else []
+    values = estimators.values() if named else estimators
+    given = list(values) if np.iterable(values) else []
     if not given or not all(one is None or isinstance(one, Estimator) for one in given):
         raise ValueError(
             "estimators must be a list or dict of one or more estimators, such as "

@@ -44,7 +44,7 @@ def linear_family(
 
 def named(name: str, values: Any) -> dict[str, Any]:
     """The entries of a vector of parameters, as `name[0]`, `name[1]`, …"""
-    if not np.iterable(values) or not len(values):
+    if not np.iterable(values) or not list(values):
         raise ValueError(f"{name} must be a vector of one or more numbers, but got {values!r}.")
     return {f"{name}[{k}]": value for k, value in enumerate(values)}
 

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxcop._copula.copula import Copula
 from jaxcop._copula.frames import aligned, dependence, inner_product
-from jaxcop._util.arrays import as_float, float_dtype, whole
+from jaxcop._util.arrays import as_float, float_dtype, invalidate, whole
 from jaxcop._util.derivatives import with_value
 
 _MAX_POINTS = 2**24
@@ -74,4 +74,5 @@ def sup_distance(a: Any, b: Any, *, cells: int = 100) -> Array:
     axes = np.meshgrid(*[np.arange(1, cells + 1) / cells] * a.dim)
     points = np.stack(axes, axis=-1).reshape(-1, a.dim).astype(float_dtype(*jax.tree.leaves(a)))
     first, second = (getattr(c, "cdf", c)(jnp.asarray(points)) for c in (a, b))
-    return jnp.abs(as_float(first, second) - as_float(second, first)).max()
+    gaps = jnp.abs(as_float(first, second) - as_float(second, first))
+    return invalidate(~jnp.isnan(gaps).any(), gaps.max())

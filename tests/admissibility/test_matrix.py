@@ -54,3 +54,9 @@ def test_balance_has_the_derivative_of_its_solution():
     bases = jc.Spline([0.2]), jc.Bernstein(4), jc.Checkerboard(2)
     logits, direction, probe = 2 * np.random.default_rng(0).normal(size=(3, 3, 4, 2))
     assert_derivative(lambda x: jnp.sum(balance(x, bases).coefficients * probe), logits, direction)
+
+
+def test_one_nan_in_a_large_table_is_noticed():
+    B = np.ones((96, 96))
+    B[40, 7] = np.nan
+    assert np.isnan(jc.density_lower_bound(jc.Copula(B, (jc.Checkerboard(96),) * 2)))
