@@ -182,7 +182,7 @@ FUSED = PATHS["fused"][0]
 SOLVERS = {
     "project": (lambda A, steps: jc.project(jc.Copula(A, FUSED), max_steps=steps).copula.A, None),
     "balance": (lambda A, _: _balance._scale((jc.Checkerboard(3),) * 2, A), _balance),
-    "inverse": (lambda A, _: conditional_quantile(FUSED, A, jnp.full((50, 2), 0.3)), roots),
+    "inverse": (lambda A, _: conditional_quantile(FUSED, A, (jnp.full(50, 0.3),) * 2), roots),
 }
 
 

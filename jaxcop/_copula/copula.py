@@ -12,11 +12,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcop._copula import given, pointwise
-from jaxcop._copula.conditioning import search_width
 from jaxcop._copula.evaluation import Bases
 from jaxcop._copula.interface import AbstractCopula, apply_kernel, as_shape, off_the_edges
 from jaxcop._util.arrays import as_float, clamp, is_concrete, transform
-from jaxcop._util.blocks import map_blocks
 from jaxcop._util.points import with_rounded_rows
 from jaxcop._util.pytree import pytree, static
 from jaxcop._util.random import open_uniform
@@ -222,15 +220,12 @@ def _orthonormal(copula: Copula) -> Array:
 @partial(jax.jit, static_argnums=2)
 def _sample(copula: Copula, key: Array, shape: tuple[int, ...]) -> Array:
     shape, dtype = shape + copula.batch_shape, copula.coefficients.dtype
-
-    def draw(columns: Sequence[Array]) -> Array:
-        u = apply_kernel(pointwise.inverse_rosenblatt, copula, jnp.stack(columns, axis=-1))
-        return off_the_edges(u)
-
     if copula.batch_shape:
-        return draw(jnp.unstack(open_uniform(key, (copula.dim, *shape), dtype)))
-    columns = jnp.unstack(open_uniform(key, (copula.dim, math.prod(shape)), dtype))
-    return map_blocks(draw, columns, search_width(copula.bases)).reshape(*shape, copula.dim)
+        w = jnp.moveaxis(open_uniform(key, (copula.dim, *shape), dtype), 0, -1)
+        return off_the_edges(apply_kernel(pointwise.inverse_rosenblatt, copula, w))
+    levels = jnp.unstack(open_uniform(key, (copula.dim, math.prod(shape)), dtype))
+    u = pointwise.draws(copula.bases, copula.coefficients, levels)
+    return jnp.stack(list(map(off_the_edges, u)), axis=-1).reshape(*shape, copula.dim)
 
 
 @partial(jax.jit, static_argnames="integral")

@@ -1,4 +1,4 @@
-"""Evaluate a tensor of coefficients at points. Inputs are `(n, d)` and lie inside the cube."""
+"""Evaluate a tensor of coefficients at points inside the cube."""
 
 import math
 from collections.abc import Sequence
@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcop._util.arrays import columns
-from jaxcop._util.blocks import map_blocks
+from jaxcop._util.blocks import LIGHT, map_blocks
 from jaxcop._util.derivatives import sparse_jvp
 from jaxcop._util.stencil import Stencil, contract, section
 from jaxcop.bases import Basis
 
 Bases = tuple[Basis, ...]
+# One vector of n coordinates for each axis. XLA copies whatever is stacked into `(n, d)`.
+Columns = tuple[Array, ...]
 
 # Up to this many terms a point, one elementwise kernel beats matrix products and compiles quickly.
 MAX_TERMS = 700
@@ -31,6 +32,11 @@ def is_local(bases: Sequence[Basis]) -> bool:
     return all(basis.support < basis.size for basis in bases)
 
 
+def is_light(bases: Sequence[Basis]) -> bool:
+    """Whether a point costs only a few look-ups, as on the hat functions of two variables."""
+    return is_local(bases) and terms(bases) <= 4
+
+
 def workspace(bases: Sequence[Basis]) -> int:
     """About how many numbers a point needs when it is evaluated by matrix products or gathers."""
     if is_local(bases):
@@ -38,7 +44,7 @@ def workspace(bases: Sequence[Basis]) -> int:
     return sum(basis.size for basis in bases) + math.prod(basis.size for basis in bases[1:])
 
 
-def evaluate(bases: Bases, integral: tuple[bool, ...], coefficients: Array, u: Array) -> Array:
+def evaluate(bases: Bases, integral: tuple[bool, ...], coefficients: Array, u: Columns) -> Array:
     """The density at `u`, integrated from zero along the axes marked in `integral`."""
     table = coefficients
     for axis, basis in enumerate(bases):
@@ -49,19 +55,19 @@ def evaluate(bases: Bases, integral: tuple[bool, ...], coefficients: Array, u: A
 
 
 def _kernel(
-    bases: Bases, integral: tuple[bool, ...], table: Array, u: Array, unroll: bool
+    bases: Bases, integral: tuple[bool, ...], table: Array, u: Columns, unroll: bool
 ) -> Array:
-    axes = zip(bases, columns(u), integral, strict=True)
+    axes = zip(bases, u, integral, strict=True)
     return contract(table, [b.stencil(x, integral=i, unroll=unroll) for b, x, i in axes])
 
 
-def _blocked(bases: Bases, integral: tuple[bool, ...], table: Array, u: Array) -> Array:
+def _blocked(bases: Bases, integral: tuple[bool, ...], table: Array, u: Columns) -> Array:
     """The plain formula: matrix products, or gathers for local bases, on blocks of points."""
     return map_blocks(partial(_kernel, bases, integral, table, unroll=False), u, workspace(bases))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _fused(bases: Bases, integral: tuple[bool, ...], table: Array, u: Array) -> Array:
+def _fused(bases: Bases, integral: tuple[bool, ...], table: Array, u: Columns) -> Array:
     """Every term written out, which XLA turns into a single pass over the points."""
     return _kernel(bases, integral, table, u, unroll=True)
 
@@ -71,9 +77,15 @@ def _fused_jvp(bases: Bases, integral: tuple[bool, ...], primals: Any, tangents:
     table, u = primals
     fused = partial(_fused, bases, integral, table)
     # A gradient reads the value twice. A loop makes XLA store it, and not every look-up behind it.
-    value = map_blocks(fused, u, width=2) if is_local(bases) else fused(u)
-    # Transposing the fused kernel would make one pass over the points for each term.
-    return value, sparse_jvp(partial(_blocked, bases, integral), primals, tangents)
+    value = map_blocks(fused, u, LIGHT) if is_local(bases) else fused(u)
+    # Transposing the fused kernel makes one pass over the points for each term.
+    linear = _scattered if is_light(bases) else _blocked
+    return value, sparse_jvp(partial(linear, bases, integral), primals, tangents)
+
+
+def _scattered(bases: Bases, integral: tuple[bool, ...], table: Array, u: Columns) -> Array:
+    """The fused kernel on blocks. Its transpose is one scatter for each term."""
+    return map_blocks(partial(_kernel, bases, integral, table, unroll=True), u, LIGHT)
 
 
 def rectangles(bases: Bases, coefficients: Array, lower: Array, upper: Array) -> Array:

@@ -1,7 +1,7 @@
 """A copula's functions of a point, on `(n, d)` arrays: edges, NaN and rounding are settled here."""
 
-from collections.abc import Callable
-from functools import reduce
+from collections.abc import Iterable, Iterator
+from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
@@ -9,89 +9,119 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcop._copula.conditioning import conditional_cdf, conditional_quantile
-from jaxcop._copula.evaluation import Bases, evaluate, rectangles
-from jaxcop._util.arrays import clamp, columns, eps, transform
-from jaxcop._util.derivatives import with_value
+from jaxcop._copula.evaluation import Bases, Columns, evaluate, is_light, rectangles
+from jaxcop._util.arrays import columns, eps, transform
+from jaxcop._util.blocks import LIGHT
+from jaxcop._util.derivatives import derive_in_blocks, with_value
 
 
-def pdf(bases: Bases, coefficients: Array, u: Array) -> Array:
+def pdf(bases: Bases, coefficients: Array, points: Array) -> Array:
+    u = columns(points)
     density = evaluate(bases, (False,) * len(bases), coefficients, _inside(u))
-    density = with_value(density, jnp.where(density > -_noise(u), jnp.maximum(density, 0), density))
-    return _keep_nan(u, jnp.where(_any((u < 0) | (u > 1)), 0, density))
+    rounded = jnp.where(density > -_noise(density), jnp.maximum(density, 0), density)
+    outside = _any((x < 0) | (x > 1) for x in u)
+    return _keep_nan(u, jnp.where(outside, 0, with_value(density, rounded)))
 
 
-def logpdf(bases: Bases, coefficients: Array, u: Array) -> Array:
-    density = pdf(bases, coefficients, u)
+def logpdf(bases: Bases, coefficients: Array, points: Array) -> Array:
+    kernel = partial(_logpdf, bases)
+    return (derive_in_blocks(kernel, LIGHT) if is_light(bases) else kernel)(coefficients, points)
+
+
+def _logpdf(bases: Bases, coefficients: Array, points: Array) -> Array:
+    density = pdf(bases, coefficients, points)
     return jnp.where(density == 0, -jnp.inf, jnp.log(jnp.where(density == 0, 1, density)))
 
 
-def cdf(bases: Bases, coefficients: Array, u: Array) -> Array:
+def cdf(bases: Bases, coefficients: Array, points: Array) -> Array:
+    u = columns(points)
     return _keep_nan(u, _snap(evaluate(bases, (True,) * len(bases), coefficients, _inside(u))))
 
 
 def probability(bases: Bases, coefficients: Array, corners: Array) -> Array:
-    lower, upper = jnp.split(_inside(corners), 2, axis=1)
-    return _keep_nan(corners, _snap(rectangles(bases, coefficients, lower, upper)))
+    lower, upper = jnp.split(_clamp(corners), 2, axis=1)
+    return _keep_nan(columns(corners), _snap(rectangles(bases, coefficients, lower, upper)))
 
 
-def hfunc1(bases: Bases, coefficients: Array, u: Array) -> Array:
+def hfunc1(bases: Bases, coefficients: Array, points: Array) -> Array:
+    return _hfunc(bases, coefficients, columns(points))
+
+
+def hfunc2(bases: Bases, coefficients: Array, points: Array) -> Array:
+    return _hfunc(bases[::-1], coefficients.T, columns(points)[::-1])
+
+
+def hinv1(bases: Bases, coefficients: Array, points: Array) -> Array:
+    return _hinv(bases, coefficients, columns(points))
+
+
+def hinv2(bases: Bases, coefficients: Array, points: Array) -> Array:
+    return _hinv(bases[::-1], coefficients.T, columns(points)[::-1])
+
+
+def rosenblatt(bases: Bases, coefficients: Array, points: Array) -> Array:
+    u = columns(points)
+    rest = [_hfunc(b, margin, u[: len(b)]) for b, margin in _leading_margins(bases, coefficients)]
+    return jnp.stack([_keep_nan(u[:1], _clamp(u[0])), *rest], axis=1)
+
+
+def inverse_rosenblatt(bases: Bases, coefficients: Array, points: Array) -> Array:
+    w = columns(points)
+    u = draws(bases, coefficients, _inside(w))
+    return jnp.stack([_keep_nan(w[: k + 1], x) for k, x in enumerate(u)], axis=1)
+
+
+def draws(bases: Bases, coefficients: Array, w: Columns) -> Columns:
+    """`inverse_rosenblatt` of uniforms that are known to lie inside the cube."""
+    u = w[:1]
+    for leading, margin in _leading_margins(bases, coefficients):
+        u += (_quantile(leading, margin, (*u, w[len(u)])),)
+    return u
+
+
+def _hfunc(bases: Bases, coefficients: Array, u: Columns) -> Array:
     return _keep_nan(u, _snap(conditional_cdf(bases, coefficients, _inside(u))))
 
 
-def hfunc2(bases: Bases, coefficients: Array, u: Array) -> Array:
-    return hfunc1(bases[::-1], coefficients.T, u[:, ::-1])
+def _hinv(bases: Bases, coefficients: Array, w: Columns) -> Array:
+    return _keep_nan(w, _quantile(bases, coefficients, _inside(w)))
 
 
-def hinv1(bases: Bases, coefficients: Array, w: Array) -> Array:
-    quantile = conditional_quantile(bases, coefficients, _inside(w))
+def _quantile(bases: Bases, coefficients: Array, w: Columns) -> Array:
     # A search through NaN still ends on some number.
-    return _keep_nan(w, jnp.where(jnp.isnan(coefficients).any(), jnp.nan, quantile))
+    faulty = jnp.isnan(coefficients).any()
+    return jnp.where(faulty, jnp.nan, conditional_quantile(bases, coefficients, w))
 
 
-def hinv2(bases: Bases, coefficients: Array, w: Array) -> Array:
-    return hinv1(bases[::-1], coefficients.T, w[:, ::-1])
+def _leading_margins(bases: Bases, coefficients: Array) -> Iterator[tuple[Bases, Array]]:
+    """The copulas of the first two variables, of the first three, and so on."""
+    for k in range(2, len(bases) + 1):
+        yield bases[:k], transform(coefficients, [basis.mass for basis in bases[k:]])
 
 
-def rosenblatt(bases: Bases, coefficients: Array, u: Array) -> Array:
-    return _in_turn(bases, coefficients, u, lambda b, c, done, k: hfunc1(b, c, u[:, : k + 1]))
-
-
-def inverse_rosenblatt(bases: Bases, coefficients: Array, w: Array) -> Array:
-    def step(bases: Bases, margin: Array, done: list[Array], k: int) -> Array:
-        return hinv1(bases, margin, jnp.stack([*done, w[:, k]], axis=1))
-
-    return _in_turn(bases, coefficients, w, step)
-
-
-def _in_turn(bases: Bases, coefficients: Array, x: Array, step: Callable[..., Array]) -> Array:
-    """Build the columns one by one, each from the margin of the variables up to it."""
-    done = [clamp(x[:, 0])]
-    for k in range(1, len(bases)):
-        margin = transform(coefficients, [basis.mass for basis in bases[k + 1 :]])
-        done.append(step(bases[: k + 1], margin, done, k))
-    return jnp.stack(done, axis=1)
-
-
-def _any(flags: Array) -> Array:
+def _any(flags: Iterable[Array]) -> Array:
     # Column by column, since a reduction would split the fused kernel in two.
-    return reduce(jnp.logical_or, columns(flags))
+    return reduce(jnp.logical_or, flags)
+
+
+def _inside(u: Columns) -> Columns:
+    return tuple(map(_clamp, u))
 
 
 @jax.custom_jvp
-def _inside(u: Array) -> Array:
-    """`u` clamped to the cube. A NaN lands on an edge, where it cannot spoil a gradient."""
+def _clamp(x: Array) -> Array:
+    """`x` clamped to [0, 1]. A NaN lands on an edge, where it cannot spoil a gradient."""
     # Non-negative floats are ordered as their bits. XLA fuses this clamp with the look-ups that
     # follow, whereas it would store the result of a `where`.
-    ends = np.array([0, 1], u.dtype).view(f"i{u.dtype.itemsize}")
-    bits = [lax.clamp(ends[0], x.view(ends.dtype), ends[1]) for x in columns(u)]
-    return jnp.stack([x.view(u.dtype) for x in bits], axis=-1)
+    ends = np.array([0, 1], x.dtype).view(f"i{x.dtype.itemsize}")
+    return lax.clamp(ends[0], x.view(ends.dtype), ends[1]).view(x.dtype)
 
 
-_inside.defjvps(lambda tangent, _, u: jnp.where((u >= 0) & (u <= 1), tangent, 0))
+_clamp.defjvps(lambda tangent, _, x: jnp.where((x >= 0) & (x <= 1), tangent, 0))
 
 
-def _keep_nan(u: Array, result: Array) -> Array:
-    return jnp.where(_any(jnp.isnan(u)), jnp.nan, result)
+def _keep_nan(u: Columns, result: Array) -> Array:
+    return jnp.where(_any(map(jnp.isnan, u)), jnp.nan, result)
 
 
 def _noise(x: Array) -> float:

@@ -72,9 +72,9 @@ def divide(numerator: Array, denominator: Array, otherwise: ArrayLike = 0.0) -> 
     return jnp.where(zero, otherwise, numerator / jnp.where(zero, 1, denominator))
 
 
-def columns(x: Array) -> list[Array]:
+def columns(x: Array) -> tuple[Array, ...]:
     """The slices of the last axis. Iterating over `x.T` would make XLA store the transpose."""
-    return [x[..., k] for k in range(x.shape[-1])]
+    return tuple(x[..., k] for k in range(x.shape[-1]))
 
 
 def along(vector: Any, axis: int, ndim: int) -> Any:

@@ -13,6 +13,9 @@ from jaxcop._util.arrays import namespace
 # Numbers held at once: a CPU wants them in its cache, an accelerator wants few, large kernels.
 CPU_BLOCK = 2**16
 ACCELERATOR_BLOCK = 2**24
+# The width of a chain of look-ups. It gives blocks of 160,000 rows, for XLA shares so light a
+# kernel among threads only once its output passes half a megabyte.
+LIGHT = 0.4
 
 
 def by_platform(*args: Any, cpu: Callable[..., Any], accelerator: Callable[..., Any]) -> Any:
@@ -20,7 +23,7 @@ def by_platform(*args: Any, cpu: Callable[..., Any], accelerator: Callable[..., 
     return lax.platform_dependent(*args, cpu=cpu, default=accelerator)
 
 
-def map_blocks(fn: Callable[[Any], Any], rows: Any, width: int) -> Any:
+def map_blocks(fn: Callable[[Any], Any], rows: Any, width: float) -> Any:
     """`fn(rows)`, for an `fn` that treats rows separately and holds `width` numbers for each."""
 
     def run(rows: Any, block: int) -> Any:
@@ -55,8 +58,8 @@ def sum_blocks(fn: Callable[[Any], Any], rows: Any, width: int) -> Any:
     return _sized(run, rows, width)
 
 
-def _sized(run: Callable[..., Any], rows: Any, width: int) -> Any:
-    small, large = (max(budget // width, 1) for budget in (CPU_BLOCK, ACCELERATOR_BLOCK))
+def _sized(run: Callable[..., Any], rows: Any, width: float) -> Any:
+    small, large = (max(int(budget / width), 1) for budget in (CPU_BLOCK, ACCELERATOR_BLOCK))
     # Matrix products need a few dozen rows to run at speed, cache or no cache.
     small = min(max(small, 64), large)
     if _count(rows) <= small:
