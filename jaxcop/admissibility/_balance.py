@@ -47,16 +47,22 @@ def _scale(bases: Bases, log_table: Array) -> Array:
 
     # Sweeps alone crawl when the table is nearly a permutation. Newton's method does not, and
     # damping it by the error keeps its steps short while that is large.
-    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        log_table, error, steps = state
+    def newton(log_table: Array, error: Array) -> Array:
         table = jnp.exp(log_table)
         gaps = [mass - margin for mass, margin in zip(masses, _margins(table), strict=True)]
-        return *sweep(log_table + _potentials(table, masses, error / 8)(gaps)), steps + 1
+        return log_table + _potentials(table, masses, error / 8)(gaps)
+
+    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        log_table, error, steps = state
+        # The first step is a sweep alone. Making it here compiles the sweep once.
+        return *sweep(lax.cond(steps > 0, newton, lambda x, _: x, log_table, error)), steps + 1
 
     def unfinished(state: tuple[Array, Array, Array]) -> Array:
         return (state[1] > _tolerance(log_table)) & (state[2] < _MAX_STEPS)
 
-    return lax.while_loop(unfinished, step, (*sweep(log_table), jnp.int32(0)))[0]
+    return lax.while_loop(
+        unfinished, step, (log_table, jnp.ones((), log_table.dtype), jnp.int32(0))
+    )[0]
 
 
 @_scale.defjvp

@@ -5,8 +5,9 @@ from statistics import NormalDist
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.polynomial.chebyshev import cheb2poly
 
-from jaxcop._util.arrays import outer, transform
+from jaxcop._util.arrays import outer, tensordot, transform
 from jaxcop.estimation._loglinear import Model
 
 FAMILIES = 7
@@ -33,7 +34,9 @@ def build_model(table: Array, scores: np.ndarray, frequencies: int) -> Model:
     spectra = [np.ones(1)] * FAMILIES + [ridge_spectrum, wave_spectrum]
     return Model(
         offset=_plus(jnp.log(margin)) - jnp.log(margin.sum()),
-        surfaces=jnp.stack([gaussian, _student(u, rho), *_archimedean(u, rho), *ridge]),
+        surfaces=jnp.concatenate(
+            [jnp.stack([gaussian, _student(u, rho), *_archimedean(u, rho)]), ridge]
+        ),
         waves=jnp.asarray(waves, table.dtype),
         spectrum=jnp.asarray(np.concatenate(spectra), table.dtype),
         groups=jnp.asarray(np.repeat(np.eye(len(spectra)), list(map(len, spectra)), 0), z.dtype),
@@ -84,18 +87,18 @@ def _gumbel(u: np.ndarray, tau: Array) -> Array:
     return margins - norm + (1 / theta - 2) * both + jnp.log(norm + theta - 1)
 
 
-def _ridge(along: Array, across: Array) -> tuple[list[Array], np.ndarray]:
+def _ridge(along: Array, across: Array) -> tuple[Array, np.ndarray]:
     """Products of Chebyshev polynomials in the whitened scores, however narrow their cloud is."""
 
-    def polynomials(score: Array) -> list[Array]:
-        values = [jnp.ones_like(score), x := jnp.tanh(score / 1.7)]
-        while len(values) <= _RIDGE_DEGREE:
-            values.append(2 * x * values[-1] - values[-2])
-        return values
-
-    first, second = polynomials(along), polynomials(across)
-    pairs = np.argwhere(np.hypot(*np.indices((len(first), len(second)))) <= _RIDGE_DEGREE)[1:]
-    return [first[i] * second[j] for i, j in pairs], _spectrum(pairs[:, 0], pairs[:, 1], decay=2.5)
+    x = jnp.tanh(jnp.stack([along, across]) / 1.7)
+    powers = jnp.stack([x**k for k in range(_RIDGE_DEGREE + 1)], axis=1)
+    series = np.eye(_RIDGE_DEGREE + 1)
+    table = np.array([np.pad(c := cheb2poly(row), (0, len(row) - len(c))) for row in series])
+    i, j = np.argwhere(np.hypot(*np.indices(table.shape)) <= _RIDGE_DEGREE)[1:].T
+    first, second = (
+        tensordot(table[k].astype(x.dtype), p, 1) for k, p in zip((i, j), powers, strict=True)
+    )
+    return first * second, _spectrum(i, j, decay=2.5)
 
 
 def _waves(scores: np.ndarray, frequencies: int) -> tuple[np.ndarray, np.ndarray]:
