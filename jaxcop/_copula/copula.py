@@ -12,9 +12,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcop._copula import given, pointwise
-from jaxcop._copula.evaluation import Bases
+from jaxcop._copula.evaluation import Bases, Columns, is_light
 from jaxcop._copula.interface import AbstractCopula, apply_kernel, as_shape, off_the_edges
-from jaxcop._util.arrays import as_float, clamp, is_concrete, transform
+from jaxcop._util.arrays import as_float, clamp, is_concrete, side_by_side, transform
+from jaxcop._util.blocks import LIGHT, map_blocks
 from jaxcop._util.points import with_rounded_rows
 from jaxcop._util.pytree import pytree, static
 from jaxcop._util.random import open_uniform
@@ -224,8 +225,14 @@ def _sample(copula: Copula, key: Array, shape: tuple[int, ...]) -> Array:
         w = jnp.moveaxis(open_uniform(key, (copula.dim, *shape), dtype), 0, -1)
         return off_the_edges(apply_kernel(pointwise.inverse_rosenblatt, copula, w))
     levels = jnp.unstack(open_uniform(key, (copula.dim, math.prod(shape)), dtype))
-    u = pointwise.draws(copula.bases, copula.coefficients, levels)
-    return jnp.stack(list(map(off_the_edges, u)), axis=-1).reshape(*shape, copula.dim)
+
+    def draw(levels: Columns) -> Array:
+        u = pointwise.draws(copula.bases, copula.coefficients, levels)
+        return side_by_side(list(map(off_the_edges, u)))
+
+    # Where the search is cheap, the time goes into memory, so blocks go straight to the result.
+    u = map_blocks(draw, levels, LIGHT) if is_light(copula.bases) else draw(levels)
+    return u.reshape(*shape, copula.dim)
 
 
 @partial(jax.jit, static_argnames="integral")

@@ -41,7 +41,8 @@ def workspace(bases: Sequence[Basis]) -> int:
     """About how many numbers a point needs when it is evaluated by matrix products or gathers."""
     if is_local(bases):
         return math.prod(basis.support + 1 for basis in bases)
-    return sum(basis.size for basis in bases) + math.prod(basis.size for basis in bases[1:])
+    sizes, half = [basis.size for basis in bases], (len(bases) + 1) // 2
+    return sum(sizes[1:]) + math.prod(sizes[:half]) + math.prod(sizes[half:])
 
 
 def evaluate(bases: Bases, integral: tuple[bool, ...], coefficients: Array, u: Columns) -> Array:

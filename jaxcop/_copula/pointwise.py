@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxcop._copula.conditioning import conditional_cdf, conditional_quantile
 from jaxcop._copula.evaluation import Bases, Columns, evaluate, is_light, rectangles
-from jaxcop._util.arrays import columns, eps, transform
+from jaxcop._util.arrays import columns, eps, side_by_side, transform
 from jaxcop._util.blocks import LIGHT
 from jaxcop._util.derivatives import derive_in_blocks, with_value
 
@@ -62,13 +62,13 @@ def hinv2(bases: Bases, coefficients: Array, points: Array) -> Array:
 def rosenblatt(bases: Bases, coefficients: Array, points: Array) -> Array:
     u = columns(points)
     rest = [_hfunc(b, margin, u[: len(b)]) for b, margin in _leading_margins(bases, coefficients)]
-    return jnp.stack([_keep_nan(u[:1], _clamp(u[0])), *rest], axis=1)
+    return side_by_side([_keep_nan(u[:1], _clamp(u[0])), *rest])
 
 
 def inverse_rosenblatt(bases: Bases, coefficients: Array, points: Array) -> Array:
     w = columns(points)
     u = draws(bases, coefficients, _inside(w))
-    return jnp.stack([_keep_nan(w[: k + 1], x) for k, x in enumerate(u)], axis=1)
+    return side_by_side([_keep_nan(w[: k + 1], x) for k, x in enumerate(u)])
 
 
 def draws(bases: Bases, coefficients: Array, w: Columns) -> Columns:

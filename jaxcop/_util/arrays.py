@@ -77,6 +77,13 @@ def columns(x: Array) -> tuple[Array, ...]:
     return tuple(x[..., k] for k in range(x.shape[-1]))
 
 
+def side_by_side(vectors: Sequence[Array]) -> Array:
+    """`jnp.stack(vectors, axis=1)`. For two, a selection compiles to faster code."""
+    if len(vectors) != 2:
+        return jnp.stack(vectors, axis=1)
+    return jnp.where(np.array([[True, False]]), vectors[0][:, None], vectors[1][:, None])
+
+
 def along(vector: Any, axis: int, ndim: int) -> Any:
     """`vector` reshaped to broadcast along one axis of an array with `ndim` axes."""
     return vector.reshape([-1 if k == axis % ndim else 1 for k in range(ndim)])
@@ -85,6 +92,11 @@ def along(vector: Any, axis: int, ndim: int) -> Any:
 def outer(vectors: Sequence[Any]) -> Any:
     """The tensor product of vectors."""
     return reduce(lambda a, b: a * b, (along(v, k, len(vectors)) for k, v in enumerate(vectors)))
+
+
+def khatri_rao(matrices: Sequence[Array]) -> Array:
+    """The tensor product of `(pₖ, n)` matrices, column by column, as `(p₁ p₂ …, n)`."""
+    return reduce(lambda a, b: (a[:, None] * b[None]).reshape(len(a) * len(b), -1), matrices)
 
 
 def transform(tensor: Array, matrices: Sequence[Any]) -> Array:

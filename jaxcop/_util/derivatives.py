@@ -13,12 +13,12 @@ from jaxcop._util.blocks import map_blocks
 def sparse_jvp(fn: Callable[..., Any], primals: Sequence[Any], tangents: Sequence[Any]) -> Any:
     """The tangent of `fn`, skipping the leaves whose tangent is a symbolic zero."""
     leaves, structure = jax.tree.flatten(tuple(primals))
-    changes = structure.flatten_up_to(tuple(tangents))
+    changes = jax.tree.leaves(tuple(tangents))
     moving = [k for k, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
 
     def restricted(*values: Any) -> Any:
         given = dict(zip(moving, values, strict=True))
-        return fn(*structure.unflatten(given.get(k, leaf) for k, leaf in enumerate(leaves)))
+        return fn(*jax.tree.unflatten(structure, [given.get(*pair) for pair in enumerate(leaves)]))
 
     return jax.jvp(restricted, [leaves[k] for k in moving], [changes[k] for k in moving])[1]
 

@@ -8,7 +8,8 @@ from jax import Array, lax
 
 from jaxcop._util.arrays import eps
 
-_BISECTIONS = 5
+_BISECTIONS = 6
+_QUICK_STEPS = 4
 _NEWTON_STEPS = 16
 _MAX_STEPS = _NEWTON_STEPS + 2 * 64
 
@@ -26,9 +27,6 @@ def solve_increasing(
     tolerance = eps(y) ** 0.5 / 32
     tiny = float(jnp.finfo(y.dtype).tiny)
 
-    def bisect(x: Array, width: Array) -> tuple[Array, None]:
-        return x + jnp.where(fn(x)[0] < y, width, -width), None
-
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         i, x, low, high = state
         value, slope = fn(x)
@@ -45,10 +43,26 @@ def solve_increasing(
         i, _, low, high = state
         return (i < _MAX_STEPS) & jnp.any(low < high)
 
-    if start is None:
-        widths = 0.25 / 2 ** np.arange(_BISECTIONS)
-        start = lax.scan(bisect, jnp.full_like(y, 0.5), jnp.asarray(widths, y.dtype))[0]
-        # A root next to zero keeps its digits only if the search starts at its own scale.
-        start = jnp.where(y < 1e-6, jnp.minimum(start, y), start)
-    state: tuple[Array, ...] = (jnp.int32(0), start, jnp.zeros_like(y), jnp.ones_like(y))
+    bracket = jnp.zeros_like(y), jnp.ones_like(y)
+    first = _approach(fn, y) if start is None else (start, *bracket)
+    state: tuple[Array, ...] = (jnp.int32(0), *first)
     return jnp.minimum(lax.while_loop(unfinished, step, state)[1], 1)
+
+
+def _approach(fn: Callable[[Array], tuple[Array, Array]], y: Array) -> tuple[Array, Array, Array]:
+    """A point near the root, and a bracket. Each step carries one array, and so is one kernel."""
+
+    def bisect(low: Array, width: Array) -> tuple[Array, None]:
+        return low + jnp.where(fn(low + width)[0] < y, width, 0), None
+
+    def newton(x: Array, _: None) -> tuple[Array, None]:
+        value, slope = fn(x)
+        move = (y - value) / jnp.maximum(jnp.abs(slope), jnp.finfo(y.dtype).tiny)
+        return lax.clamp(low, x + move, high), None
+
+    widths = 0.5 ** np.arange(1, _BISECTIONS + 1)
+    low = lax.scan(bisect, jnp.zeros_like(y), jnp.asarray(widths, y.dtype))[0]
+    high = low + 0.5**_BISECTIONS
+    # A root next to zero keeps its digits only if the search starts at its own scale.
+    start = jnp.where((low == 0) & (y < 1e-6), y, (low + high) / 2)
+    return lax.scan(newton, start, length=_QUICK_STEPS)[0], low, high

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop._util.arrays import along, namespace, tensordot
+from jaxcop._util.arrays import along, khatri_rao, namespace, tensordot
 
 
 class Stencil(NamedTuple):
@@ -67,12 +67,17 @@ def contract(table: Array, stencils: Sequence[Stencil]) -> Array:
 
 def section(table: Array, stencils: Sequence[Stencil]) -> Array:
     """Contract the leading axes of `table`, giving `(*other axes, n)`."""
-    (first, *rest), size = stencils, len(table)
+    first, *rest = stencils
     if not rest and first.start is None and isinstance(first.weights, list):
         pairs = zip(jnp.unstack(table[..., None]), first.weights, strict=True)
         return reduce(jnp.add, (row * along(weight, -1, table.ndim) for row, weight in pairs))
-    result = tensordot(table, first.dense(size), (0, 0))
-    for stencil in rest:
+    # One matrix product takes half of all the axes, which keeps what it returns small.
+    half = min(len(stencils), (table.ndim + 1) // 2)
+    left = khatri_rao(
+        [s.dense(size) for s, size in zip(stencils[:half], table.shape, strict=False)]
+    )
+    result = tensordot(table.reshape(-1, *table.shape[half:]), left, (0, 0))
+    for stencil in stencils[half:]:
         weights = jnp.expand_dims(stencil.dense(len(result)), range(1, result.ndim - 1))
         result = jnp.sum(result * weights, axis=0)
     return result

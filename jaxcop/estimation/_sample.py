@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import jax
 from jax import Array
 
 from jaxcop._copula.evaluation import Bases
-from jaxcop._util.arrays import matmul
+from jaxcop._util.arrays import khatri_rao, matmul
 from jaxcop._util.blocks import sum_blocks
 from jaxcop._util.pytree import pytree
 
@@ -74,13 +74,9 @@ class Sample:
 
 def outer_sum(factors: Sequence[Array], weights: Array) -> Array:
     """`Σᵢ wᵢ aᵢ ⊗ bᵢ ⊗ …` by one matrix product between the two halves of the axes."""
-
-    def rowwise(a: Array, b: Array) -> Array:
-        return (a[:, None] * b[None]).reshape(-1, len(weights))
-
     half = len(factors) // 2
-    left = reduce(rowwise, [factor.T for factor in factors[:half]], weights[None])
-    right = reduce(rowwise, [factor.T for factor in factors[half:]])
+    left = khatri_rao([weights[None], *(factor.T for factor in factors[:half])])
+    right = khatri_rao([factor.T for factor in factors[half:]])
     return matmul(left, right.T).reshape([factor.shape[1] for factor in factors])
 
 

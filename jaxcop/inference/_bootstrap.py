@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop._util.arrays import as_float, invalidate, is_concrete, require
+from jaxcop._util.arrays import as_float, invalidate, is_concrete, require, whole
 from jaxcop.estimation._data import read
 from jaxcop.estimation._estimator import Estimator, Fit
 from jaxcop.estimation._fit import fit
@@ -17,7 +17,6 @@ from jaxcop.estimation._margins import Margins
 from jaxcop.inference._ranked import FEWEST_ROWS, check_rows
 from jaxcop.inference._results import Interval, check_level
 from jaxcop.montecarlo._replicate import replicate
-from jaxcop.montecarlo._runner import positive
 
 
 def bootstrap(
@@ -76,13 +75,13 @@ def bootstrap(
             "The first argument must be a function of a fit, such as "
             f"lambda result: spearman_rho(result.copula), not {type(fn).__name__}."
         )
-    level, resamples = check_level(level), positive("resamples", resamples)
+    level, resamples = check_level(level), whole(resamples, "resamples", least=1)
     if resamples < (fewest := int(np.ceil(2 / (1 - level) - 1 - 1e-6))):
         raise ValueError(f"level={level} needs at least {fewest} resamples, not {resamples}.")
     data = read(x, weights, nan_policy)
     if is_concrete(data.weights):
         check_rows(data.shape[0] if data.weights is None else data.weights.sum(), FEWEST_ROWS)
-    counts = None if weights is None else _whole(data.weights)
+    counts = None if weights is None else _counts(data.weights)
     refit = partial(fit, x, estimator, margins=margins, nan_policy=nan_policy)
 
     def evaluate(weights: Any) -> tuple[Any, Array]:
@@ -99,14 +98,14 @@ def bootstrap(
     return _interval(evaluate(weights), replicate(half, key, resamples), level)
 
 
-def _whole(weights: Any) -> Any:
+def _counts(weights: Any) -> Any:
     message = "To be resampled, weights must be whole numbers: how often each row occurs."
     return require((weights % 1 == 0).all(), lambda: message, weights)
 
 
 @partial(jax.jit, static_argnums=2)
-def _interval(whole: tuple[Any, Array], halves: tuple[Any, Array], level: float) -> Interval:
-    (estimate, converged), (draws, others) = whole, halves
+def _interval(full: tuple[Any, Array], halves: tuple[Any, Array], level: float) -> Interval:
+    (estimate, converged), (draws, others) = full, halves
 
     def end(probability: float) -> Any:
         # Of B draws, the one of rank k falls on average at the level k/(B + 1).

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop._util.arrays import matmul, tensordot
+from jaxcop._util.arrays import matmul, tensordot, whole
 from jaxcop.inference._ranked import FEWEST_ROWS, Ranked, rank, split_key
 from jaxcop.inference._results import TestResult, conclude
 from jaxcop.inference._terms import (
@@ -24,7 +24,6 @@ from jaxcop.inference._terms import (
     legendre_means,
 )
 from jaxcop.montecarlo._replicate import replicate
-from jaxcop.montecarlo._runner import positive
 
 
 def equality_test(
@@ -67,7 +66,7 @@ def equality_test(
         raise ValueError(f"The samples must hold the same variables, but have {dims} columns.")
     dtype = np.result_type(*(data.ones.dtype for data in ranked))
     ranked = [data._replace(ones=data.ones.astype(dtype)) for data in ranked]
-    return _equality(ranked, key, positive("resamples", resamples))
+    return _equality(ranked, key, whole(resamples, "resamples", least=1))
 
 
 def exchangeability_test(
@@ -87,7 +86,9 @@ def exchangeability_test(
         >>> print(test(np.c_[t, t**2], jax.random.key(0), resamples=99).pvalue)
         0.01
     """
-    return _exchangeability(rank(x, nan_policy, FEWEST_ROWS), key, positive("resamples", resamples))
+    return _exchangeability(
+        rank(x, nan_policy, FEWEST_ROWS), key, whole(resamples, "resamples", least=1)
+    )
 
 
 @partial(jax.jit, static_argnums=2)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop._util.arrays import as_float, transform
+from jaxcop._util.arrays import as_float, transform, whole
 from jaxcop._util.quadrature import gauss
 from jaxcop.bases import Legendre
 from jaxcop.estimation._estimator import Estimator
@@ -28,7 +28,6 @@ from jaxcop.inference._terms import (
     legendre_means,
 )
 from jaxcop.montecarlo._replicate import replicate
-from jaxcop.montecarlo._runner import positive
 
 _RULE = gauss(np.array([0.0, 1.0]), 48)
 _TAUS = np.arange(-49, 50) / 50
@@ -71,7 +70,7 @@ def goodness_of_fit_test(
         >>> print(test(x, jc.reference.Gumbel, jax.random.key(1)).pvalue)
         0.005
     """
-    data, resamples = rank(x, nan_policy, FEWEST_ROWS), positive("resamples", resamples)
+    data, resamples = rank(x, nan_policy, FEWEST_ROWS), whole(resamples, "resamples", least=1)
     n, dim = data.counts.below.shape
     if isinstance(model, Estimator):
         if not getattr(model, "valid", True):
@@ -121,7 +120,7 @@ def generator_test(
         raise ValueError(f"estimator must be an estimation.Generator, not {estimator!r}.")
     data = rank(x, nan_policy, FEWEST_ROWS)
     estimator = estimator.resolve(*data.counts.below.shape)
-    return _test_generator(data, estimator, key, positive("resamples", resamples))
+    return _test_generator(data, estimator, key, whole(resamples, "resamples", least=1))
 
 
 @partial(jax.jit, static_argnums=3)

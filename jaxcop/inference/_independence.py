@@ -11,12 +11,11 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import log_ndtr
 
-from jaxcop._util.arrays import clamp, divide, einsum, matmul
+from jaxcop._util.arrays import clamp, divide, einsum, matmul, whole
 from jaxcop.inference._ranked import Ranked, rank
 from jaxcop.inference._results import TestResult, conclude
 from jaxcop.inference._terms import Group, groups, term_sums
 from jaxcop.montecarlo._replicate import replicate
-from jaxcop.montecarlo._runner import positive
 
 _QUADRANT_CELLS = 16
 
@@ -56,7 +55,7 @@ def independence_test(
         >>> print(f"{result.pvalue:.2f}", result.diagnostics["order"] > 1)
         0.01 True
     """
-    sizes = positive("resamples", resamples), positive("max_order", max_order)
+    sizes = whole(resamples, "resamples", least=1), whole(max_order, "max_order", least=1)
     return _independence(rank(x, nan_policy), key, *sizes)
 
 
@@ -79,7 +78,7 @@ def quadrant_dependence_test(
         >>> print(test(np.c_[t, t**2], jax.random.key(0), resamples=99).pvalue)
         0.01
     """
-    return _quadrant(rank(x, nan_policy), key, positive("resamples", resamples))
+    return _quadrant(rank(x, nan_policy), key, whole(resamples, "resamples", least=1))
 
 
 @partial(jax.jit, static_argnums=(2, 3))

@@ -1,6 +1,5 @@
 """Run replications in chunks: in one compiled loop under a trace, and from the host otherwise."""
 
-import operator
 import os
 import re
 from collections import deque
@@ -18,7 +17,7 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 from jax.tree_util import Partial
 
-from jaxcop._util.arrays import is_concrete
+from jaxcop._util.arrays import is_concrete, whole
 from jaxcop._util.extras import import_extra
 from jaxcop.montecarlo._footprint import footprint
 
@@ -60,7 +59,7 @@ def run(
     """The results `lift(fn(fold_in(key, i)))` for i < n, stacked, or else merged by `combine`."""
     if not callable(fn):
         raise ValueError(f"fn must be a function of a key, not {type(fn).__name__}.")
-    key, n = _read_key(key), positive("n", n)
+    key, n = _read_key(key), whole(n, "n", least=1)
     if n >= 2**31:
         raise ValueError(f"n must be below 2³¹, not {n:,}. Make several calls, with split keys.")
     jaxpr = jax.make_jaxpr(fn)(key)
@@ -77,22 +76,15 @@ def run(
 
     if chunk_size is None:
         default = CPU_MEMORY if on_cpu else ACCELERATOR_MEMORY
-        budget = default if memory is None else positive("memory", memory) // threads
+        budget = default if memory is None else whole(memory, "memory", least=1) // threads
         chunk_size = max(budget // max(footprint(jaxpr.jaxpr), 64), 1)
     # Even chunks waste the least on padding, and leave no worker idle.
     workers = len(pool) * threads
-    rounds = -(-n // (positive("chunk_size", chunk_size) * workers))
+    rounds = -(-n // (whole(chunk_size, "chunk_size", least=1) * workers))
     plan = _Plan(structure, lift, combine, -(-n // (rounds * workers)), mesh)
     if traced:
         return _loop(plan)(arrays, key, n)
     return _drive(plan, arrays, key, n, threads, progress)
-
-
-def positive(name: str, value: Any) -> int:
-    """`value` as an int, or a `ValueError` unless it is a positive one that is known now."""
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
-        raise ValueError(f"{name} must be a positive Python int, not {value!r}.")
-    return operator.index(value)
 
 
 def _read_key(key: Any) -> Array:

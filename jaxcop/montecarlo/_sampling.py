@@ -9,9 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcop._copula.interface import AbstractCopula, off_the_edges
-from jaxcop._util.arrays import eps
+from jaxcop._util.arrays import eps, whole
 from jaxcop._util.random import open_uniform
-from jaxcop.montecarlo._runner import positive
 
 _SOBOL_BITS = 30
 
@@ -42,7 +41,7 @@ def sample(copula: Any, key: Array, n: int, *, method: str = "sobol") -> Array:
         raise ValueError(f"sample takes a Copula, not {type(copula).__name__}.{hint}")
     if method not in _METHODS:
         raise ValueError(f"method must be one of {tuple(_METHODS)}, not {method!r}.")
-    if positive("n", n) > 2**_SOBOL_BITS:
+    if whole(n, "n", least=1) > 2**_SOBOL_BITS:
         raise ValueError(f"{n:,} draws are too many at once: use jaxcop.replicate.")
     w = _METHODS[method](key, int(n), copula.dim, copula.coefficients.dtype)
     shared = w.reshape(n, *[1] * len(copula.batch_shape), copula.dim)
