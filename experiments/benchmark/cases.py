@@ -12,13 +12,13 @@ import jaxcop as jc
 
 THREADS = os.cpu_count()
 THETA = 2 * 0.55 / (1 - 0.55)
-SOURCE = pv.Bicop(family=pv.BicopFamily.clayton, parameters=np.array([[THETA]]))
 RAW_SERIES = jc.Series(jc.Legendre(11), valid=False)
 
 
 def data(n, seed=1):
     """A Clayton sample with τ = 0.55."""
-    return SOURCE.sample(n, seeds=[seed])
+    source = pv.Bicop(family=pv.BicopFamily.clayton, parameters=np.array([[THETA]]))
+    return source.sample(n, seeds=[seed])
 
 
 def points(n, dim=2):

@@ -78,7 +78,7 @@ def report(quick, picture):
     import matplotlib.pyplot as plt
 
     figure, axes = plt.subplots(2, 4, figsize=(13, 5.6), sharex="col", layout="constrained")
-    yield "| against | work | steepest step, as time for ten times the work |\n|---|---|---|"
+    yield "| against | work | time for ten times the work: overall | steepest step |\n|---|---|---|---|"
     for column, work, (label, (values, jobs)) in zip(
         axes.T, WORK, sweeps(quick).items(), strict=True
     ):
@@ -90,7 +90,8 @@ def report(quick, picture):
             slopes = np.diff(np.log10(times)) / np.diff(np.log10(work(values)))
             at = slopes.argmax()
             step = f"{values[at]:,} to {values[at + 1]:,}"
-            yield f"| {label} | {name} | {10 ** slopes[at]:.1f} × ({step}) |"
+            overall = np.average(slopes, weights=np.diff(np.log10(work(values))))
+            yield f"| {label} | {name} | {10**overall:.1f} × | {10 ** slopes[at]:.1f} × ({step}) |"
         scale = "linear" if label.startswith("variables") else "log"
         column[0].set(yscale="log", xscale=scale)
         column[1].set(yscale="log", xlabel=label)

@@ -24,7 +24,7 @@ def seconds(fn):
     return time.perf_counter() - start
 
 
-def medians(*functions, budget=1.5):
+def medians(*functions, budget=2.5):
     """The median time of each function over 3 to 25 rounds, as many as `budget` seconds allow."""
     rounds, start = [], time.perf_counter()
     while len(rounds) < 3 or (len(rounds) < 25 and time.perf_counter() - start < budget):
@@ -35,6 +35,7 @@ def medians(*functions, budget=1.5):
 def compare(work, prepare, peer=None, *, target="", note="", peer_scale=1):
     """Time `prepare(dtype)()` beside `peer()`, whose time is multiplied by `peer_scale`."""
     fn = prepare("float64")
+    jax.clear_caches()
     first_call = seconds(fn)
     double, *theirs = medians(fn, *([peer] if peer else []))
     with jax.enable_x64(False):

@@ -166,8 +166,8 @@ def test_progress(capsys, monkeypatch):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"n": 0}, "n must be a positive"),
-        ({"n": 1e3}, "n must be a positive"),
+        ({"n": 0}, "n must be a static int"),
+        ({"n": 1e3}, "n must be a static int"),
         ({"n": 2**31}, "several calls"),
         ({"key": 0}, "jax.random.key"),
         ({"key": KEY[None]}, "jax.vmap"),

@@ -75,7 +75,7 @@ def test_draws_are_differentiable():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"n": 0}, "positive"),
+        ({"n": 0}, "at least 1"),
         ({"n": 2**31}, "too many"),
         ({"method": "halton"}, "sobol"),
         ({"copula": np.eye(2)}, "takes a Copula"),
