@@ -78,7 +78,8 @@ def report(quick, picture):
     import matplotlib.pyplot as plt
 
     figure, axes = plt.subplots(2, 4, figsize=(13, 5.6), sharex="col", layout="constrained")
-    yield "| against | work | time for ten times the work: overall | steepest step |\n|---|---|---|---|"
+    yield "| against | work | time for ten times the work: overall | steepest step |"
+    yield "|---|---|---|---|"
     for column, work, (label, (values, jobs)) in zip(
         axes.T, WORK, sweeps(quick).items(), strict=True
     ):
