@@ -8,9 +8,11 @@ from jax.extend.random import threefry2x32_p
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
+import jaxcop as jc
 from jaxcop._util.random import open_uniform, threefry
 from jaxcop._util.roots import solve_increasing
 from jaxcop._util.search import locate
+from tests.support import density, random_copula
 
 
 def test_threefry_is_that_of_jax():
@@ -43,3 +45,16 @@ def test_roots_keep_their_relative_accuracy(power, dtype):
     y = np.array([1e-20, 1e-7, 1e-3, 0.5, 1 - 1e-6, 1], dtype)
     solve = jax.jit(lambda y: solve_increasing(lambda x: (x**power, power * x ** (power - 1)), y))
     assert_allclose(solve(jnp.asarray(y)), y.astype(float) ** (1 / power), 16 * np.finfo(dtype).eps)
+
+
+def test_hat_kernels_over_several_blocks_and_past_a_nan():
+    cop = random_copula(jc.Spline([0.2, 0.5]), jc.Spline([0.7]))
+    key, n = jax.random.key(0), 200_001
+    u = np.array(cop.sample(key, n))
+    levels = np.asarray(open_uniform(key, (2, n), np.float64)).T
+    assert_allclose(cop.rosenblatt(u), levels, atol=1e-12)
+    first, second = (basis.values(x) for basis, x in zip(cop.bases, u[1:].T, strict=True))
+    expected = (first.T / density(cop, u[1:])) @ second
+    u[0, 1] = np.nan
+    gradient = jax.jit(jax.grad(lambda cop, u: jnp.nansum(cop.logpdf(u))))(cop, u)
+    assert_allclose(gradient.coefficients, expected)
