@@ -94,6 +94,12 @@ def outer(vectors: Sequence[Any]) -> Any:
     return reduce(lambda a, b: a * b, (along(v, k, len(vectors)) for k, v in enumerate(vectors)))
 
 
+def axis_sums(table: Array) -> list[Array]:
+    """For each axis, the sum over all the others."""
+    axes = range(table.ndim)
+    return [table.sum(tuple(k for k in axes if k != axis)) for axis in axes]
+
+
 def khatri_rao(matrices: Sequence[Array]) -> Array:
     """The tensor product of `(pₖ, n)` matrices, column by column, as `(p₁ p₂ …, n)`."""
     return reduce(lambda a, b: (a[:, None] * b[None]).reshape(len(a) * len(b), -1), matrices)

@@ -1,5 +1,6 @@
 """Quadrature rules on the unit interval, built on the host in float64."""
 
+from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -32,3 +33,8 @@ def subdivide(breaks: np.ndarray, parts: int) -> np.ndarray:
 def chebyshev(count: int) -> np.ndarray:
     """`count` Chebyshev–Lobatto points on [0, 1], both ends included."""
     return np.sin(np.linspace(0, np.pi / 2, count)) ** 2
+
+
+def grid_points(axes: Sequence[np.ndarray]) -> np.ndarray:
+    """The product of d vectors, as `(len(axes[0]), len(axes[1]), …, d)`."""
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)

@@ -12,7 +12,7 @@ from jax.scipy.linalg import cho_solve
 
 from jaxcop._copula.copula import Copula
 from jaxcop._copula.evaluation import Bases
-from jaxcop._util.arrays import along, divide, eps, outer
+from jaxcop._util.arrays import along, axis_sums, divide, eps, outer
 from jaxcop._util.derivatives import with_value
 
 _MAX_STEPS = 200
@@ -49,7 +49,7 @@ def _scale(bases: Bases, log_table: Array) -> Array:
     # damping it by the error keeps its steps short while that is large.
     def newton(log_table: Array, error: Array) -> Array:
         table = jnp.exp(log_table)
-        gaps = [mass - margin for mass, margin in zip(masses, _margins(table), strict=True)]
+        gaps = [mass - margin for mass, margin in zip(masses, axis_sums(table), strict=True)]
         return log_table + _potentials(table, masses, error / 8)(gaps)
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -71,7 +71,7 @@ def _scale_jvp(bases: Bases, primals: Any, tangents: Any) -> tuple[Array, Array]
     log_table, (change,) = _scale(bases, *primals), tangents
     table = jnp.exp(log_table)
     solve = _potentials(table, _masses(bases, table), damping=0.0)
-    return log_table, change - solve(_margins(table * change))
+    return log_table, change - solve(axis_sums(table * change))
 
 
 def _potentials(table: Array, masses: list[Array], damping: Any) -> Callable[[list[Array]], Array]:
@@ -100,7 +100,7 @@ def _repair(table: Array, masses: list[Array]) -> Array:
     for axis, mass in enumerate(masses):
         margin = table.sum(_others(table.ndim, axis))
         table = table * along(mass / jnp.maximum(margin, mass), axis, table.ndim)
-    first, *rest = (jnp.maximum(a - b, 0) for a, b in zip(masses, _margins(table), strict=True))
+    first, *rest = (jnp.maximum(a - b, 0) for a, b in zip(masses, axis_sums(table), strict=True))
     return table + outer([first, *(divide(missing, missing.sum()) for missing in rest)])
 
 
@@ -112,12 +112,8 @@ def _others(dim: int, *axes: int) -> tuple[int, ...]:
     return tuple(axis for axis in range(dim) if axis not in axes)
 
 
-def _margins(table: Array) -> list[Array]:
-    return [table.sum(_others(table.ndim, axis)) for axis in range(table.ndim)]
-
-
 def _error(table: Array, masses: list[Array]) -> Array:
-    return jnp.abs(jnp.concatenate(_margins(table)) / jnp.concatenate(masses) - 1).max()
+    return jnp.abs(jnp.concatenate(axis_sums(table)) / jnp.concatenate(masses) - 1).max()
 
 
 def _tolerance(table: Array) -> float:

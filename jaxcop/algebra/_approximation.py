@@ -13,7 +13,17 @@ from jax import Array
 from jaxcop._copula.copula import Copula, require_copula
 from jaxcop._copula.evaluation import Bases
 from jaxcop._copula.frames import from_orthonormal, per_axis, with_uniform_margins
-from jaxcop._util.arrays import as_float, eps, float_dtype, outer, require, transform, whole
+from jaxcop._util.arrays import (
+    as_float,
+    axis_sums,
+    eps,
+    float_dtype,
+    outer,
+    require,
+    transform,
+    whole,
+)
+from jaxcop._util.quadrature import grid_points
 from jaxcop.admissibility._project import project_if
 from jaxcop.algebra._rules import Functional, cdf_rule, pdf_rule
 from jaxcop.bases._basis import Basis, overlap
@@ -151,8 +161,7 @@ def _spread(cdf: Array, bases: Bases) -> tuple[Copula, Array]:
     for axis in range(cdf.ndim):
         cells = jnp.diff(cells, axis=axis, prepend=jnp.zeros((), cdf.dtype))
     ok = cells.min() > -tolerance
-    for axis, basis in enumerate(bases):
-        margin = jnp.moveaxis(cells, axis, 0).reshape(basis.size, -1).sum(axis=1)
+    for basis, margin in zip(bases, axis_sums(cells), strict=True):
         ok &= jnp.abs(margin - basis.mass.astype(cdf.dtype)).max() < tolerance
     volumes = outer([basis.mass for basis in bases]).astype(cdf.dtype)
     return Copula(jnp.where(cells < 0, 0, cells) / volumes, bases), ok
@@ -185,7 +194,7 @@ def _on_grid(fn: Function, name: str, axes: list[np.ndarray]) -> Array:
             f"This needs the {name} at {math.prod(shape):,} points, and the limit is "
             f"{_MAX_POINTS:,}. Use fewer cells or smaller bases, or fit a sample of the copula."
         )
-    points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+    points = grid_points(axes).reshape(-1, len(axes))
     values = as_float(fn(jax.device_put(points.astype(float_dtype()))))
     if values.shape != points.shape[:1]:
         raise ValueError(

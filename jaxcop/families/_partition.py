@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxcop._copula.copula import Copula
 from jaxcop._copula.frames import per_axis
-from jaxcop._util.arrays import as_float, eps, outer, require
+from jaxcop._util.arrays import as_float, axis_sums, eps, outer, require
 from jaxcop.bases import Basis
 
 
@@ -43,8 +43,7 @@ def partition(M: ArrayLike, basis: Basis | Sequence[Basis], *, check: bool = Tru
         lambda: f"M{np.argwhere(~np.asarray(M >= 0))[0].tolist()} must be zero or more.",
         copula,
     )
-    for axis, mass in enumerate(masses):
-        margin = jnp.moveaxis(law, axis, 0).reshape(len(mass), -1).sum(axis=1)
+    for axis, (mass, margin) in enumerate(zip(masses, axis_sums(law), strict=True)):
         copula = require(
             (jnp.abs(margin / mass - 1) <= eps(M) ** 0.6).all(),
             lambda axis=axis, mass=mass, margin=margin: (  # type: ignore[misc]

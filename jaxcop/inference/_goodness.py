@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxcop._util.arrays import as_float, transform, whole
-from jaxcop._util.quadrature import gauss
+from jaxcop._util.quadrature import gauss, grid_points
 from jaxcop.bases import Legendre
 from jaxcop.estimation._estimator import Estimator
 from jaxcop.estimation._generator import Generator
@@ -220,7 +220,7 @@ def _pair_coefficients(copula: Any, order: int) -> Array:
     m = np.arange(1, order + 1)
     # Legendre's equation gives the derivative from the antiderivative.
     slopes = -m * (m + 1) * Legendre(order + 1).integrals(u)[:, 1:] / (u * (1 - u))[:, None]
-    points = as_float(np.stack(np.meshgrid(u, u, indexing="ij"), axis=-1))
+    points = as_float(grid_points([u, u]))
     return transform(copula.cdf(points) - points.prod(axis=-1), [slopes.T * weights] * 2).ravel()
 
 

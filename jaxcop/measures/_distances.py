@@ -11,6 +11,7 @@ from jaxcop._copula.copula import Copula
 from jaxcop._copula.frames import aligned, dependence, inner_product
 from jaxcop._util.arrays import as_float, float_dtype, invalidate, whole
 from jaxcop._util.derivatives import with_value
+from jaxcop._util.quadrature import grid_points
 
 _MAX_POINTS = 2**24
 
@@ -71,8 +72,8 @@ def sup_distance(a: Any, b: Any, *, cells: int = 100) -> Array:
         raise ValueError("sup_distance takes two single copulas of one dimension. For more: vmap.")
     if whole(cells, "cells", least=1) ** a.dim > _MAX_POINTS:
         raise ValueError(f"Use cells={int(_MAX_POINTS ** (1 / a.dim))} or fewer for {a.dim} axes.")
-    axes = np.meshgrid(*[np.arange(1, cells + 1) / cells] * a.dim)
-    points = np.stack(axes, axis=-1).reshape(-1, a.dim).astype(float_dtype(*jax.tree.leaves(a)))
+    grid = grid_points([np.arange(1, cells + 1) / cells] * a.dim)
+    points = grid.reshape(-1, a.dim).astype(float_dtype(*jax.tree.leaves(a)))
     first, second = (getattr(c, "cdf", c)(jnp.asarray(points)) for c in (a, b))
     gaps = jnp.abs(as_float(first, second) - as_float(second, first))
     return invalidate(~jnp.isnan(gaps).any(), gaps.max())

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcop._copula.copula import Copula, over_batch, require_bivariate
-from jaxcop._copula.frames import independent
+from jaxcop._copula.frames import dependence
 from jaxcop._copula.given import check_unit
 from jaxcop._copula.interface import as_shape, off_the_edges
 from jaxcop._util.arrays import (
@@ -58,12 +58,10 @@ class MarkovChain:
     margin: Any
 
     def __init__(self, copula: Copula, margin: Any = None) -> None:
-        if not isinstance(copula, Copula):
-            hint = " Pass its .copula." if hasattr(copula, "copula") else ""
-            raise ValueError(f"MarkovChain takes a Copula, not {type(copula).__name__}.{hint}")
+        require_bivariate(copula, "MarkovChain")
         if margin is not None:
             law.check_margin(margin, "the state")
-        vars(self).update(copula=require_bivariate(copula, "MarkovChain"), margin=margin)
+        vars(self).update(copula=copula, margin=margin)
 
     @classmethod
     def fit(
@@ -137,7 +135,7 @@ class MarkovChain:
 def _transition(copula: Copula) -> tuple[Array, Array]:
     """`D = B − 𝟙𝟙ᵀ`, the departure from independence, and `DΓ`. After k steps it is `(DΓ)ᵏ⁻¹D`."""
     today, tomorrow = copula.bases
-    D = copula.coefficients - independent(copula.bases).astype(copula.coefficients.dtype)
+    D = dependence(copula)
     return D, transform(D, [cross_gram(today, tomorrow)])
 
 

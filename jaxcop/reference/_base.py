@@ -13,7 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcop._copula.interface import off_the_edges
-from jaxcop._util.arrays import clamp, eps, float_dtype, is_concrete, require, whole
+from jaxcop._util.arrays import clamp, columns, eps, float_dtype, is_concrete, require, whole
 from jaxcop._util.derivatives import with_value
 from jaxcop._util.points import read_points
 
@@ -175,10 +175,6 @@ def _cast(cop: Reference, *like: Array) -> Any:
     return jax.tree.map(lambda x: jnp.asarray(x, dtype), (cop, *like))
 
 
-def _columns(u: Array) -> list[Array]:
-    return [u[..., k] for k in range(u.shape[-1])]
-
-
 def _inside(u: Array) -> Array:
     """`u` clamped, with 0 and 1 moved into the open interval but their derivatives kept."""
     u = clamp(u)
@@ -205,7 +201,7 @@ def _theta_from_tau(cls: type[OneParameter], tau: Array) -> Array:
 @jax.jit
 def _logpdf(cop: Reference, points: Array) -> Array:
     cop, points = _cast(cop, points)
-    u = _columns(points)
+    u = columns(points)
     outside = reduce(operator.or_, ((x < 0) | (x > 1) for x in u))
     value = cop._logpdf(*(_inside(jnp.where(outside, 0.5, x)) for x in u))
     return _defined(cop, u, jnp.where(outside, -jnp.inf, value))
@@ -219,7 +215,7 @@ def _pdf(cop: Reference, points: Array) -> Array:
 @jax.jit
 def _cdf(cop: Reference, points: Array) -> Array:
     cop, points = _cast(cop, points)
-    u = _columns(points)
+    u = columns(points)
     value = cop._cdf(*map(_inside, u))
     # Rounding must not break Fréchet's upper bound, which a margin attains.
     bound = clamp(reduce(jnp.minimum, u))
