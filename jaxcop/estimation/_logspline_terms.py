@@ -5,9 +5,8 @@ from statistics import NormalDist
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.polynomial.chebyshev import cheb2poly
 
-from jaxcop._util.arrays import outer, tensordot, transform
+from jaxcop._util.arrays import outer, transform
 from jaxcop.estimation._loglinear import Model
 
 FAMILIES = 7
@@ -89,16 +88,13 @@ def _gumbel(u: np.ndarray, tau: Array) -> Array:
 
 def _ridge(along: Array, across: Array) -> tuple[Array, np.ndarray]:
     """Products of Chebyshev polynomials in the whitened scores, however narrow their cloud is."""
-
     x = jnp.tanh(jnp.stack([along, across]) / 1.7)
-    powers = jnp.stack([x**k for k in range(_RIDGE_DEGREE + 1)], axis=1)
-    series = np.eye(_RIDGE_DEGREE + 1)
-    table = np.array([np.pad(c := cheb2poly(row), (0, len(row) - len(c))) for row in series])
-    i, j = np.argwhere(np.hypot(*np.indices(table.shape)) <= _RIDGE_DEGREE)[1:].T
-    first, second = (
-        tensordot(table[k].astype(x.dtype), p, 1) for k, p in zip((i, j), powers, strict=True)
-    )
-    return first * second, _spectrum(i, j, decay=2.5)
+    values = [jnp.ones_like(x), x]
+    while len(values) <= _RIDGE_DEGREE:
+        values.append(2 * x * values[-1] - values[-2])
+    first, second = jnp.stack(values, axis=1)
+    i, j = np.argwhere(np.hypot(*np.indices((len(values),) * 2)) <= _RIDGE_DEGREE)[1:].T
+    return first[i] * second[j], _spectrum(i, j, decay=2.5)
 
 
 def _waves(scores: np.ndarray, frequencies: int) -> tuple[np.ndarray, np.ndarray]:

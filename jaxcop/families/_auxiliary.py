@@ -64,13 +64,14 @@ def first_extension(
     """
 
     def terms(axis: _Axis) -> list[Curve]:
-        xi = _Axis(axis.cdf, axis.name, False, axis.breaks).slope
+        first = axis.slope
+        xi = replace(axis, conjugate=False).slope if axis.conjugate else first
         second = slope(
             lambda s: _product(axis.cdf, xi, axis.original(s)),
             np.clip(axis.cdf(xi.breaks), 0, 1) if axis.conjugate else xi.breaks,
             f"The slope of {axis.name}",
         )
-        return [axis.slope, second]
+        return [first, second]
 
     return _build({"lam1": lam1, "lam2": lam2}, terms, Q, R, conjugate, breaks, check)
 
@@ -97,9 +98,7 @@ def second_extension(
     """
 
     def terms(axis: _Axis) -> list[Curve]:
-        xi = sample(axis.xi, axis.own_breaks)
-        centred = xi.series - xi.mean * np.eye(1, xi.series.shape[1])
-        return [axis.slope, replace(xi, series=centred)]
+        return [axis.slope, sample(axis.xi, axis.own_breaks)]
 
     return _build({"lam1": lam1, "lam2": lam2}, terms, Q, R, conjugate, breaks, check)
 

@@ -34,10 +34,6 @@ class Curve:
         x = 2 * (u - self.breaks[cell]) / np.diff(self.breaks)[cell] - 1
         return legendre.legval(x, self.series[cell].T, tensor=False)
 
-    @property
-    def mean(self) -> float:
-        return float(np.diff(self.breaks) @ self.series[:, 0])
-
 
 def on_host(fn: Function, name: str) -> Function:
     """`fn` as a function from NumPy vectors to finite NumPy vectors."""
@@ -101,7 +97,7 @@ def inverse(cdf: Function) -> Function:
 
 
 def expand(curves: Sequence[Curve]) -> tuple[Basis, np.ndarray]:
-    """A basis for curves of mean zero, and their orthonormal coefficients, one in each row."""
+    """A basis for curves less their means, and their orthonormal coefficients, one in each row."""
     if not any(curve.series.any() for curve in curves):
         return Legendre(1), np.zeros((len(curves), 1))
     breaks = np.unique(np.concatenate([curve.breaks for curve in curves]))

@@ -74,7 +74,8 @@ def norm_generator(k: float) -> Function:
 def from_slopes(
     parameters: dict[str, Any], left: list[Curve], right: list[Curve], check: bool
 ) -> Copula:
-    """`c = 1 + Σ θₖ fₖ(u) gₖ(v)` for curves of mean zero."""
-    (first, a), (second, b) = expand(left), expand(right)
+    """`c = 1 + Σ θₖ fₖ(u) gₖ(v)` for these curves, less their means."""
+    first, a = expand(left)
+    second, b = (first, a) if right is left else expand(right)
     slack = max(curve.noise for curve in left + right) ** 0.4
     return linear_family(parameters, products(a, b), (first, second), check, slack)
