@@ -15,7 +15,7 @@ from jaxcop import (
     plot,
     reference,
 )
-from jaxcop._copula.copula import Copula
+from jaxcop._copula.tensor.copula import Copula
 from jaxcop._files import load, save
 from jaxcop.admissibility import density_lower_bound, from_matrix, project
 from jaxcop.algebra import star

@@ -10,8 +10,8 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
 import jaxcop as jc
-from jaxcop._copula.conditioning import conditional_quantile
-from jaxcop._copula.frames import independent
+from jaxcop._copula.tensor.conditioning import conditional_quantile
+from jaxcop._copula.tensor.frames import independent
 from jaxcop._util import roots
 from jaxcop.admissibility import _balance
 from tests.support import clayton, random_copula

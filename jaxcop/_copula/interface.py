@@ -12,11 +12,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcop._copula.evaluation import Bases
-from jaxcop._copula.given import Side, Sides, check_unit, read_given
+from jaxcop._copula.tensor.given import Side, Sides, check_unit, read_given
+from jaxcop._data.points import read_points
 from jaxcop._util.arrays import clamp, eps, float_dtype, is_concrete
-from jaxcop._util.points import read_points
+from jaxcop._util.checks import as_shape
 from jaxcop._util.random import open_uniform
+from jaxcop.bases._basis import Bases
 
 
 class AbstractCopula(abc.ABC):
@@ -99,11 +100,6 @@ class AbstractCopula(abc.ABC):
                 f"margin(0, 1), but got {axes}."
             )
         return kept
-
-
-def as_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
-    """A number of draws, or several, as a tuple."""
-    return tuple(np.atleast_1d(np.asarray(shape, int)).tolist())
 
 
 def off_the_edges(u: Array) -> Array:

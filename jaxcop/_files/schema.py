@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcop import bases, reference
-from jaxcop._copula.copula import Copula
-from jaxcop._copula.factor import FactorCopula
+from jaxcop._copula.factor.copula import FactorCopula
+from jaxcop._copula.tensor.copula import Copula
 from jaxcop._files.container import DTYPES, FileError
 from jaxcop._util.arrays import is_concrete
 from jaxcop.bases._basis import Basis, check_size
 from jaxcop.bases._tabulated import TERMS
-from jaxcop.estimation._estimator import Fit
+from jaxcop.estimation import Fit
 from jaxcop.models._empirical import EmpiricalMargin
 from jaxcop.models._joint import Joint
 from jaxcop.models._markov import MarkovChain

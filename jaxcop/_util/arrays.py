@@ -128,13 +128,6 @@ def require(ok: Any, message: Callable[[], str], value: Any) -> Any:
     return value
 
 
-def whole(value: Any, name: str, least: int) -> int:
-    """`value` as an int, or a `ValueError` if it is traced, fractional or below `least`."""
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise ValueError(f"{name} must be a static int of at least {least}, but got {value!r}.")
-    return int(value)
-
-
 def invalidate(ok: Array, tree: Any) -> Any:
     """Unless the scalar `ok` holds, turn the floats of `tree` to NaN and its flags to False."""
 

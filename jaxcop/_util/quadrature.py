@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cache
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ class Rule(NamedTuple):
     weights: np.ndarray
 
 
+normal_cdf = np.vectorize(NormalDist().cdf, otypes=[float])
 _leggauss = cache(np.polynomial.legendre.leggauss)
 
 

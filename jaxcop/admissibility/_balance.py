@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from jaxcop._copula.copula import Copula
-from jaxcop._copula.evaluation import Bases
+from jaxcop._copula.tensor.copula import Copula
 from jaxcop._util.arrays import along, axis_sums, divide, eps, outer
 from jaxcop._util.derivatives import with_value
+from jaxcop.bases._basis import Bases
 
 _MAX_STEPS = 200
 

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop._copula.evaluation import Bases
 from jaxcop._util.arrays import matmul, transform
 from jaxcop._util.blocks import map_blocks
 from jaxcop.bases import Basis, Enclosure
+from jaxcop.bases._basis import Bases
 
 T = TypeVar("T")
 

@@ -8,8 +8,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcop._copula.copula import Copula
-from jaxcop._copula.frames import free_entries, from_orthonormal, per_axis, with_uniform_margins
+from jaxcop._copula.tensor.copula import Copula
+from jaxcop._copula.tensor.frames import (
+    free_entries,
+    from_orthonormal,
+    per_axis,
+    with_uniform_margins,
+)
 from jaxcop._util.arrays import as_float, eagerly, eps, require
 from jaxcop.admissibility._bound import rounding_error
 from jaxcop.admissibility._grids import check_points, minimum

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop._copula.evaluation import Bases
 from jaxcop._util.arrays import outer, transform
 from jaxcop.admissibility._grids import constraint_rows
+from jaxcop.bases._basis import Bases
 
 
 class Solution(NamedTuple):

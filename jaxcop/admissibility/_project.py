@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop._copula.copula import Copula, over_batch
-from jaxcop._copula.evaluation import Bases
-from jaxcop._copula.frames import free_entries, from_orthonormal, with_uniform_margins
+from jaxcop._copula.tensor.copula import Copula, over_batch
+from jaxcop._copula.tensor.frames import free_entries, from_orthonormal, with_uniform_margins
 from jaxcop._util.arrays import invalidate
 from jaxcop._util.batching import one_at_a_time
 from jaxcop._util.pytree import pytree
 from jaxcop.admissibility import _gradient, _interior_point
 from jaxcop.admissibility._bound import certify, density_lower_bound
 from jaxcop.admissibility._problem import Constraints, Solution
+from jaxcop.bases._basis import Bases
 
 # Newton's method factorises a matrix with one row for each coefficient.
 MAX_FACTORISED = 1024

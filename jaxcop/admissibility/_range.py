@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop._copula.copula import Copula, require_copula
-from jaxcop._copula.evaluation import Bases
-from jaxcop._util.arrays import as_float, eps, matmul, require, transform, whole
+from jaxcop._copula.tensor.copula import Copula, require_copula
+from jaxcop._util.arrays import as_float, eps, matmul, require, transform
+from jaxcop._util.checks import whole
 from jaxcop._util.pytree import pytree
 from jaxcop.admissibility._grids import check_points
+from jaxcop.bases._basis import Bases
 
 _MAX_POINTS = 2**22
 _ZOOMS = 10

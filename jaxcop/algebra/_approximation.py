@@ -10,23 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop._copula.copula import Copula, require_copula
-from jaxcop._copula.evaluation import Bases
-from jaxcop._copula.frames import from_orthonormal, per_axis, with_uniform_margins
-from jaxcop._util.arrays import (
-    as_float,
-    axis_sums,
-    eps,
-    float_dtype,
-    outer,
-    require,
-    transform,
-    whole,
-)
+from jaxcop._copula.tensor.copula import Copula, require_copula
+from jaxcop._copula.tensor.frames import from_orthonormal, per_axis, with_uniform_margins
+from jaxcop._util.arrays import as_float, axis_sums, eps, float_dtype, outer, require, transform
+from jaxcop._util.checks import whole
 from jaxcop._util.quadrature import grid_points
 from jaxcop.admissibility._project import project_if
 from jaxcop.algebra._rules import Functional, cdf_rule, pdf_rule
-from jaxcop.bases._basis import Basis, overlap
+from jaxcop.bases._basis import Bases, Basis, overlap
 
 Function = Callable[[Array], Any]
 

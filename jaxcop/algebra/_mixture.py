@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcop._copula.copula import Copula, over_batch
-from jaxcop._copula.frames import aligned, from_orthonormal, per_axis
+from jaxcop._copula.tensor.copula import Copula, over_batch
+from jaxcop._copula.tensor.frames import aligned, from_orthonormal, per_axis
 from jaxcop._util.arrays import along, as_float, require, tensordot
 from jaxcop.admissibility._project import project_if
 from jaxcop.algebra._approximation import nearest_on

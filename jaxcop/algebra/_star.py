@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcop._copula.copula import Copula, require_bivariate
-from jaxcop._copula.frames import aligned, from_orthonormal, inner_product, per_axis
-from jaxcop._util.arrays import matmul, transform, whole
+from jaxcop._copula.tensor.copula import Copula, require_bivariate
+from jaxcop._copula.tensor.frames import aligned, from_orthonormal, inner_product, per_axis
+from jaxcop._util.arrays import matmul, transform
+from jaxcop._util.checks import whole
 from jaxcop.admissibility._matrix import is_nonnegative
 from jaxcop.algebra._symmetries import transpose
 from jaxcop.bases._basis import Basis, cross_gram

@@ -4,7 +4,7 @@ from functools import partial
 
 import jax
 
-from jaxcop._copula.copula import Copula, require_copula
+from jaxcop._copula.tensor.copula import Copula, require_copula
 from jaxcop._util.arrays import transform
 
 

@@ -13,6 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcop._util.arrays import as_float, divide, eps, namespace, transform
+from jaxcop._util.checks import whole
 from jaxcop._util.quadrature import Rule, chebyshev, gauss
 from jaxcop._util.roots import solve_increasing
 from jaxcop._util.stencil import Stencil, section
@@ -31,14 +32,8 @@ def constant(method: Callable[[Any], T]) -> T:
 
 def check_size(basis: "Basis", size: Any, least: int = 1) -> int:
     """`size` as an int, or a `ValueError` that gives the range."""
-    if isinstance(size, bool) or not isinstance(size, int | np.integer):
-        raise ValueError(f"{type(basis).__name__} takes a whole number of functions, not {size!r}.")
-    if not least <= size <= MAX_SIZE:
-        raise ValueError(
-            f"{type(basis).__name__} takes from {least} to {MAX_SIZE} functions, the constant "
-            f"included, but got {size}."
-        )
-    return operator.index(size)
+    name = f"The number of functions of {type(basis).__name__}, the constant included,"
+    return whole(size, name, least, MAX_SIZE)
 
 
 def as_argument(u: Any) -> Any:
@@ -221,6 +216,9 @@ class Basis(abc.ABC):
     @abc.abstractmethod
     def enclosure(self, count: int) -> Enclosure:
         """About `count` control points whose convex hull holds ψ(u) for every u."""
+
+
+Bases = tuple[Basis, ...]
 
 
 @lru_cache(maxsize=256)

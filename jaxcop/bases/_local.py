@@ -1,13 +1,21 @@
 """Step functions and splines."""
 
+import numbers
 from collections.abc import Sequence
+from functools import lru_cache
+from statistics import NormalDist
 from typing import Any, final
 
 import numpy as np
 
+from jaxcop._util.checks import whole
 from jaxcop._util.pytree import options
-from jaxcop.bases._basis import check_size, constant
+from jaxcop._util.quadrature import normal_cdf
+from jaxcop.bases._basis import MAX_SIZE, check_size, constant
 from jaxcop.bases._bsplines import BSplines
+
+# Beyond this normal score, float32 cannot tell a knot from 1.
+_FARTHEST_SCORE = 5.3
 
 
 class _Cells(BSplines):
@@ -110,6 +118,27 @@ class Spline(BSplines):
         object.__setattr__(self, "degree", int(degree))
         check_size(self, self.size)
 
+    @staticmethod
+    def for_tails(size: int, reach: float | None = None) -> "Spline":
+        """`size` hat functions whose knots crowd towards 0 and 1, as the default estimator's do.
+
+        The knots are `Φ(z)` for z evenly spaced from `−reach` to `reach`, with the two outermost
+        moved to 0 and 1. Even knots cannot resolve a tail thinner than their spacing; these can.
+
+        Args:
+            size: The number of functions, 3 or more.
+            reach: The largest normal score. By default its tail has probability `1 / size²`.
+
+        Example:
+            >>> print(np.round(jc.Spline.for_tails(5, reach=3.0).knots, 3))
+            [0.    0.067 0.5   0.933 1.   ]
+        """
+        size = whole(size, "size", 3, MAX_SIZE)
+        reach = -NormalDist().inv_cdf(size**-2) if reach is None else reach
+        if not (isinstance(reach, numbers.Real) and 0 < reach <= _FARTHEST_SCORE):  # type: ignore[operator]
+            raise ValueError(f"reach must be above 0 and at most {_FARTHEST_SCORE}, not {reach!r}.")
+        return _normal_hats(size, float(reach))
+
     @property
     def size(self) -> int:  # type: ignore[override]
         return len(self.knots) - 1 + self.degree
@@ -121,3 +150,8 @@ class Spline(BSplines):
     def __repr__(self) -> str:
         knots = list(self.knots) if len(self.knots) <= 6 else f"<{len(self.knots)} knots>"
         return f"Spline({knots}, degree={self.degree})"
+
+
+@lru_cache
+def _normal_hats(size: int, reach: float) -> Spline:
+    return Spline(normal_cdf(np.linspace(-reach, reach, size)[1:-1]))

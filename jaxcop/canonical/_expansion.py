@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcop._copula.copula import Copula, over_batch, require_bivariate
+from jaxcop._copula.tensor.copula import Copula, over_batch, require_bivariate
 from jaxcop._util.arrays import as_float, divide, eps, matmul
 from jaxcop.canonical._svd import svd
 

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcop._copula.copula import Copula, over_batch, require_bivariate
-from jaxcop._copula.evaluation import Bases
-from jaxcop._copula.frames import from_orthonormal, per_axis, with_uniform_margins
-from jaxcop._util.arrays import whole
+from jaxcop._copula.tensor.copula import Copula, over_batch, require_bivariate
+from jaxcop._copula.tensor.frames import from_orthonormal, per_axis, with_uniform_margins
+from jaxcop._util.checks import whole
 from jaxcop.admissibility._bound import certify
 from jaxcop.admissibility._project import project_within
 from jaxcop.algebra._approximation import nearest_on
 from jaxcop.bases import Basis
+from jaxcop.bases._basis import Bases
 from jaxcop.canonical._svd import truncate
 
 

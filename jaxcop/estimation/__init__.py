@@ -1,20 +1,24 @@
 """Estimators: from data to a copula."""
 
-from jaxcop.estimation._chunks import SeriesSums, accumulate
+from jaxcop._data.margins import pseudo_obs
+from jaxcop._data.sample import Sample
 from jaxcop.estimation._compare import Comparison, compare
-from jaxcop.estimation._empirical import EmpiricalBernstein, EmpiricalBeta, EmpiricalCheckerboard
-from jaxcop.estimation._empirical_function import empirical_copula
+from jaxcop.estimation._empirical.binned import (
+    EmpiricalBernstein,
+    EmpiricalBeta,
+    EmpiricalCheckerboard,
+)
+from jaxcop.estimation._empirical.function import empirical_copula
 from jaxcop.estimation._estimator import Estimator, Fit
-from jaxcop.estimation._factor import OneFactor
 from jaxcop.estimation._fit import fit
-from jaxcop.estimation._generator import Generator
-from jaxcop.estimation._likelihood import MaximumLikelihood
-from jaxcop.estimation._logspline import LogSpline
-from jaxcop.estimation._margins import pseudo_obs
-from jaxcop.estimation._positive_part import PositivePart, positive_part
-from jaxcop.estimation._sample import Sample
-from jaxcop.estimation._series import Series
-from jaxcop.estimation._tensorspline import TensorSpline
+from jaxcop.estimation._likelihood.factor import OneFactor
+from jaxcop.estimation._likelihood.penalised import MaximumLikelihood
+from jaxcop.estimation._loglinear.logspline import LogSpline
+from jaxcop.estimation._loglinear.tensorspline import TensorSpline
+from jaxcop.estimation._series.chunks import SeriesSums, accumulate
+from jaxcop.estimation._series.generator import Generator
+from jaxcop.estimation._series.positive_part import PositivePart, positive_part
+from jaxcop.estimation._series.series import Series
 
 __all__ = [
     "Comparison",

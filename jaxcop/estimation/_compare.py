@@ -10,16 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop._copula.copula import Copula
+from jaxcop._copula.tensor.copula import Copula
+from jaxcop._data.margins import Margins, to_sample
+from jaxcop._data.reading import read
+from jaxcop._data.sample import Sample
 from jaxcop._util.arrays import invalidate, is_concrete, matmul, require
 from jaxcop._util.blocks import map_blocks
+from jaxcop._util.checks import whole
 from jaxcop._util.pytree import pytree, static
 from jaxcop._util.stencil import Stencil, section
-from jaxcop.estimation._data import read
 from jaxcop.estimation._estimator import Estimator
 from jaxcop.estimation._fit import default_estimator, fit
-from jaxcop.estimation._margins import Margins, to_sample
-from jaxcop.estimation._sample import Sample
 
 
 @pytree
@@ -95,8 +96,7 @@ def compare(
     data = read(x, weights, nan_policy)
     rows, dim = data.shape
     names, methods = _labelled(estimators, dim)
-    if not (isinstance(folds, int | np.integer) and 2 <= folds <= rows):
-        raise ValueError(f"folds must be an int from 2 to the {rows} rows, not {folds!r}.")
+    folds = whole(folds, "folds", 2, rows)
     for method in methods:
         method.resolve(rows, dim)
     sample, ok = to_sample(data, margins)

@@ -3,12 +3,11 @@
 import abc
 from typing import Any
 
-import numpy as np
 from jax import Array
 
-from jaxcop._util.arrays import is_concrete
+from jaxcop._data.sample import Sample
+from jaxcop._util.printing import brief
 from jaxcop._util.pytree import pytree
-from jaxcop.estimation._sample import Sample
 
 
 @pytree
@@ -30,16 +29,8 @@ class Fit:
 
     def __repr__(self) -> str:
         fields = {"converged": self.converged, "nobs": self.nobs, **self.diagnostics}
-        lines = [f"{name}={_brief(value)}" for name, value in fields.items()]
+        lines = [f"{name}={brief(value)}" for name, value in fields.items()]
         return "Fit(\n" + "".join(f"    {line},\n" for line in [repr(self.copula), *lines]) + ")"
-
-
-def _brief(value: Any) -> str:
-    if not hasattr(value, "shape"):
-        return repr(value)
-    if not is_concrete(value) or value.size > 6:
-        return f"<array of shape {value.shape}>"
-    return np.array2string(np.asarray(value), formatter={"float_kind": "{:.6g}".format})
 
 
 class Estimator(abc.ABC):
@@ -61,12 +52,3 @@ class Estimator(abc.ABC):
         `fit` does not compile this. Compile the pass over the rows and the solver separately, and
         a new sample size will recompile only the first.
         """
-
-
-def check_limits(estimator: Estimator, limits: dict[str, tuple[int, int]]) -> None:
-    """Refuse an option that is not a whole number between its limits."""
-    for name, (least, most) in limits.items():
-        value = getattr(estimator, name)
-        whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
-        if not (whole and least <= value <= most):
-            raise ValueError(f"{name} must be an int from {least} to {most}, not {value!r}.")

@@ -4,12 +4,12 @@ from typing import Any
 
 import jax
 
+from jaxcop._data.margins import Margins, to_sample
+from jaxcop._data.reading import read
 from jaxcop._util.arrays import invalidate, is_concrete
-from jaxcop.estimation._data import read
 from jaxcop.estimation._estimator import Estimator, Fit
-from jaxcop.estimation._logspline import LogSpline
-from jaxcop.estimation._margins import Margins, to_sample
-from jaxcop.estimation._tensorspline import TensorSpline
+from jaxcop.estimation._loglinear.logspline import LogSpline
+from jaxcop.estimation._loglinear.tensorspline import TensorSpline
 
 _invalidate = jax.jit(invalidate)
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxcop._copula.copula import Copula
+from jaxcop._copula.tensor.copula import Copula
 from jaxcop.families._curves import Curve, Function, inverse, on_host, sample, slope
 from jaxcop.families._generator import from_slopes
 from jaxcop.families._polynomial import power_slopes, symmetric

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxcop._copula.copula import Copula
-from jaxcop._copula.frames import independent, per_axis
-from jaxcop._util.arrays import float_dtype, whole
+from jaxcop._copula.tensor.copula import Copula
+from jaxcop._copula.tensor.frames import independent, per_axis
+from jaxcop._util.arrays import float_dtype
+from jaxcop._util.checks import whole
 from jaxcop.bases import Basis, Cosine, Haar, Legendre, Trigonometric
 from jaxcop.families._linear import linear_family, named, products
 

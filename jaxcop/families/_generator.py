@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxcop._copula.copula import Copula
+from jaxcop._copula.tensor.copula import Copula
 from jaxcop._util.arrays import namespace
 from jaxcop.families._curves import Curve, Function, expand, on_host, slope
 from jaxcop.families._linear import linear_family, products

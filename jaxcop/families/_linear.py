@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop._copula.copula import Copula
-from jaxcop._copula.evaluation import Bases
-from jaxcop._copula.frames import dependence, from_orthonormal, independent
+from jaxcop._copula.tensor.copula import Copula
+from jaxcop._copula.tensor.frames import dependence, from_orthonormal, independent
 from jaxcop._util.arrays import eagerly, eps, float_dtype, require, tensordot
 from jaxcop._util.derivatives import with_value
 from jaxcop.admissibility._range import interval, reach
+from jaxcop.bases._basis import Bases
 
 
 def linear_family(

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxcop._copula.copula import Copula
-from jaxcop._copula.frames import per_axis
+from jaxcop._copula.tensor.copula import Copula
+from jaxcop._copula.tensor.frames import per_axis
 from jaxcop._util.arrays import as_float, axis_sums, eps, outer, require
 from jaxcop.bases import Basis
 

@@ -7,8 +7,8 @@ import numpy as np
 from jax.typing import ArrayLike
 from numpy.polynomial import Legendre as Series
 
-from jaxcop._copula.copula import Copula
-from jaxcop._util.arrays import whole
+from jaxcop._copula.tensor.copula import Copula
+from jaxcop._util.checks import whole
 from jaxcop.bases import Legendre
 from jaxcop.families._linear import linear_family, named, products
 

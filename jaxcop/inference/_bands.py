@@ -10,16 +10,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcop._copula.copula import Copula, over_batch, require_bivariate
-from jaxcop._copula.evaluation import Bases
-from jaxcop._copula.frames import independent, per_axis
+from jaxcop._copula.tensor.copula import Copula, over_batch, require_bivariate
+from jaxcop._copula.tensor.frames import independent, per_axis
+from jaxcop._data.margins import RANK_RULES, Margins, to_sample
+from jaxcop._data.reading import read
+from jaxcop._data.sample import Sample
 from jaxcop._util.arrays import clamp, einsum, invalidate, matmul
 from jaxcop._util.blocks import sum_blocks
 from jaxcop._util.quadrature import gauss
 from jaxcop.bases import Basis
-from jaxcop.estimation._data import read
-from jaxcop.estimation._margins import RANK_RULES, Margins, to_sample
-from jaxcop.estimation._sample import Sample
+from jaxcop.bases._basis import Bases
 from jaxcop.inference._results import Interval, check_level
 
 

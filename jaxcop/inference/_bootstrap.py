@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop._util.arrays import as_float, invalidate, is_concrete, require, whole
-from jaxcop.estimation._data import read
-from jaxcop.estimation._estimator import Estimator, Fit
-from jaxcop.estimation._fit import fit
-from jaxcop.estimation._margins import Margins
+from jaxcop._data.margins import Margins
+from jaxcop._data.reading import read
+from jaxcop._util.arrays import as_float, invalidate, is_concrete, require
+from jaxcop._util.checks import whole
+from jaxcop.estimation import Estimator, Fit, fit
 from jaxcop.inference._ranked import FEWEST_ROWS, check_rows
 from jaxcop.inference._results import Interval, check_level
 from jaxcop.montecarlo._replicate import replicate

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop._util.arrays import matmul, tensordot, whole
+from jaxcop._util.arrays import matmul, tensordot
+from jaxcop._util.checks import whole
 from jaxcop.inference._ranked import FEWEST_ROWS, Ranked, rank, split_key
 from jaxcop.inference._results import TestResult, conclude
 from jaxcop.inference._terms import (

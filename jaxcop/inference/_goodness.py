@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop._util.arrays import as_float, transform, whole
+from jaxcop._data.ranks import count_traced
+from jaxcop._data.sample import Sample
+from jaxcop._util.arrays import as_float, transform
+from jaxcop._util.checks import whole
 from jaxcop._util.quadrature import gauss, grid_points
 from jaxcop.bases import Legendre
-from jaxcop.estimation._estimator import Estimator
-from jaxcop.estimation._generator import Generator
-from jaxcop.estimation._ranks import count_traced
-from jaxcop.estimation._sample import Sample
+from jaxcop.estimation import Estimator, Generator
 from jaxcop.inference._ranked import FEWEST_ROWS, Ranked, rank
 from jaxcop.inference._results import TestResult, conclude
 from jaxcop.inference._terms import (

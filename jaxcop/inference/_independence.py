@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import log_ndtr
 
-from jaxcop._util.arrays import clamp, divide, einsum, matmul, whole
+from jaxcop._util.arrays import clamp, divide, einsum, matmul
+from jaxcop._util.checks import whole
 from jaxcop.inference._ranked import Ranked, rank
 from jaxcop.inference._results import TestResult, conclude
 from jaxcop.inference._terms import Group, groups, term_sums

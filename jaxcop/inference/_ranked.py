@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcop.estimation._data import read
-from jaxcop.estimation._ranks import Counts, count_on_host, count_traced
-from jaxcop.estimation._sample import Sample
+from jaxcop._data.ranks import Counts, count_on_host, count_traced
+from jaxcop._data.reading import read
+from jaxcop._data.sample import Sample
 from jaxcop.montecarlo._runner import _read_key
 
 # With fewer rows than this, a method that is only valid asymptotically has nothing to go on.

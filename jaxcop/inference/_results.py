@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxcop._util.arrays import eps, invalidate
+from jaxcop._util.printing import brief
 from jaxcop._util.pytree import pytree
-from jaxcop.estimation._estimator import _brief
 
 
 @pytree
@@ -57,7 +57,7 @@ class TestResult:
 
 
 def _describe(name: str, fields: dict[str, Any]) -> str:
-    return f"{name}({', '.join(f'{key}={_brief(value)}' for key, value in fields.items())})"
+    return f"{name}({', '.join(f'{key}={brief(value)}' for key, value in fields.items())})"
 
 
 def conclude(statistic: Array, null: Array, ok: Array, **diagnostics: Array) -> TestResult:

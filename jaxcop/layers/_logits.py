@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcop._copula.copula import Copula
-from jaxcop._copula.evaluation import Bases
+from jaxcop._copula.tensor.copula import Copula
 from jaxcop._util.arrays import as_float, clamp, invalidate, is_concrete
 from jaxcop.admissibility._balance import balance
 from jaxcop.bases import Basis
+from jaxcop.bases._basis import Bases
 from jaxcop.layers._shapes import check_shape, read_bases
 
 

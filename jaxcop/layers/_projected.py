@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcop._copula.evaluation import Bases
 from jaxcop.admissibility._project import project_within
 from jaxcop.bases import Basis
+from jaxcop.bases._basis import Bases
 from jaxcop.layers._shapes import check_shape, read_bases
 
 if TYPE_CHECKING:

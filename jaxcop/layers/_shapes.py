@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from jaxcop._copula.evaluation import Bases
-from jaxcop._copula.frames import per_axis
+from jaxcop._copula.tensor.frames import per_axis
 from jaxcop.bases import Basis
+from jaxcop.bases._basis import Bases
 
 
 def read_bases(basis: Basis | Sequence[Basis]) -> Bases:

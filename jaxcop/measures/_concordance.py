@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop._copula.copula import Copula, over_batch
+from jaxcop._copula.tensor.copula import Copula, over_batch
 from jaxcop._util.arrays import transform
 from jaxcop.measures._pairs import integral_gram, pairwise
 

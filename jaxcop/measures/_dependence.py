@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop._copula.copula import Copula, over_batch
-from jaxcop._copula.frames import dependence
-from jaxcop._util.arrays import eps, matmul, transform, whole
+from jaxcop._copula.tensor.copula import Copula, over_batch
+from jaxcop._copula.tensor.frames import dependence
+from jaxcop._util.arrays import eps, matmul, transform
+from jaxcop._util.checks import whole
 from jaxcop._util.quadrature import Rule, gauss
 from jaxcop.bases import Basis
 from jaxcop.measures._pairs import integral_gram, pairwise

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop._copula.copula import Copula
-from jaxcop._copula.frames import aligned, dependence, inner_product
-from jaxcop._util.arrays import as_float, float_dtype, invalidate, whole
+from jaxcop._copula.tensor.copula import Copula
+from jaxcop._copula.tensor.frames import aligned, dependence, inner_product
+from jaxcop._util.arrays import as_float, float_dtype, invalidate
+from jaxcop._util.checks import whole
 from jaxcop._util.derivatives import with_value
 from jaxcop._util.quadrature import grid_points
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop._copula.copula import Copula, over_batch
-from jaxcop._copula.factor import over_factor_pairs
+from jaxcop._copula.factor.copula import over_factor_pairs
+from jaxcop._copula.tensor.copula import Copula, over_batch
 from jaxcop._util.quadrature import gauss
 from jaxcop.bases import Basis
 

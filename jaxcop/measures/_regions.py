@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcop._copula.copula import Copula, over_batch
-from jaxcop._util.arrays import as_float, eps, is_concrete, transform, whole
+from jaxcop._copula.tensor.copula import Copula, over_batch
+from jaxcop._util.arrays import as_float, eps, is_concrete, transform
+from jaxcop._util.checks import whole
 
 _MAX_CELLS = 2**24
 

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcop._copula.copula import Copula, over_batch, require_bivariate
+from jaxcop._copula.tensor.copula import Copula, over_batch, require_bivariate
 from jaxcop._util.arrays import as_float, is_concrete, require
 
 # Which variables are high in each corner: [[LU, UU], [LL, UL]], as the square is drawn.

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcop._data.reading import Data, read
 from jaxcop._util.arrays import eps, float_dtype, invalidate, is_concrete, namespace
 from jaxcop._util.derivatives import with_value
 from jaxcop._util.pytree import pytree, static
-from jaxcop.estimation._data import Data, read
 from jaxcop.models._units import Units
 
 # The most distinct values that a margin keeps.

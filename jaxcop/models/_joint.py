@@ -9,12 +9,11 @@ import numpy as np
 from jax import Array
 
 from jaxcop._copula.interface import AbstractCopula, apply_kernel
+from jaxcop._data.reading import read
+from jaxcop._data.table import split_columns
 from jaxcop._util.arrays import eps, float_dtype, is_concrete, namespace
 from jaxcop._util.pytree import checked_pytree, static
-from jaxcop._util.table import split_columns
-from jaxcop.estimation._data import read
-from jaxcop.estimation._estimator import Estimator
-from jaxcop.estimation._fit import fit
+from jaxcop.estimation import Estimator, fit
 from jaxcop.models import _margins as law
 from jaxcop.models._empirical import from_column
 

@@ -9,25 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop._copula.copula import Copula, over_batch, require_bivariate
-from jaxcop._copula.frames import dependence
-from jaxcop._copula.given import check_unit
-from jaxcop._copula.interface import as_shape, off_the_edges
-from jaxcop._util.arrays import (
-    divide,
-    float_dtype,
-    invalidate,
-    is_concrete,
-    matmul,
-    transform,
-    whole,
-)
+from jaxcop._copula.interface import off_the_edges
+from jaxcop._copula.tensor.copula import Copula, over_batch, require_bivariate
+from jaxcop._copula.tensor.frames import dependence
+from jaxcop._copula.tensor.given import check_unit
+from jaxcop._util.arrays import divide, float_dtype, invalidate, is_concrete, matmul, transform
+from jaxcop._util.checks import as_shape, whole
 from jaxcop._util.pytree import checked_pytree
 from jaxcop._util.random import open_uniform
 from jaxcop.algebra import star_power
 from jaxcop.bases._basis import cross_gram
-from jaxcop.estimation._estimator import Estimator
-from jaxcop.estimation._fit import fit
+from jaxcop.estimation import Estimator, fit
 from jaxcop.models import _margins as law
 from jaxcop.models._empirical import from_column, read_series
 from jaxcop.models._joint import Joint

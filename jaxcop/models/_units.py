@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcop._data.table import categories, read_column, time_dtype
 from jaxcop._util.arrays import float_dtype, is_concrete, namespace
 from jaxcop._util.pytree import options
-from jaxcop._util.table import categories, read_column, time_dtype
 
 # An origin is a reason to recompile, so it is kept for values that float32 would blur.
 _LARGE_INTEGER = 2**20

@@ -17,7 +17,8 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 from jax.tree_util import Partial
 
-from jaxcop._util.arrays import is_concrete, whole
+from jaxcop._util.arrays import is_concrete
+from jaxcop._util.checks import whole
 from jaxcop._util.extras import import_extra
 from jaxcop.montecarlo._footprint import footprint
 

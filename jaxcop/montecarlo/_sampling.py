@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcop._copula.interface import AbstractCopula, off_the_edges
-from jaxcop._util.arrays import eps, whole
+from jaxcop._util.arrays import eps
+from jaxcop._util.checks import whole
 from jaxcop._util.random import open_uniform
 
 _SOBOL_BITS = 30

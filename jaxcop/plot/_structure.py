@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxcop import admissibility, canonical
-from jaxcop._copula.copula import require_copula
+from jaxcop._copula.tensor.copula import require_copula
 from jaxcop.estimation import Fit
 from jaxcop.plot._axes import Axes, axes, colour_bar, matplotlib, midpoints, single
 

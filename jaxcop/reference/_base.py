@@ -13,9 +13,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcop._copula.interface import off_the_edges
-from jaxcop._util.arrays import clamp, columns, eps, float_dtype, is_concrete, require, whole
+from jaxcop._data.points import read_points
+from jaxcop._util.arrays import clamp, columns, eps, float_dtype, is_concrete, require
+from jaxcop._util.checks import as_shape, whole
 from jaxcop._util.derivatives import with_value
-from jaxcop._util.points import read_points
 
 
 class Interval(NamedTuple):
@@ -90,10 +91,7 @@ class Reference(ABC):
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
         """Draws of shape `(*shape, d)`, strictly inside the cube, in the parameters' dtype."""
-        sizes = tuple(shape) if isinstance(shape, Sequence) else (shape,)
-        if not all(isinstance(n, int | np.integer) and n >= 0 for n in sizes):
-            raise ValueError(f"shape must hold static, non-negative integers, but got {shape!r}.")
-        return _sample(self, key, sizes)
+        return _sample(self, key, as_shape(shape))
 
     def _points(self, u: Any) -> Array:
         return read_points(u, self.dim, *jax.tree.leaves(self))

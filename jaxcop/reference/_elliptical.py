@@ -14,7 +14,8 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
-from jaxcop._util.arrays import as_float, eps, is_concrete, namespace, require, tensordot, whole
+from jaxcop._util.arrays import as_float, eps, is_concrete, namespace, require, tensordot
+from jaxcop._util.checks import whole
 from jaxcop._util.derivatives import with_value
 from jaxcop._util.pytree import checked_pytree, static
 from jaxcop._util.quadrature import gauss

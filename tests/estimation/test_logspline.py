@@ -10,9 +10,9 @@ from scipy import optimize, stats
 
 import jaxcop as jc
 from jaxcop._util import batching
-from jaxcop.estimation import _loglinear as loglinear
-from jaxcop.estimation import _logspline_terms as terms
-from jaxcop.estimation._logspline import _from_shares
+from jaxcop.estimation._loglinear import newton as loglinear
+from jaxcop.estimation._loglinear import terms
+from jaxcop.estimation._loglinear.logspline import _from_shares
 from tests.support import assert_derivative, clayton, density, skewed
 
 N = 500

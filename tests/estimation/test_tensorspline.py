@@ -5,7 +5,7 @@ from scipy import stats
 
 import jaxcop as jc
 from jaxcop.estimation import TensorSpline
-from jaxcop.estimation._maxent import Waves
+from jaxcop.estimation._loglinear.maxent import Waves
 from tests.support import assert_derivative, density
 
 SMALL = TensorSpline(size=6)

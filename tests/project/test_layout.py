@@ -9,7 +9,7 @@ import jaxcop
 
 PACKAGE = Path(jaxcop.__file__).parent
 ORDER = """
-    _util bases _copula admissibility reference algebra measures canonical families
+    _util bases _data _copula admissibility reference algebra measures canonical families
     estimation models montecarlo inference layers plot _files
 """.split()  # noqa: SIM905
 
@@ -26,7 +26,7 @@ def imports(path):
 def test_a_layer_imports_only_those_before_it():
     assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(ORDER)
     for position, layer in enumerate(ORDER):
-        for path in (PACKAGE / layer).glob("*.py"):
+        for path in (PACKAGE / layer).rglob("*.py"):
             used = {name.split(".")[1] for name in imports(path) if name.startswith("jaxcop.")}
             assert used <= set(ORDER[: position + 1]), f"{path} imports a later layer"
 

@@ -12,9 +12,8 @@ from jax import Array
 from jaxcop._util.blocks import LIGHT, map_blocks
 from jaxcop._util.derivatives import sparse_jvp
 from jaxcop._util.stencil import Stencil, contract, section
-from jaxcop.bases import Basis
+from jaxcop.bases._basis import Bases, Basis
 
-Bases = tuple[Basis, ...]
 # One vector of n coordinates for each axis. XLA copies whatever is stacked into `(n, d)`.
 Columns = tuple[Array, ...]
 

@@ -12,7 +12,10 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
-from jaxcop._copula.frames import from_orthonormal, per_axis
+from jaxcop._copula.tensor.frames import from_orthonormal, per_axis
+from jaxcop._data.kendall import sample_kendall
+from jaxcop._data.ranks import count_traced, intervals
+from jaxcop._data.sample import Sample
 from jaxcop._util.arrays import as_float, clamp, is_concrete, matmul, tensordot, transform
 from jaxcop._util.blocks import sum_blocks
 from jaxcop._util.pytree import options
@@ -22,9 +25,6 @@ from jaxcop.admissibility._grids import constraint_rows, enclosures
 from jaxcop.admissibility._problem import Constraints
 from jaxcop.bases import Basis, Checkerboard, MultiscaleSine
 from jaxcop.estimation._estimator import Estimator, Fit
-from jaxcop.estimation._kendall import sample_kendall
-from jaxcop.estimation._ranks import count_traced, intervals
-from jaxcop.estimation._sample import Sample
 from jaxcop.measures import spearman_rho
 
 _MAX_SIZE = 256

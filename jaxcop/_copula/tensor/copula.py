@@ -11,14 +11,16 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcop._copula import given, pointwise
-from jaxcop._copula.evaluation import Bases, Columns, is_light
-from jaxcop._copula.interface import AbstractCopula, apply_kernel, as_shape, off_the_edges
+from jaxcop._copula.interface import AbstractCopula, apply_kernel, off_the_edges
+from jaxcop._copula.tensor import given, pointwise
+from jaxcop._copula.tensor.evaluation import Columns, is_light
+from jaxcop._data.points import with_rounded_rows
 from jaxcop._util.arrays import as_float, clamp, is_concrete, side_by_side, transform
 from jaxcop._util.blocks import LIGHT, map_blocks
-from jaxcop._util.points import with_rounded_rows
+from jaxcop._util.checks import as_shape
 from jaxcop._util.pytree import pytree, static
 from jaxcop._util.random import open_uniform
+from jaxcop.bases._basis import Bases
 
 F = TypeVar("F", bound=Callable[..., Any])
 

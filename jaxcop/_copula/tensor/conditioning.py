@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcop._copula.evaluation import Bases, Columns, evaluate, terms
+from jaxcop._copula.tensor.evaluation import Columns, evaluate, terms
 from jaxcop._util.arrays import divide, transform
 from jaxcop._util.blocks import LIGHT, map_blocks
 from jaxcop._util.derivatives import sparse_jvp
+from jaxcop.bases._basis import Bases
 
 
 def conditional_cdf(bases: Bases, coefficients: Array, u: Columns) -> Array:

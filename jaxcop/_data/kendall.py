@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcop.estimation._ranks import count_traced
-from jaxcop.estimation._sample import Sample
+from jaxcop._data.ranks import count_traced
+from jaxcop._data.sample import Sample
 
 
 def sample_kendall(sample: Sample) -> Array:

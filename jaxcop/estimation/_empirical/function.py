@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxcop._data.margins import Margins, to_sample
+from jaxcop._data.reading import read
+from jaxcop._data.sample import Sample
 from jaxcop._util.arrays import as_float, clamp, divide, eps, invalidate, matmul
 from jaxcop._util.blocks import map_blocks
-from jaxcop.estimation._data import read
-from jaxcop.estimation._margins import Margins, to_sample
-from jaxcop.estimation._sample import Sample
 
 
 def empirical_copula(

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcop._data.ranks import Counts, count_on_host, count_traced, intervals
+from jaxcop._data.reading import Data, read
+from jaxcop._data.sample import Sample
 from jaxcop._util.arrays import invalidate, is_concrete, namespace
 from jaxcop._util.blocks import pad_rows, rounded_rows
-from jaxcop.estimation._data import Data, read
-from jaxcop.estimation._ranks import Counts, count_on_host, count_traced, intervals
-from jaxcop.estimation._sample import Sample
 
 RANK_RULES = ("interval", "rank/n", "rank/(n+1)")
 

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop._copula.conditioning import conditional_cdf, conditional_quantile
-from jaxcop._copula.evaluation import Bases, Columns, evaluate, is_light, rectangles
+from jaxcop._copula.tensor.conditioning import conditional_cdf, conditional_quantile
+from jaxcop._copula.tensor.evaluation import Columns, evaluate, is_light, rectangles
 from jaxcop._util.arrays import columns, eps, side_by_side, transform
 from jaxcop._util.blocks import LIGHT
 from jaxcop._util.derivatives import derive_in_blocks, with_value
+from jaxcop.bases._basis import Bases
 
 
 def pdf(bases: Bases, coefficients: Array, points: Array) -> Array:

@@ -12,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop._copula.evaluation import Bases, terms
+from jaxcop._copula.tensor.evaluation import terms
 from jaxcop._util.arrays import clamp, divide, eps, is_concrete, transform
 from jaxcop._util.blocks import map_blocks
 from jaxcop._util.stencil import Stencil, contract
 from jaxcop.bases import Basis
+from jaxcop.bases._basis import Bases
 
 
 class Side(enum.Enum):

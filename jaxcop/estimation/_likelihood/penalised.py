@@ -13,18 +13,19 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from jaxcop._copula.evaluation import Bases
-from jaxcop._copula.frames import free_entries, from_orthonormal, per_axis
+from jaxcop._copula.tensor.frames import free_entries, from_orthonormal, per_axis
+from jaxcop._data.sample import Sample
 from jaxcop._util.arrays import eps, matmul, outer, transform
 from jaxcop._util.blocks import sum_blocks
+from jaxcop._util.checks import whole
 from jaxcop._util.pytree import options, pytree, static
 from jaxcop._util.quadrature import gauss
 from jaxcop._util.stencil import Stencil, section
 from jaxcop.admissibility._bound import certify
 from jaxcop.admissibility._problem import Constraints
 from jaxcop.bases import Basis
+from jaxcop.bases._basis import Bases
 from jaxcop.estimation._estimator import Estimator, Fit
-from jaxcop.estimation._sample import Sample
 
 # The Hessian, with one row for each coefficient, is factorised.
 _MAX_COEFFICIENTS = 4096
@@ -80,8 +81,7 @@ class MaximumLikelihood(Estimator):
         per_axis(self.basis, len(self.basis) if isinstance(self.basis, tuple) else 1)
         if not (isinstance(self.penalty, numbers.Real) and 0 <= self.penalty < math.inf):
             raise ValueError(f"penalty must be a finite number, 0 or more, not {self.penalty!r}.")
-        if not (isinstance(self.max_steps, numbers.Integral) and self.max_steps >= 1):
-            raise ValueError(f"max_steps must be a positive int, not {self.max_steps!r}.")
+        whole(self.max_steps, "max_steps", least=1)
         object.__setattr__(self, "penalty", float(self.penalty))
 
     def resolve(self, rows: int, dim: int) -> "MaximumLikelihood":

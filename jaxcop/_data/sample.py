@@ -8,10 +8,10 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxcop._copula.evaluation import Bases
 from jaxcop._util.arrays import khatri_rao, matmul
 from jaxcop._util.blocks import sum_blocks
 from jaxcop._util.pytree import pytree
+from jaxcop.bases._basis import Bases
 
 
 @pytree

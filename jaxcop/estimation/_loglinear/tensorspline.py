@@ -12,21 +12,22 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
-from jaxcop._copula.copula import Copula
-from jaxcop._copula.frames import per_axis
+from jaxcop._copula.tensor.copula import Copula
+from jaxcop._copula.tensor.frames import per_axis
+from jaxcop._data.sample import Sample, outer_sum
 from jaxcop._util.arrays import along, clamp, eps, matmul, outer, transform
 from jaxcop._util.batching import one_at_a_time
 from jaxcop._util.blocks import sum_blocks
+from jaxcop._util.checks import whole
 from jaxcop._util.pytree import options
 from jaxcop._util.quadrature import gauss
 from jaxcop.admissibility._balance import balance
 from jaxcop.bases import Spline
 from jaxcop.estimation._estimator import Estimator, Fit
-from jaxcop.estimation._maxent import Tilt, Waves, tilt
-from jaxcop.estimation._sample import Sample, outer_sum
+from jaxcop.estimation._loglinear.maxent import Tilt, Waves, tilt
 
 _DEFAULT_SIZES = {2: 48, 3: 32, 4: 20, 5: 14, 6: 10, 7: 7, 8: 6}
-_SIZES = range(3, 129)
+_SIZES = (3, 128)
 _DEGREES_OF_FREEDOM = np.array([3.0, 4.0, 5.5, 8.0, 12.0, 20.0, 40.0, 1000.0])
 # Observations' worth of independence, which bounds the loss on a point far from all others.
 _BACKGROUND = 0.5
@@ -72,9 +73,8 @@ class TensorSpline(Estimator):
     size: int | None = None
 
     def __post_init__(self) -> None:
-        whole = isinstance(self.size, int | np.integer)
-        if self.size is not None and not (whole and self.size in _SIZES):
-            raise ValueError(f"size must be an int from 3 to {_SIZES[-1]}, not {self.size!r}.")
+        if self.size is not None:
+            whole(self.size, "size", *_SIZES)
 
     def resolve(self, rows: int, dim: int) -> "TensorSpline":
         if self.size is None and dim not in _DEFAULT_SIZES:
@@ -84,7 +84,7 @@ class TensorSpline(Estimator):
                 "in their number: fit(x, jaxcop.estimation.OneFactor())."
             )
         size = int(self.size or _DEFAULT_SIZES[dim])
-        per_axis(_hats(size), dim)
+        per_axis(Spline.for_tails(size), dim)
         return TensorSpline(size=size)
 
     def estimate(self, sample: Sample) -> Fit:
@@ -103,7 +103,7 @@ class _Statistics(NamedTuple):
 
 @partial(jax.jit, static_argnums=0)
 def _statistics(size: int, sample: Sample) -> _Statistics:
-    basis, waves, n = _hats(size), _waves(size, sample.dim), sample.nobs
+    basis, waves, n = Spline.for_tails(size), _waves(size, sample.dim), sample.nobs
     # A hat blurs what it carries. The mean of each of these functions over a hat is that hat's
     # cosine, so matching their moments undoes the blur.
     duals = np.linalg.solve(basis.gram, (waves.cosines[: waves.highest + 1] * basis.mass).T).T
@@ -163,7 +163,7 @@ def _from_statistics(size: int, stats: _Statistics) -> Fit:
 
 def _fit(size: int, stats: _Statistics) -> tuple[Copula, Tilt]:
     dim, n = len(stats.correlation), jnp.minimum(stats.nobs, _MOST_OBSERVATIONS)
-    basis, waves = _hats(size), _waves(size, dim)
+    basis, waves = Spline.for_tails(size), _waves(size, dim)
     log_volumes = jnp.log(outer([jnp.asarray(basis.mass, n.dtype)] * dim))
     offset = _student_table(size, stats) + log_volumes
     result = tilt(waves, offset, stats.moments, n)
@@ -187,16 +187,9 @@ def _student_table(size: int, stats: _Statistics) -> Array:
 
 
 @lru_cache
-def _hats(size: int) -> Spline:
-    """Knots evenly spaced on the normal scale, further into the tails the more there are."""
-    reach = -NormalDist().inv_cdf(size**-2)
-    return Spline([NormalDist().cdf(z) for z in np.linspace(-reach, reach, size)[1:-1]])
-
-
-@lru_cache
 def _centres(size: int) -> tuple[np.ndarray, float]:
     """The mean normal score under each hat, and the variance that is left within the hats."""
-    basis = _hats(size)
+    basis = Spline.for_tails(size)
     u, weights = gauss(basis.breaks, 64)
     centres = (weights * np.vectorize(NormalDist().inv_cdf)(u)) @ basis.values(u) / basis.mass
     return centres, float(1 - basis.mass @ centres**2)

@@ -10,13 +10,14 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcop._copula import mixture
-from jaxcop._copula.copula import Copula
-from jaxcop._copula.evaluation import Bases
-from jaxcop._copula.interface import AbstractCopula, apply_kernel, as_shape, off_the_edges
+from jaxcop._copula.factor import mixture
+from jaxcop._copula.interface import AbstractCopula, apply_kernel, off_the_edges
+from jaxcop._copula.tensor.copula import Copula
 from jaxcop._util.arrays import float_dtype, matmul, transform
+from jaxcop._util.checks import as_shape
 from jaxcop._util.pytree import assemble, checked_pytree, static
 from jaxcop._util.random import open_uniform
+from jaxcop.bases._basis import Bases
 
 
 @final

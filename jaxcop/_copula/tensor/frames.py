@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop._copula.copula import Copula, require_copula
-from jaxcop._copula.evaluation import Bases
+from jaxcop._copula.tensor.copula import Copula, require_copula
 from jaxcop._util.arrays import along, float_dtype, outer, transform
-from jaxcop.bases._basis import Basis, cross_gram
+from jaxcop.bases._basis import Bases, Basis, cross_gram
 
 MAX_COEFFICIENTS = 2**24
 

@@ -14,14 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop._copula.evaluation import Bases
-from jaxcop._copula.given import Side, Sides, quantile, safe_log
+from jaxcop._copula.tensor.given import Side, Sides, quantile, safe_log
 from jaxcop._util.arrays import clamp, einsum, matmul, transform
 from jaxcop._util.blocks import map_blocks
 from jaxcop._util.derivatives import with_value
 from jaxcop._util.quadrature import Rule, gauss
 from jaxcop._util.stencil import Stencil
 from jaxcop.bases import Basis
+from jaxcop.bases._basis import Bases
 
 # Without a cap on the nodes, the cost would be quadratic in d.
 MAX_NODES = 256

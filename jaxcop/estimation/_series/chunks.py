@@ -11,15 +11,15 @@ from jax import Array, lax
 from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 
+from jaxcop._data.margins import RANK_RULES, Margins, known_margins
+from jaxcop._data.reading import read
+from jaxcop._data.sample import Sample
+from jaxcop._data.table import check_shape
 from jaxcop._util.arrays import invalidate, is_concrete
 from jaxcop._util.blocks import pad_rows, rounded_rows
 from jaxcop._util.pytree import pytree, static
-from jaxcop._util.table import check_shape
-from jaxcop.estimation._data import read
 from jaxcop.estimation._estimator import Fit
-from jaxcop.estimation._margins import RANK_RULES, Margins, known_margins
-from jaxcop.estimation._sample import Sample
-from jaxcop.estimation._series import Series, Statistics, from_statistics, sums
+from jaxcop.estimation._series.series import Series, Statistics, from_statistics, sums
 
 
 @pytree

@@ -1,7 +1,7 @@
 """The default estimator for two variables."""
 
 import dataclasses
-from functools import lru_cache, partial
+from functools import partial
 from typing import final
 
 import jax
@@ -9,16 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop._copula.copula import Copula
+from jaxcop._copula.tensor.copula import Copula
+from jaxcop._data.sample import Sample
 from jaxcop._util.arrays import divide, transform
 from jaxcop._util.batching import one_at_a_time
+from jaxcop._util.checks import check_limits
 from jaxcop._util.pytree import options
 from jaxcop.admissibility._balance import balance
 from jaxcop.bases import Spline
-from jaxcop.estimation._estimator import Estimator, Fit, check_limits
-from jaxcop.estimation._loglinear import Solution, solve
-from jaxcop.estimation._logspline_terms import FAMILIES, build_model, normal_cdf
-from jaxcop.estimation._sample import Sample
+from jaxcop.estimation._estimator import Estimator, Fit
+from jaxcop.estimation._loglinear.newton import Solution, solve
+from jaxcop.estimation._loglinear.terms import FAMILIES, build_model
 
 _LIMITS = {"size": (16, 256), "frequencies": (1, 40)}
 _LARGEST_SCORE = 3.3
@@ -77,7 +78,7 @@ class LogSpline(Estimator):
     @property
     def basis(self) -> Spline:
         """The hat functions of both axes."""
-        return _hats(self.size)
+        return Spline.for_tails(self.size, _LARGEST_SCORE)
 
     def resolve(self, rows: int, dim: int) -> "LogSpline":
         if dim != 2:
@@ -111,12 +112,6 @@ def _fit(estimator: LogSpline, shares: Array, nobs: Array) -> tuple[Copula, Solu
 
 def _scores(size: int) -> np.ndarray:
     return np.linspace(-_LARGEST_SCORE, _LARGEST_SCORE, size)
-
-
-@lru_cache
-def _hats(size: int) -> Spline:
-    """Knots evenly spaced on the normal scale, the two outermost moved to 0 and 1."""
-    return Spline(normal_cdf(_scores(size)[1:-1]))
 
 
 def _with_margins(shares: Array, mass: np.ndarray) -> Array:

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from functools import lru_cache
 from typing import Any, final
 
 import jax
@@ -12,17 +11,17 @@ from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 from jax.scipy.special import ndtri
 
-from jaxcop._copula.copula import Copula
-from jaxcop._copula.factor import FactorCopula
-from jaxcop._copula.mixture import Mixture
+from jaxcop._copula.factor.copula import FactorCopula
+from jaxcop._copula.factor.mixture import Mixture
+from jaxcop._copula.tensor.copula import Copula
+from jaxcop._data.sample import Sample
 from jaxcop._util.arrays import eps, matmul, transform
 from jaxcop._util.blocks import sum_blocks
+from jaxcop._util.checks import check_limits
 from jaxcop._util.pytree import options
 from jaxcop.admissibility._balance import balance
 from jaxcop.bases import Legendre, Spline
-from jaxcop.estimation._estimator import Estimator, Fit, check_limits
-from jaxcop.estimation._logspline_terms import normal_cdf
-from jaxcop.estimation._sample import Sample
+from jaxcop.estimation._estimator import Estimator, Fit
 
 _LIMITS = {"size": (4, 64), "order": (0, 12), "max_steps": (1, 100_000)}
 _LARGEST_SCORE = 2.8
@@ -108,7 +107,7 @@ def _estimate(estimator: OneFactor, sample: Sample) -> Fit:
 # The solver and its derivative call these two many times, and jit traces each only once.
 @jax.jit
 def _links(estimator: OneFactor, parameters: Array, n: Array) -> Copula:
-    basis, order = _hats(estimator.size), estimator.order
+    basis, order = Spline.for_tails(estimator.size, _LARGEST_SCORE), estimator.order
     scores = jnp.asarray(_scores(basis.size), parameters.dtype)
     polynomials = Legendre(order + 1).values(basis.breaks)[:, 1:]
 
@@ -188,8 +187,3 @@ def _tolerance(x: Array) -> float:
 
 def _scores(size: int) -> np.ndarray:
     return np.linspace(-_LARGEST_SCORE, _LARGEST_SCORE, size)
-
-
-@lru_cache
-def _hats(size: int) -> Spline:
-    return Spline(normal_cdf(_scores(size)[1:-1]))

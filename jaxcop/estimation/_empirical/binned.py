@@ -11,16 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop._copula.copula import Copula
-from jaxcop._copula.frames import MAX_COEFFICIENTS, per_axis
+from jaxcop._copula.tensor.copula import Copula
+from jaxcop._copula.tensor.frames import MAX_COEFFICIENTS, per_axis
+from jaxcop._data.ranks import count_traced, intervals
+from jaxcop._data.sample import Sample, outer_sum
 from jaxcop._util.arrays import divide, invalidate, is_concrete, matmul, transform
 from jaxcop._util.blocks import sum_blocks
 from jaxcop._util.pytree import options
 from jaxcop.bases import Basis, Bernstein, Checkerboard
 from jaxcop.bases._basis import MAX_SIZE
 from jaxcop.estimation._estimator import Estimator, Fit
-from jaxcop.estimation._ranks import count_traced, intervals
-from jaxcop.estimation._sample import Sample, outer_sum
 
 # Cross-validation chooses among the divisors of the first of these whose tensor is small enough.
 _FINEST = (96, 48, 24, 12, 8, 6, 4, 3, 2)

@@ -9,15 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop._copula.evaluation import Bases
-from jaxcop._copula.frames import free_entries, from_orthonormal, per_axis, with_uniform_margins
+from jaxcop._copula.tensor.frames import (
+    free_entries,
+    from_orthonormal,
+    per_axis,
+    with_uniform_margins,
+)
+from jaxcop._data.sample import Sample, outer_sum
 from jaxcop._util.arrays import transform
 from jaxcop._util.pytree import options
 from jaxcop.admissibility._project import project_within
 from jaxcop.bases import Basis
-from jaxcop.estimation import _selection as selection
+from jaxcop.bases._basis import Bases
 from jaxcop.estimation._estimator import Estimator, Fit
-from jaxcop.estimation._sample import Sample, outer_sum
+from jaxcop.estimation._series import selection
 
 _RULES = ("lscv", "lscv_per_axis", "spearman")
 

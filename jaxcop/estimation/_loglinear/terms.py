@@ -1,18 +1,15 @@
 """The terms of LogSpline's log density, and their priors, on a grid of normal scores."""
 
-from statistics import NormalDist
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcop._util.arrays import outer, transform
-from jaxcop.estimation._loglinear import Model
+from jaxcop._util.quadrature import normal_cdf
+from jaxcop.estimation._loglinear.newton import Model
 
 FAMILIES = 7
 _RIDGE_DEGREE = 4
-
-normal_cdf = np.vectorize(NormalDist().cdf, otypes=[float])
 
 
 def build_model(table: Array, scores: np.ndarray, frequencies: int) -> Model:

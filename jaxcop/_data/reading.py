@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcop._data.table import Column, check_shape, read_column, read_columns, working_dtype
 from jaxcop._util.arrays import float_dtype, is_concrete
-from jaxcop._util.table import Column, check_shape, read_column, read_columns, working_dtype
 
 
 class Data(NamedTuple):

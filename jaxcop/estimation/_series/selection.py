@@ -4,10 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop._copula.evaluation import Bases
+from jaxcop._data.ranks import count_traced, intervals
+from jaxcop._data.sample import Sample
 from jaxcop._util.arrays import along, eps, outer
-from jaxcop.estimation._ranks import count_traced, intervals
-from jaxcop.estimation._sample import Sample
+from jaxcop.bases._basis import Bases
 
 
 def lscv_terms(A: Array, squares: Array, n: Array) -> Array:

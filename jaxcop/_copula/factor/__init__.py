@@ -1,0 +1,1 @@
+"""Variables that are independent given one factor."""

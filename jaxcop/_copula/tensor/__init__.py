@@ -1,0 +1,1 @@
+"""The copula defined by bases and a tensor of coefficients."""

@@ -1,0 +1,36 @@
+"""Checks of static arguments."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxcop._util.arrays import is_concrete
+
+
+def whole(value: Any, name: str, least: int, most: int | None = None) -> int:
+    """`value` as an int, or a `ValueError` if it is traced, fractional or out of its range."""
+    integer = isinstance(value, int | np.integer) and not isinstance(value, bool)
+    if not integer or value < least or (most is not None and value > most):
+        span = f"of at least {least}" if most is None else f"from {least} to {most}"
+        raise ValueError(f"{name} must be a whole number, a static int {span}, but got {value!r}.")
+    return int(value)
+
+
+def check_limits(options: Any, limits: Mapping[str, tuple[int, int]]) -> None:
+    """Refuse an attribute of `options` that is not a whole number between its limits."""
+    for name, (least, most) in limits.items():
+        whole(getattr(options, name), name, least, most)
+
+
+def as_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
+    """A number of draws, or several, as a tuple. A float is taken if it is whole, as 1e4 is."""
+    sizes = np.atleast_1d(np.asarray(shape, object)).tolist() if is_concrete(shape) else [None]
+    sizes = [size.item() if getattr(size, "shape", None) == () else size for size in sizes]
+    if not all(isinstance(n, numbers.Real) and n >= 0 and n % 1 == 0 for n in sizes):  # type: ignore[operator]
+        raise ValueError(
+            f"The shape of a sample must hold static, non-negative integers, as in 1000 or "
+            f"(10, 100), but got {shape!r}."
+        )
+    return tuple(map(int, sizes))

@@ -1,0 +1,1 @@
+"""Estimators that count the ranks in cells."""

@@ -1,0 +1,1 @@
+"""Estimators that maximise a penalised likelihood by L-BFGS."""

@@ -1,0 +1,1 @@
+"""Estimators that fit a smooth log density on hat functions."""

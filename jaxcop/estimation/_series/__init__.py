@@ -1,0 +1,1 @@
+"""Estimators that expand the density in an orthonormal series."""
