@@ -1,6 +1,6 @@
 """Take data to the copula scale, by their ranks or by known margins."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -9,18 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcop._data.incomplete import incomplete_boxes
 from jaxcop._data.ranks import Counts, count_on_host, count_traced, intervals
 from jaxcop._data.reading import Data, read
 from jaxcop._data.sample import Sample
 from jaxcop._util.arrays import invalidate, is_concrete, namespace
-from jaxcop._util.blocks import pad_rows, rounded_rows
+from jaxcop._util.blocks import pad_rows
 
 RANK_RULES = ("interval", "rank/n", "rank/(n+1)")
 
 Margins = str | Sequence[Any]
 
 
-def pseudo_obs(x: Any, *, weights: Any = None, nan_policy: str = "raise") -> Array:
+def pseudo_obs(
+    x: Any, *, weights: Any = None, nan_policy: str = "raise", censored: Any = None
+) -> Array:
     """Ranks over n + 1, column by column, with ties given their average rank.
 
     Concrete data are ranked in their own precision, so large integers, timestamps and float64
@@ -30,7 +33,14 @@ def pseudo_obs(x: Any, *, weights: Any = None, nan_policy: str = "raise") -> Arr
         x: `(n, d)`, in any form that `fit` takes.
         weights: Frequencies, `(n,)`.
         nan_policy: With `"omit"`, a row with a missing value is left out of the ranks and comes
-            back as NaN.
+            back as NaN. With `"keep"`, each column is ranked among the values that it has, and
+            only the gaps come back as NaN.
+        censored: As in `fit`. The ranks are then those of Kaplan and Meier's estimate, or of
+            Turnbull's, and a censored value gets the middle of the ranks that it may have. That
+            serves a picture, but weakens dependence: to estimate it, give `fit` the raw data.
+
+    Returns:
+        `(n, d)`, strictly between 0 and 1.
 
     Raises:
         ValueError: For the faults that `fit` refuses. Under `jit` or `vmap` the result is NaN.
@@ -41,12 +51,11 @@ def pseudo_obs(x: Any, *, weights: Any = None, nan_policy: str = "raise") -> Arr
          [0.75  0.625]
          [0.5   0.25 ]]
     """
-    data = read(x, weights, nan_policy, least_columns=1)
+    data = read(x, weights, nan_policy, least_columns=1, boxes=True, censored=censored)
+    if data.ranges is not None:
+        return _incomplete_ranks(data)
     sample, ok = to_sample(data, "rank/(n+1)")
-    if isinstance(data.values, list):
-        gaps = np.any([column.missing for column in data.values], axis=0)
-    else:
-        gaps = jnp.isnan(data.values).any(axis=1)
+    gaps = data.missing.any(axis=1)
     if ok is True and is_concrete(sample):
         return jax.device_put(
             np.where(gaps[:, None], np.nan, np.asarray(sample.lower)[: len(gaps)])
@@ -54,21 +63,42 @@ def pseudo_obs(x: Any, *, weights: Any = None, nan_policy: str = "raise") -> Arr
     return invalidate(ok, jnp.where(gaps[:, None], jnp.nan, sample.lower[: len(gaps)]))
 
 
+def _incomplete_ranks(data: Data) -> Array:
+    assert data.spans is not None
+    n, known = data.shape[0], data.spans.known
+    weights = _weights(data)[:, None]
+    counts = jnp.where(known, weights, 0).sum(axis=0, keepdims=True)
+    lower, upper = (corner[:n] for corner in incomplete_boxes(data, reweigh=False))
+    if data.ranges is not None and data.ranges.missing is None:
+        known = ~data.missing.any(axis=1, keepdims=True)
+    return invalidate(data.ok, jnp.where(known, _mid_ranks(lower, upper, counts), jnp.nan))
+
+
+def _weights(data: Data) -> Any:
+    n, dtype = data.shape[0], data.dtype
+    return np.ones(n, dtype) if data.weights is None else data.weights.astype(dtype)
+
+
+def _mid_ranks(lower: Array, upper: Array, n: Array) -> Array:
+    return (n * (lower + upper) + 1) / (2 * (n + 1))
+
+
 def to_sample(data: Data, margins: Margins = "interval") -> tuple[Sample, Any]:
     """The sample, and `True` or the traced verdict on the data.
 
     Concrete data are padded with rows of weight zero, so that nearby sizes share compiled code.
     """
-    n, dtype = data.shape[0], data.dtype
-    rows = rounded_rows(n) if data.ok is True else n
-    weights = np.ones(n, dtype) if data.weights is None else data.weights.astype(dtype)
+    rows, weights = data.padded_rows, _weights(data)
     if not (isinstance(margins, str) and margins in RANK_RULES):
-        u, inside = known_margins(data, margins, weights)
-        u = pad_rows(u, rows, 0.5)
-        sample = jax.device_put(Sample(u, u, pad_rows(weights, rows, 0)))
+        *corners, inside = _known_boxes(data, margins, weights)
+        lower, upper = (pad_rows(corner, rows, 0.5) for corner in corners)
+        sample = jax.device_put(Sample(lower, upper, pad_rows(weights, rows, 0)))
         if data.ok is True and inside is True:
             return sample, True
-        return sample, data.ok & inside & _varies(sample)
+        return sample, data.ok & inside & (data.ranges is not None or _varies(sample))
+    if data.spans is not None:
+        exact, weights = pad_rows(data.spans.exact, rows, 0), pad_rows(weights, rows, 0)
+        return _by_rule(Sample(*incomplete_boxes(data), weights), exact, margins), data.ok
     if isinstance(data.values, list):
         counts = count_on_host([column.values for column in data.values], rows)
     else:
@@ -84,10 +114,18 @@ def _ranked(counts: Counts, weights: Array, rule: str, weighted: bool) -> Sample
         lower, upper = intervals(counts, weights)
     else:
         lower, upper = (jnp.minimum(count.astype(n.dtype) / n, 1) for count in counts)
+    return _by_rule(Sample(lower, upper, weights), True, rule)
+
+
+@partial(jax.jit, static_argnums=2)
+def _by_rule(sample: Sample, exact: Any, rule: str) -> Sample:
+    """The sample with the boxes of its `exact` entries shrunk to the points of a rank rule."""
     if rule == "interval":
-        return Sample(lower, upper, weights)
-    u = upper if rule == "rank/n" else (n * (lower + upper) + 1) / (2 * (n + 1))
-    return Sample(u, u, weights)
+        return sample
+    u = sample.upper if rule == "rank/n" else _mid_ranks(sample.lower, sample.upper, sample.nobs)
+    return Sample(
+        *(jnp.where(exact, u, end) for end in (sample.lower, sample.upper)), sample.weights
+    )
 
 
 @jax.jit
@@ -98,14 +136,30 @@ def _varies(sample: Sample) -> Array:
     return jnp.all(top.max(axis=0) > bottom.min(axis=0))
 
 
-def known_margins(data: Data, margins: Margins, weights: Any) -> tuple[Any, Any]:
+def _known_boxes(data: Data, margins: Margins, weights: Any) -> tuple[Any, Any, Any]:
+    """The corners of the boxes under known margins, and the verdict of `known_margins`."""
+    u, inside = known_margins(data, margins, weights)
+    if (ranges := data.ranges) is None:
+        return u, u, inside
+    top = u
+    if ranges.upper is not None:
+        top, also = known_margins(data, margins, weights, ranges.upper)
+        inside = inside & also
+    xp = np if is_concrete(u, top, ranges) else jnp
+    missing, right, left = (False if flag is None else flag for flag in ranges[:3])
+    return xp.where(missing | left, 0, u), xp.where(missing | right, 1, top), inside
+
+
+def known_margins(
+    data: Data, margins: Margins, weights: Any, columns: Any = None
+) -> tuple[Any, Any]:
     """The data on the copula scale, and `True` or the traced verdict that they lie in the cube."""
-    if isinstance(data.values, list):
-        names, columns, _ = zip(*data.values, strict=True)
-    else:
-        names, columns = tuple(range(data.shape[1])), jnp.unstack(data.values, axis=1)
+    names, columns, gaps = data.names, columns or data.columns, data.missing
+    if not is_concrete(columns):
+        # A NaN that is left out must not reach the gradient of a margin's parameters.
+        columns = [jnp.where(gaps[:, k], jnp.ones_like(x), x) for k, x in enumerate(columns)]
     if not isinstance(margins, str) and np.iterable(margins) and len(margins) == len(columns):
-        cdfs: list[Any] = [getattr(margin, "cdf", margin) for margin in margins]
+        cdfs = list(map(_cdf, margins, names))
         columns = tuple(cdf(column) for cdf, column in zip(cdfs, columns, strict=True))
     elif margins != "uniform":
         raise ValueError(
@@ -115,7 +169,7 @@ def known_margins(data: Data, margins: Margins, weights: Any) -> tuple[Any, Any]
     xp = np if is_concrete(columns) else jnp
     u = xp.stack([xp.asarray(column).astype(data.dtype) for column in columns], axis=1)
     inside = (u >= 0) & (u <= 1)
-    faulty = ~inside & (weights != 0)[:, None]
+    faulty = ~inside & ~gaps & (weights != 0)[:, None]
     if is_concrete(faulty) and faulty.any():
         row, k = np.argwhere(faulty)[0]
         raise ValueError(
@@ -123,4 +177,22 @@ def known_margins(data: Data, margins: Margins, weights: Any) -> tuple[Any, Any]
             "is expected. These look like raw data: leave `margins` at its default to rank them, "
             "or give their distribution functions."
         )
-    return namespace(u).where(inside, u, 0.5), is_concrete(faulty) or ~faulty.any()
+    return namespace(u).where(inside & ~gaps, u, 0.5), is_concrete(faulty) or ~faulty.any()
+
+
+def _cdf(margin: Any, name: Any) -> Callable[[Any], Any]:
+    # SciPy's families have a `cdf`, which takes the standard parameters without a word.
+    ancestors = {cls.__name__ for cls in type(margin).__mro__}
+    family = "rv_generic" in ancestors and not ancestors & {"rv_histogram", "rv_sample"}
+    if family and type(margin).__module__.startswith("scipy."):
+        raise ValueError(
+            f"The margin of column {name!r} is the SciPy family {margin.name}, without "
+            f"parameters. Give them, as in {margin.name}(*{margin.name}.fit(column)), or leave "
+            "`margins` at its default to rank the data."
+        )
+    if not callable(cdf := getattr(margin, "cdf", margin)):
+        raise ValueError(
+            f"The margin of column {name!r} must be a distribution function, or have a `cdf` "
+            f"method, but it is {margin!r}."
+        )
+    return cdf

@@ -1,5 +1,6 @@
 """Estimators: from data to a copula."""
 
+from jaxcop._data.censoring import Censoring
 from jaxcop._data.margins import pseudo_obs
 from jaxcop._data.sample import Sample
 from jaxcop.estimation._compare import Comparison, compare
@@ -21,6 +22,7 @@ from jaxcop.estimation._series.positive_part import PositivePart, positive_part
 from jaxcop.estimation._series.series import Series
 
 __all__ = [
+    "Censoring",
     "Comparison",
     "EmpiricalBernstein",
     "EmpiricalBeta",

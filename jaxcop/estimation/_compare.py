@@ -19,8 +19,9 @@ from jaxcop._util.blocks import map_blocks
 from jaxcop._util.checks import whole
 from jaxcop._util.pytree import pytree, static
 from jaxcop._util.stencil import Stencil, section
+from jaxcop.estimation._choice import Method, as_estimator
 from jaxcop.estimation._estimator import Estimator
-from jaxcop.estimation._fit import default_estimator, fit
+from jaxcop.estimation._fit import fit, settle
 
 
 @pytree
@@ -65,13 +66,14 @@ class Comparison:
 
 def compare(
     x: Any,
-    estimators: Sequence[Estimator | None] | Mapping[str, Estimator | None],
+    estimators: Sequence[Method] | Mapping[str, Method],
     key: Array,
     *,
     folds: int = 5,
     weights: Any = None,
     margins: Margins = "interval",
     nan_policy: str = "raise",
+    censored: Any = None,
 ) -> Comparison:
     """The cross-validated log-likelihood of several estimators, all on the same random folds.
 
@@ -80,8 +82,8 @@ def compare(
     a `Copula` is scored at the centre of the box. Rows are taken to be independent.
 
     Args:
-        x: `(n, d)`. It, `weights`, `margins` and `nan_policy` are as in `fit`, faults included. A
-            weighted row stays whole in one fold.
+        x: `(n, d)`. It, `weights`, `margins`, `nan_policy` and `censored` are as in `fit`, faults
+            included. A weighted row stays whole in one fold.
         estimators: A list, or a dict by name. `None` stands for the default of `fit`.
         key: A JAX random key, which deals the rows into folds.
         folds: From 2 to n.
@@ -93,18 +95,20 @@ def compare(
         >>> result.names[result.best]
         'size 8'
     """
-    data = read(x, weights, nan_policy)
+    data = read(x, weights, nan_policy, boxes=True, censored=censored)
     rows, dim = data.shape
     names, methods = _labelled(estimators, dim)
     folds = whole(folds, "folds", 2, rows)
     for method in methods:
-        method.resolve(rows, dim)
+        settle(method, data)
     sample, ok = to_sample(data, margins)
     sample, held_out = _deal(sample, key, rows, folds)
 
     def score(method: Estimator, held_out: Array) -> tuple[Array, Array]:
         training = jnp.where(held_out, 0, sample.weights)
-        result = fit(x, method, weights=training, margins=margins, nan_policy=nan_policy)
+        result = fit(
+            x, method, weights=training, margins=margins, nan_policy=nan_policy, censored=censored
+        )
         return jnp.where(held_out, _log_density(result.copula, sample), 0), result.converged
 
     def cross_validate(method: Estimator) -> tuple[Array, Array]:
@@ -125,12 +129,12 @@ def _labelled(estimators: Any, dim: int) -> tuple[tuple[str, ...], list[Estimato
     named = isinstance(estimators, Mapping)
     values = estimators.values() if named else estimators
     given = list(values) if np.iterable(values) else []
-    if not given or not all(one is None or isinstance(one, Estimator) for one in given):
+    if not given or not all(one is None or isinstance(one, Estimator | type) for one in given):
         raise ValueError(
             "estimators must be a list or dict of one or more estimators, such as "
             f"[LogSpline(), Series(Legendre(11))], not {estimators!r}."
         )
-    methods = [one or default_estimator(dim) for one in given]
+    methods = [as_estimator(one, dim) for one in given]
     return tuple(map(str, estimators if named else methods)), methods
 
 

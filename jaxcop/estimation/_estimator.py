@@ -45,6 +45,15 @@ class Estimator(abc.ABC):
         """Whether the scale of the weights matters, as it does for any choice of smoothing."""
         return True
 
+    @property
+    def uses_boxes(self) -> bool:
+        """Whether a row counts by the copula's mass on its box, not as if spread evenly over it.
+
+        Spreading a row over a wide box passes it off as independent. So `fit` gives censored
+        values and gaps only to an estimator that says True here.
+        """
+        return False
+
     @abc.abstractmethod
     def estimate(self, sample: Sample) -> Fit:
         """Fit a checked sample, in pure JAX.

@@ -5,22 +5,22 @@ from typing import Any
 import jax
 
 from jaxcop._data.margins import Margins, to_sample
-from jaxcop._data.reading import read
+from jaxcop._data.reading import Data, read
 from jaxcop._util.arrays import invalidate, is_concrete
+from jaxcop.estimation._choice import Method, as_estimator
 from jaxcop.estimation._estimator import Estimator, Fit
-from jaxcop.estimation._loglinear.logspline import LogSpline
-from jaxcop.estimation._loglinear.tensorspline import TensorSpline
 
 _invalidate = jax.jit(invalidate)
 
 
 def fit(
     x: Any,
-    estimator: Estimator | None = None,
+    estimator: Method = None,
     *,
     weights: Any = None,
     margins: Margins = "interval",
     nan_policy: str = "raise",
+    censored: Any = None,
 ) -> Fit:
     """Estimate the copula of raw data.
 
@@ -37,12 +37,21 @@ def fit(
             the column's empirical distribution function. `"rank/n"` is F(x), and `"rank/(n+1)"` is
             `pseudo_obs`. `"uniform"` takes `x` as it is. A sequence gives each column's known
             distribution function, or an object with a `cdf` method.
-        nan_policy: `"raise"`, or `"omit"` to leave out the rows with a missing value.
+        nan_policy: `"raise"`; `"omit"` to leave out the rows with a missing value; or `"keep"` to
+            use what else they hold. A gap is then the range `[0, 1]`.
+        censored: A mask shaped as `x`, or a dict of masks for some columns. True means that the
+            true value is at least the one recorded: its range is `[F(x), 1]`, with F by Kaplan and
+            Meier. For left-censored values and intervals pass an `estimation.Censoring`. Censoring
+            is taken to be independent of the values.
+
+    Returns:
+        A `Fit`, whose `copula` is the estimate.
 
     Raises:
         ValueError: For a missing or infinite value, a constant or non-numeric column, too few rows
-            or a negative weight, naming where. Under `jit` or `vmap` values cannot raise: that
-            replication alone gets NaN coefficients and `converged=False`.
+            or a negative weight, naming where; for a wholly censored column, a mask of the wrong
+            shape, or an estimator that cannot use censored values or gaps. Under `jit` or `vmap`
+            values cannot raise: that replication alone gets NaN coefficients and `converged=False`.
 
     Example:
         >>> x = jc.reference.Clayton(2.0).sample(jax.random.key(0), (500,))
@@ -50,13 +59,13 @@ def fit(
         >>> print(result.converged, abs(jc.kendall_tau(result.copula) - 0.5) < 0.07)
         True True
     """
-    if estimator is not None and not isinstance(estimator, Estimator):
-        raise ValueError(
-            f"The second argument must be an estimator, such as Series(Legendre(11)), not "
-            f"{type(estimator).__name__}. Put all the variables in x, as columns."
-        )
-    data = read(x, weights, nan_policy)
-    estimator = (estimator or default_estimator(data.shape[1])).resolve(*data.shape)
+    data = read(x, weights, nan_policy, boxes=True, censored=censored)
+    return fit_data(data, estimator, margins)
+
+
+def fit_data(data: Data, method: Method, margins: Margins = "interval") -> Fit:
+    """`fit`, for a table that has been read."""
+    estimator = settle(method, data)
     sample, ok = to_sample(data, margins)
     if estimator.uses_nobs and data.weights is not None:
         if not is_concrete(data.weights):
@@ -70,6 +79,15 @@ def fit(
     return result if ok is True else _invalidate(ok, result)
 
 
-def default_estimator(dim: int) -> Estimator:
-    """What `fit` uses for `dim` variables when it is not told."""
-    return LogSpline() if dim == 2 else TensorSpline()
+def settle(method: Method, data: Data) -> Estimator:
+    """The resolved estimator for this table, or a `ValueError` if it cannot serve."""
+    estimator = as_estimator(method, data.shape[1]).resolve(*data.shape)
+    if data.ranges is not None and not estimator.uses_boxes:
+        gaps = data.ranges.missing is not None
+        raise ValueError(
+            f"{type(estimator).__name__} cannot use {'gaps' if gaps else 'censored values'}: it "
+            "would spread each evenly over its range, and so weaken the dependence. Use an "
+            "estimator whose `uses_boxes` is True, such as the default or a parametric family"
+            + (', or pass nan_policy="omit".' if gaps else ".")
+        )
+    return estimator

@@ -29,6 +29,7 @@ PUBLIC = {
         principal_coordinates rank reduce_rank
     """,
     "jaxcop.estimation": """
+        Censoring
         Comparison EmpiricalBernstein EmpiricalBeta EmpiricalCheckerboard Estimator Fit Generator
         LogSpline MaximumLikelihood OneFactor PositivePart Sample Series SeriesSums TensorSpline
         accumulate compare empirical_copula fit positive_part pseudo_obs

@@ -69,6 +69,10 @@ class OneFactor(Estimator):
     def __post_init__(self) -> None:
         check_limits(self, _LIMITS)
 
+    @property
+    def uses_boxes(self) -> bool:
+        return True
+
     def estimate(self, sample: Sample) -> Fit:
         return _estimate(self, sample)
 

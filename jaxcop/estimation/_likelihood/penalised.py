@@ -93,6 +93,10 @@ class MaximumLikelihood(Estimator):
             )
         return self
 
+    @property
+    def uses_boxes(self) -> bool:
+        return True
+
     def estimate(self, sample: Sample) -> Fit:
         return _fit(self, sample)
 

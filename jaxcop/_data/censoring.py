@@ -1,0 +1,210 @@
+"""Read which entries of a table are known only to lie in a range."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxcop._data.ranks import Counts, count_on_host, count_traced
+from jaxcop._data.table import Column, read_column, split_columns
+from jaxcop._util.arrays import is_concrete, namespace
+
+# Anything that `fit` takes as data, or a dict of some columns by name or position.
+Table = ArrayLike | Mapping[Any, Any] | Any
+
+
+class Censoring(NamedTuple):
+    """What is known of the true values behind a table `x`: the general form of `censored=`.
+
+    Each field is shaped as `x`, or is a dict or frame of only some columns. An entry that no field
+    marks is exact. A plain mask stands for `Censoring(right=mask)`.
+
+    Attributes:
+        right: True where the value lies in `(x, ∞)`, as a claim that reached its limit does. As
+            Kaplan & Meier (1958) have it, such a value ranks above an exact one that it ties with.
+        left: True where the value lies in `(−∞, x]`, as one under a detection limit does.
+        upper: Where this exceeds `x`, the value lies in `(x, upper]`. It may be infinite. Where it
+            equals `x` or is missing, it says nothing.
+
+    Example:
+        >>> x = np.array([[1.0, 5.0], [2.0, 6.0], [3.0, 7.0], [4.0, 8.0]])
+        >>> under_the_limit = jc.estimation.Censoring(left={0: [False, True, False, False]})
+        >>> print(jc.pseudo_obs(x, censored=under_the_limit)[:, 0])
+        [0.3 0.3 0.6 0.8]
+    """
+
+    right: Table | None = None
+    left: Table | None = None
+    upper: Table | None = None
+
+
+class Ranges(NamedTuple):
+    """The entries that are not exact, as `(n, d)` flags of which at most one holds for an entry.
+
+    Attributes:
+        missing: Nothing is known. `None`, here and below, means that no entry is of this kind.
+        right: The value is above the one recorded.
+        left: The value is at most the one recorded.
+        between: The value is above the one recorded, and at most `upper`.
+        upper: One vector for each column, equal to the data except `between`.
+    """
+
+    missing: Any = None
+    right: Any = None
+    left: Any = None
+    between: Any = None
+    upper: Any = None
+
+
+class Spans(NamedTuple):
+    """Each entry as a run of *slots*, the places in its sorted column. All fields are `(n, d)`.
+
+    Tied values keep their mass in the first of their slots. One more slot, the last, is for the
+    mass beyond all recorded values.
+
+    Attributes:
+        start: The first slot that may hold the true value.
+        stop: One past the last.
+        home: The slot of the greatest value that the entry allows.
+        exact: Whether the entry is its true value.
+        known: Whether it says anything at all.
+    """
+
+    start: Any
+    stop: Any
+    home: Any
+    exact: Any
+    known: Any
+
+
+def read_ranges(values: Any, censored: Any, missing: Any) -> tuple[Ranges | None, Any]:
+    """The ranges, or `None` if all entries are exact, and flags for contradictory entries.
+
+    Args:
+        values: A list of `Column`, or a traced `(n, d)` array.
+        censored: As in `fit`.
+        missing: `(n, d)` flags for the gaps that are to be kept, or `None`.
+    """
+    given = censored if isinstance(censored, Censoring) else Censoring(right=censored)
+    if not isinstance(values, list):
+        flags = jnp.isnan(values)
+        values = [Column(k, values[:, k], flags[:, k]) for k in range(values.shape[1])]
+    xp = np if is_concrete(values, given) else jnp
+    present = ~xp.stack([column.missing for column in values], axis=1)
+    right, left = (_mask(table, values, xp) & present for table in (given.right, given.left))
+    faulty, between, upper = right & left, None, None
+    if given.upper is not None:
+        upper, between, endless, reversed_ = _upper_ends(given.upper, values, xp)
+        faulty = faulty | reversed_ | (between & (right | left)) | (endless & left)
+        right = right | endless
+    if given.right is None and given.upper is None:
+        right = None
+    flags = [missing, right, None if given.left is None else left, between]
+    missing, right, left, between = (
+        None if flag is None or (is_concrete(flag) and not flag.any()) else flag for flag in flags
+    )
+    ranges = Ranges(missing, right, left, between, None if between is None else upper)
+    return None if all(field is None for field in ranges) else ranges, faulty
+
+
+def find_spans(values: Any, ranges: Ranges) -> Spans:
+    """The spans of a table's entries."""
+    concrete = isinstance(values, list)
+    columns = [c.values for c in values] if concrete else jnp.unstack(values, axis=1)
+    n = len(columns[0])
+    if ranges.upper is not None:
+        columns = [_join(*pair) for pair in zip(columns, ranges.upper, strict=True)]
+    last = len(columns[0])
+    if is_concrete(columns):
+        counts = count_on_host(columns, last)
+    else:
+        counts = count_traced(jnp.stack(columns, axis=1, dtype=_widest(columns)))
+    own, top = (Counts(*(count[part] for count in counts)) for part in (np.s_[:n], np.s_[-n:]))
+    xp = np if is_concrete(counts, ranges) else jnp
+    missing, right, left, between = (
+        np.zeros(own.below.shape, bool) if flag is None else flag for flag in ranges[:4]
+    )
+    start = xp.where(missing | left, 0, xp.where(right | between, own.up_to, own.below))
+    stop = xp.where(missing | right, last + 1, top.up_to)
+    home = xp.where(missing | right, last, top.below)
+    return Spans(start, stop, home, ~(missing | right | left | between), ~missing)
+
+
+def _widest(columns: Any) -> np.dtype:
+    return jnp.result_type(np.result_type(*(column.dtype for column in columns)))
+
+
+def _join(lower: Any, upper: Any) -> Any:
+    xp = np if is_concrete(lower, upper) else jnp
+    return xp.concatenate([xp.asarray(lower, upper.dtype), upper])
+
+
+def _mask(table: Any, values: list[Column], xp: Any) -> Any:
+    flags = [np.zeros(len(column.values), bool) for column in values]
+    for k, (_, marks, unknown) in _match(table, values, "censored").items():
+        if is_concrete(marks) and (odd := (marks != 0) & (marks != 1) & ~unknown).any():
+            raise ValueError(
+                f"censored holds {marks[odd.argmax()]} in row {odd.argmax()} of column "
+                f"{values[k].name!r}, but it is a mask: True where the true value is at least the "
+                "one recorded. For left-censored values and intervals, pass an "
+                "estimation.Censoring."
+            )
+        flags[k] = marks.astype(bool) & ~unknown
+    return xp.stack(flags, axis=1)
+
+
+def _upper_ends(table: Any, values: list[Column], xp: Any) -> tuple[Any, ...]:
+    """The ends, and flags for those that are finite and above x, infinite, and below x."""
+    given, ends, flags = _match(table, values, "Censoring.upper"), [], []
+    for k, (_, lower, missing) in enumerate(values):
+        _, upper, unknown = given.get(k, values[k])
+        dtype = np.result_type(lower.dtype, upper.dtype) if xp is np else _widest([lower, upper])
+        lower, upper = xp.asarray(lower, dtype), xp.asarray(upper, dtype)
+        upper = xp.where(unknown | missing, lower, upper)
+        endless = (upper > lower) & xp.isinf(upper)
+        ends.append(xp.where(endless, lower, upper))
+        flags.append(xp.stack([(upper > lower) & ~endless, endless, upper < lower]))
+    return ends, *xp.stack(flags, axis=-1)
+
+
+def _match(table: Any, values: list[Column], argument: str) -> dict[int, Column]:
+    """The columns of a table that goes with the data, by their position in the data."""
+    if table is None:
+        return {}
+    names, n = [column.name for column in values], len(values[0].values)
+    shape, example = (n, len(names)), f"{{{names[0]!r}: one entry for each row}}"
+    if isinstance(table, Mapping):
+        series = dict(table)
+    elif hasattr(table, "columns"):
+        series = dict(split_columns(table, 1, False))
+        if len(series) == len(names) and not series.keys() & set(names):
+            series = dict(zip(names, series.values(), strict=True))
+    elif (found := np.shape(table) if is_concrete(table) else jnp.asarray(table).shape) == shape:
+        parts = split_columns(table, 1, False) if is_concrete(table) else enumerate(table.T)
+        series = {name: part for name, (_, part) in zip(names, parts, strict=True)}
+    else:
+        raise ValueError(
+            f"{argument} must have the shape of the data, {shape}, with an entry for each of the "
+            f"columns {names}, but got {found}. To mark only some columns, pass a dict such as "
+            f"{example}."
+        )
+    for name, part in series.items():
+        if name not in names:
+            raise ValueError(
+                f"{argument} names the column {name!r}, but the data's columns are {names}. "
+                f"Use their names, as in {example}."
+            )
+        if np.shape(part) != (n,):
+            raise ValueError(
+                f"{argument} has shape {np.shape(part)} for column {name!r}. Give it one entry for "
+                f"each of the {n} rows."
+            )
+    return {names.index(name): _column(name, part) for name, part in series.items()}
+
+
+def _column(name: Any, series: Any) -> Column:
+    if is_concrete(series):
+        return read_column(name, series)
+    return Column(name, series, namespace(series).isnan(series))
