@@ -16,7 +16,7 @@ from jaxcop._util.checks import whole
 from jaxcop.estimation import Estimator, Fit, fit
 from jaxcop.inference._ranked import FEWEST_ROWS, check_rows
 from jaxcop.inference._results import Interval, check_level
-from jaxcop.montecarlo._replicate import replicate
+from jaxcop.montecarlo._runner import run
 
 
 def bootstrap(
@@ -95,7 +95,7 @@ def bootstrap(
             return evaluate(jax.random.binomial(key, counts, 0.5, dtype=data.dtype))
         return evaluate(jax.random.permutation(key, data.shape[0]) < data.shape[0] // 2)
 
-    return _interval(evaluate(weights), replicate(half, key, resamples), level)
+    return _interval(evaluate(weights), run(half, key, resamples, local=True), level)
 
 
 def _counts(weights: Any) -> Any:

@@ -9,7 +9,7 @@ from jax import Array
 from jaxcop._data.ranks import Counts, count_on_host, count_traced
 from jaxcop._data.reading import read
 from jaxcop._data.sample import Sample
-from jaxcop.montecarlo._runner import _read_key
+from jaxcop.montecarlo._runner import read_key
 
 # With fewer rows than this, a method that is only valid asymptotically has nothing to go on.
 FEWEST_ROWS = 10
@@ -57,4 +57,4 @@ def check_rows(rows: float, fewest: int) -> None:
 
 def split_key(key: Any, count: int) -> Array:
     """`count` keys from one, which is checked as `replicate` would check it."""
-    return jax.random.split(_read_key(key), count)
+    return jax.random.split(read_key(key), count)

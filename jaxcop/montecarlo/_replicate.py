@@ -20,15 +20,18 @@ def replicate(
     combine: Callable[[Any, Any], Any] | None = None,
     chunk_size: int | None = None,
     memory: int | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
     progress: bool = False,
 ) -> Any:
     """Call `fn(key)` n times with independent keys, and stack the results on a new first axis.
 
     Replication i gets `jax.random.fold_in(key, i)`, whatever n, the chunks and the devices, so
-    these change the results by rounding at most. Each chunk runs under `vmap`. A second call with
-    the same `fn` and n does not compile again; to change arrays inside `fn` without compiling,
-    bind them with `jax.tree_util.Partial`.
+    these change the results by rounding at most. Each chunk runs under `vmap`.
+
+    Every call traces `fn` anew, so it sees the present value of whatever `fn` closes over. It
+    compiles only if the computation has changed: not for other arrays or scalars, nor for a new
+    lambda. A Python scalar inside the body of a loop or branch is part of the computation. What you
+    have wrapped in `jax.jit` keeps the values of its first trace, as it does anywhere.
 
     It works under `jit`, `vmap` and `grad`. It is then one compiled loop that shows no progress
     and is sharded only if `devices` is given.
@@ -42,10 +45,19 @@ def replicate(
             kept and returned. For a mean and its standard error, see `montecarlo.summarize`.
         chunk_size: The most replications in one chunk. The default follows from `memory`.
         memory: About how many bytes of temporaries a device may hold. By default a chunk fits the
-            cache of a CPU, where each core takes one, or 1 GiB of an accelerator.
-        devices: Where to run; by default all of `jax.devices()`. After `jax.distributed.initialize`
-            every process must make the same call, and each gets the whole result.
+            cache of a CPU, where each core takes one, or half the free memory of an accelerator.
+        devices: Where to run; by default on the mesh of `jax.set_mesh`, or else on all of
+            `jax.devices()`. After `jax.distributed.initialize` every process must make the same
+            call, and each gets the whole result. If `fn` closes over an array that lies on a mesh,
+            every replication runs on that whole mesh. To deal them out instead, bind the array with
+            `jax.tree_util.Partial`.
         progress: Whether to show a progress bar. It needs the extra `jaxcop[progress]`.
+
+    Returns:
+        The results, each array with a new first axis of length n; or with `combine` their total.
+
+    Raises:
+        ValueError: If `key` is not one key, a count is not a positive int, or n is 2³¹ or more.
 
     Example:
         >>> def mean_of_ten(key):
@@ -84,13 +96,16 @@ def summarize(
     *,
     chunk_size: int | None = None,
     memory: int | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
     progress: bool = False,
 ) -> Summary:
     """The mean and variance of `replicate(fn, key, n)`, in memory that does not grow with n.
 
     The arguments are those of `replicate`. Integers and booleans are averaged as floats, and a NaN
     in any replication gives NaN. The mean is differentiable.
+
+    Returns:
+        The count, and the mean, variance and standard error of each entry of a result.
 
     Example:
         >>> result = jc.montecarlo.summarize(jax.random.uniform, jax.random.key(0), 10_000)

@@ -1,11 +1,7 @@
 """Run replications in chunks: in one compiled loop under a trace, and from the host otherwise."""
 
-import os
-import re
-from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import nullcontext
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, nullcontext
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -15,28 +11,36 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
-from jax.tree_util import Partial
+from jax.tree_util import Partial, PyTreeDef
 
 from jaxcop._util.arrays import is_concrete
 from jaxcop._util.checks import whole
+from jaxcop._util.closures import Closure, capture
 from jaxcop._util.extras import import_extra
+from jaxcop.montecarlo import _devices, _launch
 from jaxcop.montecarlo._footprint import footprint
 
 Combine = Callable[[Any, Any], Any]
 
-# Bytes for one chunk: a CPU wants it in its cache, an accelerator wants few, large kernels.
-CPU_MEMORY = 2**22
-ACCELERATOR_MEMORY = 2**30
-
 _AXIS = "replications"
+# How many programs stay compiled.
+_KEPT = 32
+# A replication is taken to need at least this many bytes, for its key and its index.
+_LEAST_BYTES = 64
+
+
+class _Study(NamedTuple):
+    """The caller's functions, with the values that they close over now, and the key."""
+
+    fn: Closure
+    combine: Closure | None
+    key: Array
 
 
 class _Plan(NamedTuple):
     """What decides the compiled code. A round is one chunk of `size` on each device of `mesh`."""
 
-    structure: Any
-    lift: Callable[[Any], Any] | None
-    combine: Combine | None
+    study: PyTreeDef
     size: int
     mesh: Mesh | None
 
@@ -50,45 +54,60 @@ def run(
     key: Array,
     n: int,
     *,
-    lift: Callable[[Any], Any] | None = None,
+    lift: Callable[[Any], Any] = lambda result: result,
     combine: Combine | None = None,
-    chunk_size: int | None,
-    memory: int | None,
-    devices: Sequence[Any] | None,
-    progress: bool,
+    chunk_size: int | None = None,
+    memory: int | None = None,
+    devices: Sequence[jax.Device] | None = None,
+    progress: bool = False,
+    local: bool = False,
 ) -> Any:
-    """The results `lift(fn(fold_in(key, i)))` for i < n, stacked, or else merged by `combine`."""
+    """The results `lift(fn(fold_in(key, i)))` for i < n, stacked, or else merged by `combine`.
+
+    With `local` the default devices are those of this process alone. That is for an `fn` that holds
+    data, which may differ between processes. The other arguments are those of `replicate`.
+    """
     if not callable(fn):
         raise ValueError(f"fn must be a function of a key, not {type(fn).__name__}.")
-    key, n = _read_key(key), whole(n, "n", least=1)
+    key, n = read_key(key), whole(n, "n", least=1)
     if n >= 2**31:
         raise ValueError(f"n must be below 2³¹, not {n:,}. Make several calls, with split keys.")
-    jaxpr = jax.make_jaxpr(fn)(key)
-    arrays, structure = jax.tree.flatten(fn if isinstance(fn, Partial) else Partial(fn))
     # Inside jit even a constant key is traced by now, having passed through a compiled function.
-    traced = not is_concrete(key, arrays, jaxpr.consts)
-    # Under a trace the caller's computation has a placement already, and a mesh could clash.
-    pool = list(np.ravel(jax.devices()[: 1 if traced else None] if devices is None else devices))
-    if not pool or not all(isinstance(device, jax.Device) for device in pool):
-        raise ValueError(f"devices must list one or more of jax.devices(), not {devices!r}.")
-    mesh = Mesh(pool, (_AXIS,)) if len(pool) > 1 or devices is not None else None
+    with _devices.outside_any_mesh() if is_concrete(key) else nullcontext():
+        study = _read_study(fn, lift, combine, key)
+    traced = not is_concrete(study)
+    # A computation that has a placement already stays there, since another mesh would clash.
+    placed = any(map(_devices.on_a_mesh, jax.tree.leaves(study))) and not traced
+    if devices is not None:
+        pool = _devices.read_devices(devices)
+    else:
+        pool = jax.local_devices()[:1] if traced or placed else _devices.default_devices(local)
+    sharded = not placed and (len(pool) > 1 or devices is not None)
     on_cpu = pool[0].platform == "cpu"
-    threads = _cores() if on_cpu and len(pool) == 1 and not traced else 1
+    threads = _devices.cores() if on_cpu and len(pool) == 1 and not (traced or placed) else 1
 
     if chunk_size is None:
-        default = CPU_MEMORY if on_cpu else ACCELERATOR_MEMORY
-        budget = default if memory is None else whole(memory, "memory", least=1) // threads
-        chunk_size = max(budget // max(footprint(jaxpr.jaxpr), 64), 1)
+        if memory is None:
+            budget = _devices.default_memory(pool)
+        else:
+            budget = whole(memory, "memory", least=1) // threads
+        chunk_size = max(budget // max(footprint(study.fn.code.jaxpr), _LEAST_BYTES), 1)
     # Even chunks waste the least on padding, and leave no worker idle.
     workers = len(pool) * threads
     rounds = -(-n // (whole(chunk_size, "chunk_size", least=1) * workers))
-    plan = _Plan(structure, lift, combine, -(-n // (rounds * workers)), mesh)
+    mesh = Mesh(pool, (_AXIS,)) if sharded else None
+    plan = _Plan(jax.tree.structure(study), -(-n // (rounds * workers)), mesh)
     if traced:
-        return _loop(plan)(arrays, key, n)
-    return _drive(plan, arrays, key, n, threads, progress)
+        return _loop(plan)(study, n)
+    with _devices.outside_any_mesh():
+        parts = _drive(plan, study, n, threads if on_cpu else None, progress)
+    if len(parts) == 1 and not on_cpu and not (sharded or placed):
+        return parts[0]
+    return jax.tree.map(partial(_devices.join, rows=None if combine else n), *parts)
 
 
-def _read_key(key: Any) -> Array:
+def read_key(key: Any) -> Array:
+    """One typed key, from a typed or a raw one."""
     if not hasattr(key, "dtype"):
         raise ValueError(f"key must be a key such as jax.random.key(0), not {key!r}.")
     if key.dtype == np.uint32 and key.ndim:
@@ -109,35 +128,54 @@ def _portable(key: Array) -> Array:
     return jax.random.wrap_key_data(jax.random.bits(key, (2,), np.uint32), impl="threefry2x32")
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def _read_study(
+    fn: Callable[[Array], Any], lift: Callable[[Any], Any], combine: Combine | None, key: Array
+) -> _Study:
+    bound = fn if isinstance(fn, Partial) else Partial(fn)
+    bound, key = jax.tree.map(_devices.off_the_mesh, (bound, key))
+
+    def replication(fn: Callable[[Array], Any], key: Array) -> Any:
+        result = lift(fn(key))
+        if combine is None:
+            return result
+        # A total is merged again, so a result needs its dtype: booleans may add up to integers.
+        total = jax.eval_shape(partial(combine), result, result)
+        return jax.tree.map(lambda x, like: jnp.asarray(x, like.dtype), result, total)
+
+    one = capture(Partial(replication, bound), key, differentiable=not is_concrete(key))
+    if combine is None:
+        return _Study(one, None, key)
+    result = one.code.result.unflatten(
+        jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in one.code.jaxpr.outvars
+    )
+    merge = capture(combine, result, result, differentiable=not is_concrete(one, key))
+    return _Study(one, merge, key)
 
 
-def _round(plan: _Plan, arrays: list[Array], key: Array, start: Array, n: Array) -> Any:
+def _round(plan: _Plan, study: _Study, start: Array, n: Array) -> Any:
     """The replications from `start`, one chunk on each device. Padding repeats the last one."""
-    fn = jax.tree.unflatten(plan.structure, arrays)
 
-    def one(index: Array) -> Any:
-        result = fn(jax.random.fold_in(key, jnp.minimum(index, n - 1)))
-        return plan.lift(result) if plan.lift else result
+    def chunk(study: _Study, n: Array, indices: Array) -> Any:
+        def one(index: Array) -> Any:
+            return study.fn(jax.random.fold_in(study.key, jnp.minimum(index, n - 1)))
 
-    def chunk(indices: Array) -> Any:
         results = jax.vmap(one)(indices)
-        return _merge_rows(plan.combine, results, indices < n) if plan.combine else results
+        return _merge_rows(study.combine, results, indices < n) if study.combine else results
 
     indices = start + jnp.arange(plan.stride, dtype=np.uint32)
     if plan.mesh is None:
-        results = chunk(indices)
+        results = chunk(study, n, indices)
     else:
         # Each device runs its own loops, so that none waits for another's solver to converge.
         rows = P(_AXIS)
         sharded = jax.shard_map(
-            chunk, mesh=plan.mesh, in_specs=rows, out_specs=rows, check_vma=False
+            chunk, mesh=plan.mesh, in_specs=(P(), P(), rows), out_specs=rows, check_vma=False
         )
-        results = lax.with_sharding_constraint(sharded(indices), NamedSharding(plan.mesh, P()))
-    if plan.combine is None:
+        results = sharded(study, n, indices)
+        results = lax.with_sharding_constraint(results, NamedSharding(plan.mesh, P()))
+    if study.combine is None:
         return results
-    return _rows(_merge_rows(plan.combine, results, indices[:: plan.size] < n), 0)
+    return _rows(_merge_rows(study.combine, results, indices[:: plan.size] < n), 0)
 
 
 def _merge_rows(combine: Combine, results: Any, real: Array) -> Any:
@@ -159,28 +197,24 @@ def _rows(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
-# These small caches bound how many of the caller's functions, and their executables, stay alive.
-@lru_cache(maxsize=32)
-def _step(plan: _Plan) -> Any:
-    return jax.jit(partial(_round, plan))
+@lru_cache(maxsize=_KEPT)
+def _loop(plan: _Plan) -> Callable[[_Study, int], Any]:
+    """All the rounds as one program."""
 
-
-@lru_cache(maxsize=32)
-def _loop(plan: _Plan) -> Any:
-    @partial(jax.jit, static_argnums=2)
-    def loop(arrays: list[Array], key: Array, n: int) -> Any:
+    @partial(jax.jit, static_argnums=1)
+    def loop(study: _Study, n: int) -> Any:
         # A gradient computes each round again, and so keeps the temporaries of only one.
         @partial(jax.checkpoint, prevent_cse=False)
         def step(start: Array) -> Any:
-            return _round(plan, arrays, key, start, jnp.uint32(n))
+            return _round(plan, study, start, jnp.uint32(n))
 
         starts = np.arange(0, n, plan.stride, dtype=np.uint32)
-        if (combine := plan.combine) is None:
+        if (combine := study.combine) is None:
             return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:n], lax.map(step, starts))
 
         def fold(total: Any, start: Array) -> tuple[Any, None]:
             part = step(start)
-            return lax.cond(start == 0, lambda total, part: part, combine, total, part), None
+            return lax.cond(start == 0, lambda: part, lambda: combine(total, part)), None
 
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, starts[0]))
         return lax.scan(fold, blank, jnp.asarray(starts))[0]
@@ -188,63 +222,46 @@ def _loop(plan: _Plan) -> Any:
     return loop
 
 
-def _drive(plan: _Plan, arrays: Any, key: Array, n: int, threads: int, progress: bool) -> Any:
-    """Launch the rounds from Python, which can show progress, be interrupted and use every core."""
+class _Programs:
+    """One round and the merging of two, for the host to launch."""
+
+    def __init__(self, plan: _Plan) -> None:
+        self.round = jax.jit(partial(_round, plan))
+        self.merge = jax.jit(lambda combine, total, part: combine(total, part))
+        self.lapack: _launch.Lapack | None = None
+
+
+_programs = lru_cache(maxsize=_KEPT)(_Programs)
+
+
+def _drive(plan: _Plan, study: _Study, n: int, threads: int | None, progress: bool) -> list[Any]:
+    """Launch the rounds from Python, which can show progress, be interrupted and use every core.
+
+    `threads` is `None` for an accelerator. The result lists each round's, or only their total.
+    """
     tqdm = import_extra("tqdm.auto", "progress", "A progress bar").tqdm if progress else None
-    if plan.mesh is not None:
-        arrays, key = jax.tree.map(partial(_everywhere, plan.mesh), (arrays, key))
-    total = np.uint32(n)
-    lowered = _step(plan).lower(arrays, key, total, total)
-    compiled, x64 = lowered.compile(), jax.config.read("jax_enable_x64")
-    threads = 1 if threads > 1 and _may_deadlock(lowered) else threads
+    study = jax.tree.map(partial(_devices.everywhere, plan.mesh), study)
+    programs, count = _programs(plan), np.uint32(n)
+    lowered = programs.round.lower(study, count, count)
+    compiled = lowered.compile()
+    programs.lapack = lapack = programs.lapack or _launch.find_lapack(lowered)
 
     def launch(start: int) -> Any:
-        with jax.enable_x64(x64):  # The setting belongs to a thread.
-            result = jax.block_until_ready(compiled(arrays, key, np.uint32(start), total))
-        return jax.tree.map(lambda x: x.addressable_data(0), result) if plan.mesh else result
+        return compiled(study, np.uint32(start), count)
 
     starts, parts = range(0, n, plan.stride), list[Any]()
-    merge = plan.combine and jax.jit(plan.combine)
-    with tqdm(total=n, disable=jax.process_index() > 0) if tqdm else nullcontext() as bar:
-        for start, part in zip(starts, _in_order(launch, starts, threads), strict=True):
-            parts.append(merge(parts.pop(), part) if merge and parts else part)
+    if threads is None:
+        results = _launch.in_a_queue(launch, starts)
+    else:
+        threads = 1 if lapack.may_deadlock else threads
+        results = _launch.on_threads(launch, starts, threads)
+    with ExitStack() as stack:
+        if lapack.called and (plan.mesh or (threads or 1) > 1):
+            stack.enter_context(_launch.one_blas_thread())
+        bar = stack.enter_context(tqdm(total=n, disable=jax.process_index() > 0)) if tqdm else None
+        for start, part in zip(starts, results, strict=True):
+            merging = study.combine and parts
+            parts.append(programs.merge(study.combine, parts.pop(), part) if merging else part)
             if bar is not None:
                 bar.update(min(plan.stride, n - start))
-    return parts[0] if merge else jax.tree.map(partial(_join, n), *parts)
-
-
-def _join(n: int, *parts: Array) -> Array:
-    """The first n rows, joined on the host: XLA takes seconds to compile for thousands of parts."""
-    if jnp.issubdtype(parts[0].dtype, jax.dtypes.prng_key):
-        data = _join(n, *map(jax.random.key_data, parts))
-        return jax.random.wrap_key_data(data, impl=jax.random.key_impl(parts[0]))
-    return jax.device_put(np.concatenate(parts)[:n])
-
-
-def _everywhere(mesh: Mesh, x: Any) -> Array:
-    """A copy on each device, those of other hosts included, where `device_put` refuses a key."""
-    x = jnp.asarray(x)
-    return jax.make_array_from_callback(x.shape, NamedSharding(mesh, P()), lambda _: x)
-
-
-def _may_deadlock(lowered: Any) -> bool:
-    """Whether copies of a program must not run side by side.
-
-    Before JAX 0.11.2 a batched LAPACK call shares its batch among XLA's threads and waits for them
-    on one of those threads. As many such calls as there are cores would wait for ever.
-    """
-    if jax.__version_info__ >= (0, 11, 2):
-        return False
-    calls = re.findall("@lapack_.*", lowered.as_text())
-    return not all('num_batch_dims = "0"' in call for call in calls)
-
-
-def _in_order(work: Callable[[int], Any], jobs: range, threads: int) -> Iterator[Any]:
-    """`map(work, jobs)` on threads, which stay only a little ahead so that nothing piles up."""
-    with ThreadPoolExecutor(threads) as pool:
-        pending: deque[Future[Any]] = deque()
-        for job in jobs:
-            pending.append(pool.submit(work, job))
-            if len(pending) >= 2 * threads:
-                yield pending.popleft().result()
-        yield from (future.result() for future in pending)
+    return parts

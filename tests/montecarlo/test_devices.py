@@ -82,6 +82,40 @@ def check_shards(axis_type):
     return u, weights, expected
 
 
+def check_meshes(key, expected):
+    """Under the caller's mesh, and with arrays that lie on it."""
+    for axis_type in (AxisType.Explicit, AxisType.Auto):
+        mesh = jax.make_mesh((2,), ("i",), (axis_type,), devices=jax.devices()[1:])
+        halves = jax.device_put(np.full(2, 0.5), NamedSharding(mesh, P("i")))
+
+        def scaled(halves, key):
+            return halves.sum() * draw(key)
+
+        with jax.set_mesh(mesh):
+            with mock.patch("jax.shard_map", wraps=jax.shard_map) as spy:
+                found = jc.replicate(Partial(scaled, halves), jax.random.key(1), 4)
+            assert not spy.called or spy.call_args.kwargs["mesh"].size == 2
+            assert spy.called or axis_type is AxisType.Auto  # The second mesh reuses the code.
+            assert_close(found * halves.sum(), expected[:4])
+            assert_close(jc.montecarlo.summarize(draw, key, 4).mean, expected[:4].mean())
+            assert_close(jc.replicate(partial(scaled, halves), key, 4), expected[:4])
+            assert_close(jax.jit(lambda: jc.replicate(draw, key, 4))(), expected[:4])
+        assert_close(jc.replicate(partial(scaled, halves), key, 4), expected[:4])
+
+
+def check_own_data(rank):
+    """Each process has other data, and only the first goes on to a test, so none may wait."""
+    x = U * [1, 1 - 2 * rank]
+
+    series = jc.Series(jc.Legendre(2), order=None, valid=False)
+    rho = jc.inference.bootstrap(
+        lambda fit: fit.copula.A[1, 1], x, jax.random.key(0), series, resamples=40
+    )
+    assert 0.05 < rho.standard_error < 0.2  # Resamples with both signs of ρ = ½ would give 0.5.
+    if rank == 0:
+        assert jc.independence_test(x, jax.random.key(0), resamples=19, max_order=1).pvalue == 0.05
+
+
 def assert_close(found, expected):
     assert_allclose(found, expected, atol=1e-12)
 
@@ -97,6 +131,7 @@ def one_process():
 
     assert_close(jax.jit(jax.grad(total))(2.0), expected.sum())
 
+    check_meshes(key, expected)
     check_shards(AxisType.Explicit)
     u, weights, expected = check_shards(AxisType.Auto)
     with pytest.raises(ValueError, match="A shard holds"):
@@ -120,3 +155,4 @@ if __name__ == "__main__":
         )
         check_replications()
         check_shards(AxisType.Auto)
+        check_own_data(rank)

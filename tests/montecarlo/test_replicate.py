@@ -1,16 +1,19 @@
 import contextlib
 import sys
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import threadpoolctl
 from jax.tree_util import Partial
 
 import jaxcop as jc
 from jaxcop.montecarlo import replicate, summarize
+from jaxcop.montecarlo._devices import ACCELERATOR_MEMORY, cores, default_memory
 from jaxcop.montecarlo._footprint import footprint
-from jaxcop.montecarlo._runner import _may_deadlock
+from jaxcop.montecarlo._launch import find_lapack, in_a_queue
 
 KEY = jax.random.key(3)
 
@@ -96,6 +99,63 @@ def test_a_second_call_does_not_compile():
     np.testing.assert_allclose(twice, 2 * np.asarray(once))
 
 
+def test_what_the_function_closes_over_is_read_anew_and_not_compiled(dtype):
+    def study(key):
+        # `relu` has a derivative rule, which is a new object in every trace.
+        return jax.nn.relu(scale * cop.sample(key, 3) + shift[None]).sum() + count, scale
+
+    def merge(a, b):
+        return jax.tree.map(lambda x, y: jnp.minimum(x + y, cap), a, b)
+
+    shift, compiled = np.zeros(2, dtype), []
+    for rho, scale, count, cap in [(0.3, 2.0, 1, 1e3), (-0.2, 0.5, 4, 7.0)]:
+        cop = jc.from_matrix(np.diag([1.0, rho]).astype(dtype), jc.Legendre(2))
+        shift += 0.25  # In place.
+        with compilations() as events:
+            (values, scales), mean = replicate(study, KEY, 4), summarize(study, KEY, 4).mean[0]
+            total = replicate(lambda key: study(key), KEY, 4, combine=merge)[0]
+        compiled.append(bool(events))
+        draws = [np.asarray(cop.sample(jax.random.fold_in(KEY, i), 3)) for i in range(4)]
+        expected = np.sum(scale * np.array(draws) + shift, axis=(1, 2)) + count
+        np.testing.assert_allclose(values, expected, rtol=1e-5)
+        np.testing.assert_allclose([mean, total], [expected.mean(), min(expected.sum(), cap)], 1e-5)
+        assert scales.tolist() == [scale] * 4
+    assert compiled == [True, False]
+
+
+def test_a_change_inside_a_loop_or_to_the_computation_is_seen():
+    def study(key):
+        looped = jax.lax.fori_loop(0, 2, lambda _, x: rate * x, 1.0)
+        return operation(looped, jax.jit(lambda i: jnp.asarray(table)[i])(1))
+
+    table, found = np.array([0.0, 1.0]), []
+    for case in [(2, 1, jnp.add), (3, 1, jnp.add), (3, 5, jnp.add), (3, 5, jnp.subtract)]:
+        rate, table[1], operation = case
+        found.append(float(replicate(study, KEY, 2)[0]))
+    assert found == [5, 10, 14, 4]
+
+
+def test_a_transformed_call_sees_new_values_and_new_derivative_rules():
+    def total(x):
+        rescaled = jax.custom_jvp(lambda x: x)
+        rescaled.defjvp(lambda x, dx, slope=slope: (x[0], slope * dx[0]))
+        return replicate(lambda key: rescaled(x), KEY, 2).sum()
+
+    def constant(key):
+        return slope
+
+    for slope in (1.0, 3.0):
+        assert jax.grad(total)(1.0) == 2 * slope
+        assert jax.jit(lambda: replicate(constant, KEY, 2))()[0] == slope
+
+
+def test_a_total_may_have_a_wider_dtype_than_one_result():
+    def count(a, b):
+        return a.astype(np.int32) + b.astype(np.int32)
+
+    assert replicate(lambda key: np.True_, KEY, 7, combine=count, chunk_size=2) == 7
+
+
 def test_under_jit_vmap_and_grad():
     def total(scale, key=KEY, **options):
         return replicate(lambda k: jnp.sin(scale * draw(k)["x"]), key, 7, chunk_size=3, **options)
@@ -166,8 +226,8 @@ def test_progress(capsys, monkeypatch):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"n": 0}, "n must be a static int"),
-        ({"n": 1e3}, "n must be a static int"),
+        ({"n": 0}, "n must be a whole number"),
+        ({"n": 1e3}, "n must be a whole number"),
         ({"n": 2**31}, "several calls"),
         ({"key": 0}, "jax.random.key"),
         ({"key": KEY[None]}, "jax.vmap"),
@@ -188,4 +248,42 @@ def test_bad_input(change, message):
 @pytest.mark.parametrize("batch", [(), (4,)])
 def test_batched_factorisations_are_kept_off_parallel_threads(batch):
     traced = jax.jit(jnp.linalg.cholesky).trace(np.ones((*batch, 3, 3)))
-    assert _may_deadlock(traced.lower(lowering_platforms=("cpu",))) == bool(batch)
+    assert find_lapack(traced.lower(lowering_platforms=("cpu",))) == (True, bool(batch))
+
+
+@pytest.mark.skipif(cores() == 1 or jax.default_backend() != "cpu", reason="needs a CPU's threads")
+def test_lapack_has_one_thread_while_the_rounds_run_side_by_side():
+    def threads(*_):
+        pools = threadpoolctl.ThreadpoolController().select(user_api="blas").info()
+        return np.int32(max((pool["num_threads"] for pool in pools), default=0))
+
+    def study(key):
+        return jax.pure_callback(threads, np.int32(0), jnp.linalg.cholesky(matrix))
+
+    matrix = np.eye(2)
+    with threadpoolctl.threadpool_limits(2):
+        before = threads()
+        assert replicate(study, KEY, 2).max() == min(before, 1)
+        assert threads() == before
+
+
+def test_the_default_budget_is_at_most_half_of_the_least_free_memory():
+    def card(used, process=0):
+        report = None if used is None else {"bytes_limit": 12 * 2**30, "bytes_in_use": used}
+        return SimpleNamespace(platform="gpu", process_index=process, memory_stats=lambda: report)
+
+    assert default_memory([card(0)]) == default_memory([card(12345)]) == 4 * 2**30
+    assert default_memory([card(0), card(11 * 2**30)]) == 2**29
+    assert default_memory([card(None)]) == ACCELERATOR_MEMORY
+    assert default_memory([card(0), card(0, process=1)]) == ACCELERATOR_MEMORY
+
+
+def test_an_accelerator_has_later_rounds_queued_whenever_the_host_waits():
+    launched, queued = [], []
+
+    def launch(job):
+        launched.append(job)
+        return SimpleNamespace(block_until_ready=lambda: queued.append(launched[-1] - job))
+
+    assert len(list(in_a_queue(launch, range(20)))) == 20
+    assert min(queued[:-1]) >= 1 and max(queued) < 10

@@ -1,0 +1,81 @@
+"""Keep the cores or the accelerators busy with the rounds of one compiled program."""
+
+import re
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
+from functools import cache, partial
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+from jax.stages import Lowered
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+
+# Rounds that each worker has in its queue: enough never to wait, too few for results to pile up.
+_QUEUED = 4
+
+
+class Lapack(NamedTuple):
+    """How a program uses LAPACK, whose threads are not XLA's.
+
+    Attributes:
+        called: Whether it does at all.
+        may_deadlock: Whether copies of the program must not run side by side. Before JAX 0.11.2 a
+            batched call shares its batch among XLA's threads and waits for them on one of those
+            threads. As many such calls as there are cores would wait for ever.
+    """
+
+    called: bool
+    may_deadlock: bool
+
+
+def find_lapack(lowered: Lowered) -> Lapack:
+    """Read a program's calls to LAPACK."""
+    calls = re.findall("@lapack_.*", lowered.as_text())
+    batched = any('num_batch_dims = "0"' not in call for call in calls)
+    return Lapack(bool(calls), batched and jax.__version_info__ < (0, 11, 2))
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """A block in which LAPACK starts no threads. Idle ones spin, and take the cores from ours."""
+    return _blas().limit(limits=1, user_api="blas")
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    """The libraries that are loaded. JAX has loaded its own once it has lowered a call to it."""
+    return ThreadpoolController()
+
+
+def on_threads(launch: Callable[[int], T], jobs: Iterable[int], threads: int) -> Iterator[T]:
+    """`map(launch, jobs)` for a CPU, where each thread runs one job at a time."""
+    x64 = jax.config.read("jax_enable_x64")
+
+    def finish(job: int) -> T:
+        with jax.enable_x64(x64):  # The setting belongs to a thread.
+            return jax.block_until_ready(launch(job))
+
+    pool = ThreadPoolExecutor(threads)
+    try:
+        futures = _ahead(map(partial(pool.submit, finish), jobs), _QUEUED * threads)
+        yield from (future.result() for future in futures)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def in_a_queue(launch: Callable[[int], T], jobs: Iterable[int]) -> Iterator[T]:
+    """`map(launch, jobs)` for an accelerator. The host awaits a job only with later ones queued."""
+    return map(jax.block_until_ready, _ahead(map(launch, jobs), _QUEUED))
+
+
+def _ahead(items: Iterable[T], count: int) -> Iterator[T]:
+    """The items, each handed on once `count` more have been made."""
+    pending: deque[T] = deque()
+    for item in items:
+        pending.append(item)
+        if len(pending) > count:
+            yield pending.popleft()
+    yield from pending
