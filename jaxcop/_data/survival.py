@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.sparse.linalg import cg
 
 from jaxcop._data.censoring import Spans
 from jaxcop._util.arrays import divide, eps, matmul
+from jaxcop._util.krylov import solve_symmetric
 from jaxcop._util.stencil import lookup
 
 # Only columns that hold nothing but intervals come near this, and by then their distribution
@@ -95,7 +95,7 @@ def turnbull(spans: Spans, weights: Array, slots: int) -> Array:
     def residual(change: Array) -> Array:
         return scale * (1 - score(found + scale * change)) + slack * change
 
-    change = lax.custom_root(residual, jnp.zeros_like(found), lambda _, zero: zero, _solve)
+    change = lax.custom_root(residual, jnp.zeros_like(found), lambda _, zero: zero, solve_symmetric)
     return total * (found + scale * change)
 
 
@@ -108,11 +108,3 @@ def _innermost(spans: Spans, weights: Array, slots: int) -> Array:
     begins, ends = (tally(slot, weights, slots) > 0 for slot in (spans.start, spans.home))
     last_begin, last_end = (lax.cummax(jnp.where(flags, index, -1)) for flags in (begins, ends))
     return ends & (last_begin > jnp.roll(last_end, 1).at[0].set(-1))
-
-
-def _solve(jacobian: Callable[[Array], Array], y: Array) -> Array:
-    def iterate(product: Callable[[Array], Array], y: Array) -> Array:
-        return cg(product, y, tol=eps(y) ** 0.5, maxiter=1000)[0]
-
-    # On its own, `cg` cannot be transposed: its stopping rule depends on `y`.
-    return lax.custom_linear_solve(jacobian, y, iterate, symmetric=True)

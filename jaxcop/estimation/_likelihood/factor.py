@@ -1,14 +1,12 @@
 """The estimator for many variables."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, final
+from typing import final
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.sparse.linalg import cg
 from jax.scipy.special import ndtri
 
 from jaxcop._copula.factor.copula import FactorCopula
@@ -22,6 +20,7 @@ from jaxcop._util.pytree import options
 from jaxcop.admissibility._balance import balance
 from jaxcop.bases import Legendre, Spline
 from jaxcop.estimation._estimator import Estimator, Fit
+from jaxcop.estimation._likelihood.lbfgs import minimise
 
 _LIMITS = {"size": (4, 64), "order": (0, 12), "max_steps": (1, 100_000)}
 _LARGEST_SCORE = 2.8
@@ -93,19 +92,15 @@ def _estimate(estimator: OneFactor, sample: Sample) -> Fit:
         return penalty(x) - _log_likelihood(_links(estimator, units * x, n), sample)
 
     start = jnp.zeros((sample.dim, len(spreads)), n.dtype).at[:, 0].set(_loadings(sample))
-    x, (value, steps, slope) = lax.custom_root(
-        jax.grad(loss),
-        lax.stop_gradient(start / units),
-        lambda _, x: _minimise(loss, x, estimator.max_steps),
-        _solve,
-        has_aux=True,
-    )
+    # A root mean square gradient far below the sampling error, yet within a line search's reach.
+    tolerance = max(1e-4, 2 * eps(n) ** 0.5) * start.size**0.5
+    x, descent = minimise(loss, start / units, tolerance=tolerance, max_steps=estimator.max_steps)
     copula = FactorCopula(_links(estimator, units * x, n))
     diagnostics = {
-        "steps": steps.astype(jnp.int32),
-        "log_likelihood": lax.stop_gradient(penalty(x) - value),
+        "steps": descent.steps.astype(jnp.int32),
+        "log_likelihood": lax.stop_gradient(penalty(x) - descent.value),
     }
-    return Fit(copula, slope <= _tolerance(x), n, diagnostics)
+    return Fit(copula, descent.slope <= tolerance, n, diagnostics)
 
 
 # The solver and its derivative call these two many times, and jit traces each only once.
@@ -149,44 +144,6 @@ def _loadings(sample: Sample) -> Array:
     v = lax.fori_loop(0, _POWER_STEPS, step, jnp.linspace(1, 2, sample.dim, dtype=z.dtype))
     loadings = v / jnp.sqrt(jnp.linalg.norm(v))
     return jnp.arctanh(0.9 * jnp.where(v.sum() < 0, -loadings, loadings))
-
-
-def _minimise(loss: Callable[[Array], Array], x: Array, max_steps: int) -> tuple[Array, Any]:
-    """The minimiser, and the least value, the steps and the gradient's size as floats."""
-    import optax  # It takes longer to import than the rest of the package.
-
-    solver = optax.lbfgs(memory_size=20)
-    value_and_grad = optax.value_and_grad_from_state(loss)
-
-    def step(carry: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
-        x, state, (_, steps, _) = carry
-        value, grad = value_and_grad(x, state=state)
-        updates, state = solver.update(grad, state, x, value=value, grad=grad, value_fn=loss)
-        value, grad = (optax.tree.get(state, name) for name in ("value", "grad"))
-        return x + updates, state, (value, steps + 1, jnp.sqrt(jnp.mean(grad**2)))
-
-    def unfinished(carry: tuple[Array, Any, Any]) -> Array:
-        _, steps, slope = carry[2]
-        return (slope > _tolerance(x)) & (steps < max_steps)
-
-    # optax mixes integers with floats.
-    with jax.numpy_dtype_promotion("standard"):
-        progress = tuple(jnp.array([0, 0, jnp.inf], x.dtype))
-        x, _, progress = lax.while_loop(unfinished, step, (x, solver.init(x), progress))
-    return x, progress
-
-
-def _solve(hessian: Callable[[Array], Array], y: Array) -> Array:
-    def iterate(product: Callable[[Array], Array], y: Array) -> Array:
-        return cg(product, y, tol=eps(y) ** 0.5, maxiter=1000)[0]
-
-    # On its own, `cg` cannot be transposed: its stopping rule depends on `y`.
-    return lax.custom_linear_solve(hessian, y, iterate, symmetric=True)
-
-
-def _tolerance(x: Array) -> float:
-    """Far below the sampling error, and above what a line search can resolve."""
-    return max(1e-4, 2 * eps(x) ** 0.5)
 
 
 def _scores(size: int) -> np.ndarray:

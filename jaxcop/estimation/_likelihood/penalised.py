@@ -26,6 +26,7 @@ from jaxcop.admissibility._problem import Constraints
 from jaxcop.bases import Basis
 from jaxcop.bases._basis import Bases
 from jaxcop.estimation._estimator import Estimator, Fit
+from jaxcop.estimation._likelihood.lbfgs import descend
 
 # The Hessian, with one row for each coefficient, is factorised.
 _MAX_COEFFICIENTS = 4096
@@ -203,11 +204,8 @@ def _fit(estimator: MaximumLikelihood, sample: Sample) -> Fit:
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _minimise(max_steps: int, problem: _Problem) -> _Solution:
     """Rounds of L-BFGS, each in coordinates that make the Hessian at its start the identity."""
-    import optax  # Here, so that `import jaxcop` does not wait for it.
-
     dtype = problem.nobs.dtype
     tolerance = eps(problem.nobs) ** 0.5 * 4
-    optimiser = optax.lbfgs(memory_size=_STEPS_PER_ROUND, scale_init_precond=False)
 
     def one_round(solution: _Solution) -> _Solution:
         # A soft wall finds the right region quickly, and a stiff one finishes.
@@ -220,23 +218,18 @@ def _minimise(max_steps: int, problem: _Problem) -> _Solution:
         def loss(z: Array) -> Array:
             return problem.loss(moved(z), stiffness)
 
-        def step(carry: tuple[Array, Any, Array, Array]) -> tuple[Array, Any, Array, Array]:
-            z, state, count, _ = carry
-            value, grad = jax.value_and_grad(loss)(z)
-            # optax mixes its integer counters with floats.
-            with jax.numpy_dtype_promotion("standard"):
-                change, state = optimiser.update(
-                    grad, state, z, value=value, grad=grad, value_fn=loss
-                )
-            done = jnp.linalg.norm(grad) <= tolerance
-            return jnp.where(jnp.isfinite(change).all(), z + change, z), state, count + 1, done
-
-        z = jnp.zeros_like(solution.x)
-        start = (z, optimiser.init(z), jnp.int32(0), jnp.bool(False))
-        z, _, count, done = lax.while_loop(lambda c: (c[2] < _STEPS_PER_ROUND) & ~c[3], step, start)
+        z, descent = descend(
+            loss,
+            jnp.zeros_like(solution.x),
+            tolerance=tolerance,
+            max_steps=_STEPS_PER_ROUND,
+            memory=_STEPS_PER_ROUND,
+            whitened=True,
+        )
         # Only the first gradient of a round is Newton's decrement, which bounds the loss's excess.
-        converged = done & (count == 1) & (stiffness == _STIFFNESS)
-        return _Solution(moved(z), stiffness, solution.steps + count, converged)
+        converged = (descent.first_slope <= tolerance) & (stiffness == _STIFFNESS)
+        steps = solution.steps + descent.steps.astype(jnp.int32)
+        return _Solution(moved(z), stiffness, steps, converged)
 
     x = jnp.zeros(len(problem.free), dtype)
     start = _Solution(x, jnp.ones((), dtype), jnp.int32(0), jnp.bool(False))

@@ -1,0 +1,34 @@
+"""Linear solves that see a matrix only through its products, for the derivatives of solutions."""
+
+from collections.abc import Callable
+
+from jax import Array, lax
+from jax.scipy.sparse.linalg import cg, gmres
+
+from jaxcop._util.arrays import eps
+
+Product = Callable[[Array], Array]
+
+_MAX_PRODUCTS = 1000
+# GMRES keeps this many vectors before it starts afresh.
+_RESTART = 40
+
+
+# On their own JAX's solvers cannot be transposed, since their stopping rules depend on `y`.
+def solve_symmetric(product: Product, y: Array) -> Array:
+    """The x with `product(x) = y`, for a positive definite matrix, by conjugate gradients."""
+
+    def iterate(product: Product, y: Array) -> Array:
+        return cg(product, y, tol=eps(y) ** 0.5, maxiter=_MAX_PRODUCTS)[0]
+
+    return lax.custom_linear_solve(product, y, iterate, symmetric=True)
+
+
+def solve_general(product: Product, y: Array) -> Array:
+    """The x with `product(x) = y`, for a matrix not far from the identity, by GMRES."""
+
+    def iterate(product: Product, y: Array) -> Array:
+        limits = {"restart": _RESTART, "maxiter": _MAX_PRODUCTS // _RESTART}
+        return gmres(product, y, tol=eps(y) ** 0.5, solve_method="incremental", **limits)[0]
+
+    return lax.custom_linear_solve(product, y, iterate, iterate)
