@@ -58,7 +58,11 @@ def intervals(counts: Counts, weights: Array) -> tuple[Array, Array]:
     """`F(x−)` and `F(x)` for the weighted empirical distribution function F of each column."""
 
     def column(counts: Counts) -> tuple[Array, Array]:
-        tied = jnp.zeros_like(weights).at[counts.below].add(weights, mode="promise_in_bounds")
+        # A tie's weights are dealt over all the places that it fills, so no place adds up more
+        # than √n of them. In one place, a float32 sum would drift and then stall.
+        row = lax.iota(counts.below.dtype, len(weights))
+        place = counts.below + lax.rem(row, jnp.maximum(counts.up_to - counts.below, 1))
+        tied = jnp.zeros_like(weights).at[place].add(weights, mode="promise_in_bounds")
         cdf = jnp.cumulative_sum(tied, include_initial=True)
         lower = clamp(lookup(cdf, counts.below) / cdf[-1])
         return lower, clamp(lookup(cdf, counts.up_to) / cdf[-1], lower)
