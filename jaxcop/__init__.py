@@ -15,6 +15,7 @@ from jaxcop import (
     plot,
     reference,
 )
+from jaxcop._copula.interface import AbstractCopula
 from jaxcop._copula.tensor.copula import Copula
 from jaxcop._files import load, save
 from jaxcop.admissibility import density_lower_bound, from_matrix, project
@@ -29,6 +30,7 @@ from jaxcop.montecarlo import replicate
 __version__ = "0.1.0"
 
 __all__ = [
+    "AbstractCopula",
     "Bernstein",
     "Checkerboard",
     "Copula",

@@ -1,1 +1,1 @@
-"""The copula object: evaluation, conditioning and sampling."""
+"""The interface of a copula, and the kinds that are built from bases or from other copulas."""

@@ -2,18 +2,20 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxcop import bases, reference
-from jaxcop._copula.factor.copula import FactorCopula
-from jaxcop._copula.tensor.copula import Copula
+from jaxcop import bases
+from jaxcop._copula.interface import AbstractCopula
+from jaxcop._copula.margin import Margin  # noqa: F401 (imported for its record)
+from jaxcop._copula.reflection import Reflection  # noqa: F401
+from jaxcop._copula.switch import Switch  # noqa: F401
 from jaxcop._files.container import DTYPES, FileError
 from jaxcop._util.arrays import is_concrete
+from jaxcop._util.records import check, expect, floats, on_device
 from jaxcop.bases._basis import Basis, check_size
 from jaxcop.bases._tabulated import TERMS
 from jaxcop.estimation import Fit
@@ -21,9 +23,7 @@ from jaxcop.models._empirical import EmpiricalMargin
 from jaxcop.models._joint import Joint
 from jaxcop.models._markov import MarkovChain
 from jaxcop.models._units import Units
-from jaxcop.reference._base import Reference
 
-_COPULAS = Copula | FactorCopula | Reference
 _TIME = re.compile(r"(datetime|timedelta)64\[\d*([YMWDhms]|[munpfa]s)\]")
 
 
@@ -80,8 +80,8 @@ def build(description: Any, arrays: list[np.ndarray]) -> Any:
 
     try:
         with jax.ensure_compile_time_eval():
-            model = visit(_expect(description, dict))
-        _check(not unused and not isinstance(model, np.ndarray), "an array belongs to no model")
+            model = visit(expect(description, dict))
+        check(not unused and not isinstance(model, np.ndarray), "an array belongs to no model")
     except (TypeError, ValueError, LookupError, ArithmeticError, RecursionError) as error:
         raise FileError(f"its model is malformed ({type(error).__name__}: {error}).") from None
     return model
@@ -94,6 +94,11 @@ def _refusal(x: Any) -> str:
             f"The basis {name} is your own code, which a file cannot hold. Build the model on "
             "jaxcop.bases.Custom(functions), which saves whole; or store copula.coefficients with "
             "numpy.save and rebuild with Copula(coefficients, bases); or use pickle."
+        )
+    if isinstance(x, AbstractCopula):
+        return (
+            f"The copula {name} is your own code, which a file cannot hold. Store its parameters "
+            "with numpy.savez; or approximate it by algebra.from_cdf; or use pickle."
         )
     if hasattr(x, "cdf"):
         return (
@@ -110,55 +115,24 @@ def _refusal(x: Any) -> str:
     )
 
 
-def _check(ok: Any, fault: str) -> None:
-    if not ok:
-        raise ValueError(fault)
-
-
-def _expect(x: Any, kind: Any) -> Any:
-    _check(isinstance(x, kind), f"a {type(x).__name__} is out of place")
-    return x
-
-
-def _floats(x: Any) -> np.ndarray:
-    _check(_expect(x, np.ndarray).dtype.kind == "f", "an array should hold floats")
-    return x
-
-
-def _on_device(x: np.ndarray) -> Any:
-    """A JAX array if it keeps every bit. With x64 off, a 64-bit array stays with NumPy."""
-    exact = jax.dtypes.canonicalize_dtype(_expect(x, np.ndarray).dtype) == x.dtype
-    return jnp.asarray(x) if exact else x
-
-
 def _plain(cls: type, *names: str, build: Callable[..., Any] | None = None) -> Record:
     """A class whose attributes and arguments have, today, the names that the file uses."""
     return Record(cls, lambda x: {name: getattr(x, name) for name in names}, build or cls)
 
 
 def _custom(breaks: Any, series: Any) -> bases.Custom:
-    _check(
-        _floats(breaks).ndim == 1 and _floats(series).shape[:-1] == (len(breaks) - 1, TERMS),
+    check(
+        floats(breaks).ndim == 1 and floats(series).shape[:-1] == (len(breaks) - 1, TERMS),
         "a table has the wrong shape",
     )
-    _check(
+    check(
         breaks[0] == 0 and breaks[-1] == 1 and np.all(np.diff(breaks) > 0),
         "the breaks do not rise from 0 to 1",
     )
-    _check(np.isfinite(series).all(), "a table is not finite")
+    check(np.isfinite(series).all(), "a table is not finite")
     basis = bases.Custom._from_samples(breaks, series)
     check_size(basis, basis.size, least=2)
     return basis
-
-
-def _copula(coefficients: Any, bases: Any) -> Copula:
-    sizes = tuple(_expect(basis, Basis).size for basis in bases)
-    shape = _floats(coefficients).shape
-    _check(
-        len(sizes) >= 2 and shape[-len(sizes) :] == sizes,
-        f"coefficients of shape {shape} do not fit bases of sizes {sizes}",
-    )
-    return Copula(_on_device(coefficients), bases)
 
 
 def _fit_fields(fit: Fit) -> dict[str, Any]:
@@ -171,8 +145,8 @@ def _fit_fields(fit: Fit) -> dict[str, Any]:
 
 
 def _fit(copula: Any, converged: Any, nobs: Any, diagnostics: Any) -> Fit:
-    named = {_expect(name, str): _on_device(value) for name, value in diagnostics}
-    return Fit(_expect(copula, _COPULAS), _on_device(converged), _on_device(nobs), named)
+    named = {expect(name, str): on_device(value) for name, value in diagnostics}
+    return Fit(expect(copula, AbstractCopula), on_device(converged), on_device(nobs), named)
 
 
 def _margin_fields(margin: EmpiricalMargin) -> dict[str, Any]:
@@ -183,18 +157,18 @@ def _margin_fields(margin: EmpiricalMargin) -> dict[str, Any]:
 def _margin(
     knots: Any, levels: Any, dtype: Any, origin: Any, step: Any, labels: Any
 ) -> EmpiricalMargin:
-    _check(
-        _floats(knots).shape == _floats(levels).shape and knots.shape[-1] >= 2,
+    check(
+        floats(knots).shape == floats(levels).shape and knots.shape[-1] >= 2,
         "knots and levels do not match",
     )
-    _check(not any(np.any(np.diff(x) < 0) for x in (knots, levels)), "a margin is not increasing")
-    _check(dtype in DTYPES or _TIME.fullmatch(dtype), "a column has an unknown dtype")
-    _check(
-        abs(_expect(origin, int | float)) < math.inf and 0 < _expect(step, int) < 2**64,
+    check(not any(np.any(np.diff(x) < 0) for x in (knots, levels)), "a margin is not increasing")
+    check(dtype in DTYPES or _TIME.fullmatch(dtype), "a column has an unknown dtype")
+    check(
+        abs(expect(origin, int | float)) < math.inf and 0 < expect(step, int) < 2**64,
         "a margin has impossible units",
     )
     if labels is not None:
-        _check(
+        check(
             not np.any((knots < 0) | (knots > len(_names(labels)) - 1)), "a category has no label"
         )
     # Margins compute on the host, so their arrays stay there.
@@ -202,47 +176,28 @@ def _margin(
 
 
 def _names(x: Any) -> tuple[Any, ...]:
-    _check(len(set(_expect(x, tuple))) == len(x), "a name or a label is repeated")
+    check(len(set(expect(x, tuple))) == len(x), "a name or a label is repeated")
     return x
 
 
 def _joint(copula: Any, margins: Any, names: Any) -> Joint:
-    laws = [_expect(margin, EmpiricalMargin) for margin in margins]
+    laws = [expect(margin, EmpiricalMargin) for margin in margins]
     return Joint(
-        _expect(copula, _COPULAS),
+        expect(copula, AbstractCopula),
         laws if names is None else dict(zip(_names(names), laws, strict=True)),
     )
 
 
 def _chain(copula: Any, margin: Any) -> MarkovChain:
-    return MarkovChain(copula, _expect(margin, EmpiricalMargin | None))
+    return MarkovChain(copula, expect(margin, EmpiricalMargin | None))
 
 
-def _parametric(cls: type, *names: str) -> Record:
-    def assemble(dim: int, parameters: dict[str, Any]) -> Any:
-        checked = cls(**parameters, **({} if dim == 2 else {"dim": dim}))
-        # The constructor rounds to float32 with x64 off, so the stored numbers are put back.
-        exact = {name: _on_device(x) for name, x in parameters.items() if isinstance(x, np.ndarray)}
-        vars(checked).update(parameters | exact)
-        return checked
-
-    def fields(copula: Any) -> dict[str, Any]:
-        # A Python number follows the dtype of the points, and has to stay one.
-        values = {name: getattr(copula, name) for name in names}
-        weak = {
-            name: x.item()
-            for name, x in values.items()
-            if getattr(x, "weak_type", False) and not x.ndim
-        }
-        try:
-            assemble(copula.dim, values | weak)
-        except ValueError as error:
-            raise ValueError(
-                f"Only a single, valid reference copula can be saved. {error}"
-            ) from None
-        return {"dim": copula.dim, **values, **weak}
-
-    return Record(cls, fields, lambda dim, **parameters: assemble(dim, parameters))
+def _copulas(base: type[AbstractCopula]) -> Iterator[tuple[str, Record]]:
+    """The records that this package's copulas name for themselves."""
+    for cls in base.__subclasses__():
+        if (tag := vars(cls).get("_tag")) and cls.__module__.startswith("jaxcop."):
+            yield tag, Record(cls, cls._record, cls._from_record)
+        yield from _copulas(cls)
 
 
 RECORDS = {
@@ -259,21 +214,9 @@ RECORDS = {
     "tabulated": Record(
         bases.Custom, lambda x: dict(zip(("breaks", "series"), x._samples, strict=True)), _custom
     ),
-    "copula": _plain(Copula, "coefficients", "bases", build=_copula),
-    "one-factor": _plain(FactorCopula, "links"),
     "fit": Record(Fit, _fit_fields, _fit),
     "empirical-margin": Record(EmpiricalMargin, _margin_fields, _margin),
     "joint": _plain(Joint, "copula", "margins", "names", build=_joint),
     "markov-chain": _plain(MarkovChain, "copula", "margin", build=_chain),
-    "gaussian": _parametric(reference.Gaussian, "rho"),
-    "student": _parametric(reference.Student, "rho", "df"),
-    "clayton": _parametric(reference.Clayton, "theta"),
-    "gumbel": _parametric(reference.Gumbel, "theta"),
-    "frank": _parametric(reference.Frank, "theta"),
-    "joe": _parametric(reference.Joe, "theta"),
-    "ali-mikhail-haq": _parametric(reference.AliMikhailHaq, "theta"),
-    "gumbel-barnett": _parametric(reference.GumbelBarnett, "theta"),
-    "celebioglu-cuadras": _parametric(reference.CelebiogluCuadras, "theta"),
-    "sine-exponential": _parametric(reference.SineExponential, "theta"),
-    "nelsen-12": _parametric(reference.Nelsen12, "theta"),
+    **dict(_copulas(AbstractCopula)),  # type: ignore[type-abstract]
 }

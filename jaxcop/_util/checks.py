@@ -34,3 +34,14 @@ def as_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
             f"(10, 100), but got {shape!r}."
         )
     return tuple(map(int, sizes))
+
+
+def different_axes(axes: Sequence[Any], dim: int, task: str, least: int) -> tuple[int, ...]:
+    """`least` or more different axes of `dim`, counted from zero."""
+    kept = tuple(int(axis) % dim for axis in axes if axis in range(-dim, dim))
+    if len(set(kept)) != len(axes) or len(axes) < least:
+        raise ValueError(
+            f"{task} takes {('one', 'two')[least - 1]} or more different axes from 0 to {dim - 1}, "
+            f"each as an argument of its own, but got {axes}."
+        )
+    return kept

@@ -1,6 +1,8 @@
 """Frozen dataclasses that JAX can pass through its transformations."""
 
 import dataclasses
+from collections.abc import Mapping
+from functools import cache
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -29,22 +31,61 @@ def options(cls: type[T]) -> type[T]:
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+def frozen(cls: type[T]) -> type[T]:
+    """Make `cls` a frozen dataclass compared by identity. For a copula, whose base registers it."""
+    return dataclasses.dataclass(frozen=True, eq=False)(cls)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
 def checked_pytree(cls: type[T]) -> type[T]:
     """As `pytree`, for a class whose `__init__` checks its arguments: JAX goes by `assemble`."""
-    cls = dataclasses.dataclass(frozen=True, eq=False)(cls)
-    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
-    fixed = [field.name for field in fields if field.metadata.get("static")]
-    leaves = [field.name for field in fields if field.name not in fixed]
+    return register(frozen(cls))
 
-    def flatten(x: T) -> tuple[list[Any], tuple[Any, ...]]:
-        children = [(jax.tree_util.GetAttrKey(name), getattr(x, name)) for name in leaves]
-        return children, tuple(getattr(x, name) for name in fixed)
 
-    def unflatten(structure: tuple[Any, ...], children: Any) -> T:
-        return assemble(cls, **dict(zip(fixed + leaves, (*structure, *children), strict=True)))
+def register(cls: type[T], always_static: tuple[str, ...] = ()) -> type[T]:
+    """Make `cls` a pytree. Its fields are read on first use, so a decorator may yet add them."""
 
-    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    def children(x: T) -> tuple[list[Any], Any]:
+        leaves, fixed = _names(x, always_static)
+        return [getattr(x, k) for k in leaves], (leaves, *((k, getattr(x, k)) for k in fixed))
+
+    def keyed(x: T) -> tuple[list[Any], Any]:
+        values, structure = children(x)
+        keys = map(jax.tree_util.GetAttrKey, structure[0])
+        return list(zip(keys, values, strict=True)), structure
+
+    def unflatten(structure: Any, values: Any) -> T:
+        leaves, *fixed = structure
+        return assemble(cls, **dict(zip(leaves, values, strict=True)), **dict(fixed))
+
+    jax.tree_util.register_pytree_with_keys(cls, keyed, unflatten, children)
     return cls
+
+
+def parts(x: Any, always_static: tuple[str, ...] = ()) -> list[tuple[Any, Mapping[str, Any]]]:
+    """The value and the metadata of each field of a registered object that is not static."""
+    fields = getattr(x, "__dataclass_fields__", {})
+    names = _names(x, always_static)[0]
+    return [(getattr(x, k), fields[k].metadata if k in fields else {}) for k in names]
+
+
+def _names(x: Any, always_static: tuple[str, ...]) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The attributes that hold leaves, and those that are static."""
+    if dataclasses.is_dataclass(x):
+        return _field_names(type(x), always_static)  # type: ignore[arg-type]
+    names = sorted(vars(x))
+    return tuple(k for k in names if k not in always_static), tuple(
+        k for k in names if k in always_static
+    )
+
+
+@cache
+def _field_names(
+    cls: type, always_static: tuple[str, ...]
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    fields = dataclasses.fields(cls)
+    fixed = tuple(f.name for f in fields if f.metadata.get("static") or f.name in always_static)
+    return tuple(f.name for f in fields if f.name not in fixed), fixed
 
 
 def assemble(cls: type[T], **fields: Any) -> T:

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop._util.arrays import eps
+from jaxcop._util.arrays import divide, eps
 
 _BISECTIONS = 6
 _QUICK_STEPS = 4
@@ -66,3 +67,22 @@ def _approach(fn: Callable[[Array], tuple[Array, Array]], y: Array) -> tuple[Arr
     # A root next to zero keeps its digits only if the search starts at its own scale.
     start = jnp.where((low == 0) & (y < 1e-6), y, (low + high) / 2)
     return lax.scan(newton, start, length=_QUICK_STEPS)[0], low, high
+
+
+def invert(fn: Callable[[Array], Array], y: Array, start: Array) -> Array:
+    """Solve `fn(x) = y` on [0, 1] for an increasing elementwise `fn`, with implicit derivatives."""
+
+    def with_slope(fn: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+        return jax.jvp(fn, (x,), (jnp.ones_like(x),))
+
+    def solve(residual: Callable[[Array], Array], start: Array) -> Array:
+        # The solver measures its tolerance against `y`, so it needs the two sides apart.
+        target = lax.stop_gradient(y)
+        return solve_increasing(
+            lambda x: with_slope(lambda x: residual(x) + target, x), target, start
+        )
+
+    def solve_tangent(linear: Callable[[Array], Array], b: Array) -> Array:
+        return divide(b, linear(jnp.ones_like(b)))
+
+    return lax.custom_root(lambda x: fn(x) - y, start, solve, solve_tangent)

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop._copula.tensor.copula import Copula, over_batch
+from jaxcop._copula.arguments import over_batch
+from jaxcop._copula.tensor.copula import Copula
 from jaxcop._copula.tensor.frames import independent
 from jaxcop._util.arrays import eps, invalidate, transform
 from jaxcop.admissibility._grids import coarse_enclosures, enclosures, minimum

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop._copula.tensor.copula import Copula, over_batch
+from jaxcop._copula.arguments import over_batch
+from jaxcop._copula.tensor.copula import Copula
 from jaxcop._copula.tensor.frames import free_entries, from_orthonormal, with_uniform_margins
 from jaxcop._util.arrays import invalidate
 from jaxcop._util.batching import one_at_a_time

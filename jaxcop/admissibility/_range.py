@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop._copula.tensor.copula import Copula, require_copula
+from jaxcop._copula.arguments import as_matrix
+from jaxcop._copula.tensor.copula import Copula
 from jaxcop._util.arrays import as_float, eps, matmul, require, transform
 from jaxcop._util.checks import whole
 from jaxcop._util.pytree import pytree
@@ -160,7 +161,7 @@ def _linearised(family: Callable[..., Copula], at: Array, name: str) -> tuple[Co
     """The family at some parameters, and the derivative of its coefficients in each."""
 
     def coefficients(parameters: Array) -> tuple[Array, Copula]:
-        copula = require_copula(family(*parameters), f"The family of {name}")
+        copula = as_matrix(family(*parameters), f"The family of {name}")
         return copula.coefficients, copula
 
     slopes, origin = jax.jacfwd(coefficients, has_aux=True)(at)

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop._copula.tensor.copula import Copula, require_copula
+from jaxcop._copula.arguments import as_matrix
+from jaxcop._copula.tensor.copula import Copula
 from jaxcop._copula.tensor.frames import from_orthonormal, per_axis, with_uniform_margins
 from jaxcop._util.arrays import as_float, axis_sums, eps, float_dtype, outer, require, transform
 from jaxcop._util.checks import whole
@@ -37,8 +38,8 @@ def change_basis(copula: Copula, basis: Basis | Sequence[Basis], *, valid: bool 
         [[1.    0.   ]
          [0.    0.225]]
     """
-    bases = per_axis(basis, require_copula(copula, "change_basis").dim)
-    return project_if(valid, nearest_on(copula, bases))
+    copula = as_matrix(copula, "change_basis")
+    return project_if(valid, nearest_on(copula, per_axis(basis, copula.dim)))
 
 
 @partial(jax.jit, static_argnums=1)

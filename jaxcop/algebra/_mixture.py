@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial, reduce
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcop._copula.tensor.copula import Copula, over_batch
+from jaxcop._copula.arguments import as_copula, over_batch
+from jaxcop._copula.batches import broadcast
+from jaxcop._copula.interface import AbstractCopula
+from jaxcop._copula.mixture import Mixture
+from jaxcop._copula.tensor.copula import Copula
 from jaxcop._copula.tensor.frames import aligned, from_orthonormal, per_axis
 from jaxcop._util.arrays import along, as_float, require, tensordot
 from jaxcop.admissibility._project import project_if
@@ -17,15 +22,17 @@ from jaxcop.algebra._approximation import nearest_on
 from jaxcop.bases._span import common_span
 
 
-def mixture(copulas: Sequence[Copula], weights: ArrayLike | None = None) -> Copula:
-    """The copula `Σ wₖ Cₖ`, exactly, whatever the bases.
-
-    On each axis the result has the basis that spans the others. If none does, it has their union
-    as a `bases.Custom`, which is slower to evaluate.
+def mixture(copulas: Sequence[Any], weights: ArrayLike | None = None) -> Any:
+    """The copula `Σ wₖ Cₖ`, exactly, whatever the kinds and the bases.
 
     Args:
-        copulas: Of one dimension. Batches broadcast.
+        copulas: Copulas or `Fit`s, of one dimension. Batches broadcast.
         weights: One for each copula, non-negative; they are scaled to sum to one. Equal by default.
+
+    Returns:
+        A `Copula` if all of them are. On each axis it has the basis that spans the others or, if
+        none does, their union as a `bases.Custom`, which is slower to evaluate. Otherwise an
+        `AbstractCopula` whose parameters are the components' and the weights.
 
     Raises:
         ValueError: For a negative weight, or none positive. Under a trace the result is NaN.
@@ -37,16 +44,25 @@ def mixture(copulas: Sequence[Copula], weights: ArrayLike | None = None) -> Copu
     """
     if not isinstance(copulas, list | tuple) or not copulas:
         raise ValueError("mixture takes a list of one or more copulas, as in mixture([a, b]).")
-    copulas = aligned(copulas, "mixture")
-    given = [1] * len(copulas) if weights is None else weights
-    w = as_float(given, copulas[0].coefficients)
+    copulas = [as_copula(copula, "mixture") for copula in copulas]
+    if len(dims := {copula.dim for copula in copulas}) > 1:
+        raise ValueError(f"mixture needs copulas of one dimension, but got dimensions {dims}.")
+    w = as_float([1] * len(copulas) if weights is None else weights, *jax.tree.leaves(copulas))
     if w.shape != (len(copulas),):
         raise ValueError(f"Give one weight for each of {len(copulas)} copulas, not {w.shape}.")
+    matrices = all(isinstance(copula, Copula) for copula in copulas)
+    mixed = _mix(aligned(copulas, "mixture"), w) if matrices else _general(copulas, w)
     return require(
         (w >= 0).all() & (w.sum() > 0) & jnp.isfinite(w).all(),
         lambda: f"The weights must be finite, non-negative and not all zero, but are {w}.",
-        _mix(copulas, w),
+        mixed,
     )
+
+
+def _general(copulas: Sequence[AbstractCopula], weights: Array) -> AbstractCopula:
+    mixed = Mixture(tuple(copulas), weights)
+    # With the batch's axes on every leaf, `vmap` can take the result apart.
+    return broadcast(mixed, mixed.batch_shape) if mixed.batch_shape else mixed
 
 
 @jax.jit

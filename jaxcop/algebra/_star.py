@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcop._copula.tensor.copula import Copula, require_bivariate
+from jaxcop._copula.arguments import as_matrix
+from jaxcop._copula.tensor.copula import Copula
 from jaxcop._copula.tensor.frames import aligned, from_orthonormal, inner_product, per_axis
 from jaxcop._util.arrays import matmul, transform
 from jaxcop._util.checks import whole
@@ -27,7 +28,9 @@ def star(a: Copula, b: Copula) -> Copula:
         >>> print(f"{jc.spearman_rho(jc.star(cop, cop)):.3f}")
         0.090
     """
-    a, b = aligned([require_bivariate(a, "star"), require_bivariate(b, "star")], "star")
+    a, b = aligned(
+        [as_matrix(a, "star", bivariate=True), as_matrix(b, "star", bivariate=True)], "star"
+    )
     left = transform(a.coefficients, [cross_gram(a.bases[1], b.bases[0]).T])
     return Copula(matmul(left, b.coefficients), (a.bases[0], b.bases[1]))
 
@@ -39,7 +42,7 @@ def star_power(copula: Copula, k: int) -> Copula:
         >>> print(f"{jc.spearman_rho(jc.algebra.star_power(jc.families.fgm(0.9), 3)):.3f}")
         0.027
     """
-    return _power(require_bivariate(copula, "star_power"), whole(k, "k", least=1))
+    return _power(as_matrix(copula, "star_power", bivariate=True), whole(k, "k", least=1))
 
 
 @partial(jax.jit, static_argnums=1)
@@ -82,5 +85,5 @@ def scalar_product(a: Copula, b: Copula) -> Array:
         >>> print(f"{jc.algebra.scalar_product(jc.families.fgm(0.9), jc.families.fgm(-0.6)):.3f}")
         0.940
     """
-    b = transpose(require_bivariate(b, "scalar_product"))
+    b = transpose(as_matrix(b, "scalar_product", bivariate=True))
     return inner_product(*aligned([a, b], "scalar_product"))

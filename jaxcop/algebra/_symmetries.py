@@ -1,48 +1,56 @@
-"""The symmetries of the cube, applied to a copula. All of them are exact and keep it valid."""
+"""The symmetries of the cube, applied to any copula. All of them are exact and keep it valid."""
 
-from functools import partial
+from typing import Any
 
-import jax
-
-from jaxcop._copula.tensor.copula import Copula, require_copula
-from jaxcop._util.arrays import transform
+from jaxcop._copula.arguments import as_copula
+from jaxcop._util.checks import different_axes
 
 
-def transpose(copula: Copula) -> Copula:
+def transpose(copula: Any) -> Any:
     """The copula of `(V, U)`, with matrix `Aᵀ`. More variables are put in reverse order.
+
+    Args:
+        copula: Any copula, a batch, or a `Fit`.
+
+    Returns:
+        A `Copula` for a `Copula`, and otherwise an `AbstractCopula`.
 
     Example:
         >>> cop = jc.from_matrix([[1, 0, 0], [0, 0.2, 0.1]], (jc.Legendre(2), jc.Cosine(3)))
         >>> jc.algebra.transpose(cop)
         Copula(Cosine(size=3) × Legendre(size=2), float64)
     """
-    return copula.margin(*reversed(range(require_copula(copula, "transpose").dim)))
+    copula = as_copula(copula, "transpose")
+    return copula.margin(*reversed(range(copula.dim)))
 
 
-def reflect(copula: Copula, *axes: int) -> Copula:
+def reflect(copula: Any, *axes: int) -> Any:
     """The copula with `1 − Uₖ` in place of `Uₖ` on each of `axes`.
 
+    For a pair, axis 0, both axes and axis 1 give the rotations by 90, 180 and 270 degrees.
+
+    Args:
+        copula: Any copula, a batch, or a `Fit`.
+        *axes: One or more different axes.
+
+    Returns:
+        A `Copula` for a `Copula`, and otherwise an `AbstractCopula`.
+
     Example:
-        >>> print(f"{jc.spearman_rho(jc.algebra.reflect(jc.families.fgm(0.9), 1)):.3f}")
-        -0.300
+        >>> print(f"{jc.kendall_tau(jc.algebra.reflect(jc.reference.Clayton(2.0), 1)):.3f}")
+        -0.500
     """
-    dim = require_copula(copula, "reflect").dim
-    chosen = frozenset(int(axis) % dim for axis in axes if axis in range(-dim, dim))
-    if not axes or len(chosen) != len(axes):
-        raise ValueError(
-            f"reflect takes one or more different axes from 0 to {dim - 1}, as in "
-            f"reflect(copula, 0), but got {axes}."
-        )
-    return _reflect(copula, chosen)
+    copula = as_copula(copula, "reflect")
+    return copula._reflect(frozenset(different_axes(axes, copula.dim, "reflect", least=1)))
 
 
-def survival(copula: Copula) -> Copula:
-    """The copula of `1 − U`: for two variables, `u + v − 1 + C(1 − u, 1 − v)`."""
-    return reflect(copula, *range(require_copula(copula, "survival").dim))
+def survival(copula: Any) -> Any:
+    """The copula of `1 − U`: for two variables, `u + v − 1 + C(1 − u, 1 − v)`.
 
+    Args:
+        copula: Any copula, a batch, or a `Fit`.
 
-@partial(jax.jit, static_argnums=1)
-def _reflect(copula: Copula, axes: frozenset[int]) -> Copula:
-    images = [b.reflected if k in axes else (b, None) for k, b in enumerate(copula.bases)]
-    bases, matrices = zip(*images, strict=True)
-    return Copula(transform(copula.coefficients, matrices), bases)
+    Returns:
+        `reflect` on every axis.
+    """
+    return reflect(copula, *range(as_copula(copula, "survival").dim))

@@ -7,14 +7,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcop._copula.tensor.copula import Copula, over_batch, require_bivariate
+from jaxcop._copula.arguments import as_matrix, over_batch
+from jaxcop._copula.tensor.copula import Copula
 from jaxcop._util.arrays import as_float, divide, eps, matmul
 from jaxcop.canonical._svd import svd
 
 
 def core(copula: Copula, name: str) -> Array:
     """`A[1:, 1:]`. A basis with only the constant counts as having one function, unused."""
-    M = require_bivariate(copula, name).A[1:, 1:]
+    M = as_matrix(copula, name, bivariate=True).A[1:, 1:]
     return M if M.size else jnp.zeros([max(size, 1) for size in M.shape], M.dtype)
 
 

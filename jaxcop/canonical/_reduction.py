@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcop._copula.tensor.copula import Copula, over_batch, require_bivariate
+from jaxcop._copula.arguments import as_matrix, over_batch
+from jaxcop._copula.tensor.copula import Copula
 from jaxcop._copula.tensor.frames import from_orthonormal, per_axis, with_uniform_margins
 from jaxcop._util.checks import whole
 from jaxcop.admissibility._bound import certify
@@ -32,7 +33,9 @@ def reduce_rank(copula: Copula, rank: int, *, valid: bool = True) -> Copula:
         >>> print(jc.canonical.correlations(reduced).round(6))
         [0.3 0. ]
     """
-    return _reduce(require_bivariate(copula, "reduce_rank"), whole(rank, "rank", least=0), valid)
+    return _reduce(
+        as_matrix(copula, "reduce_rank", bivariate=True), whole(rank, "rank", least=0), valid
+    )
 
 
 def diagonal_fit(copula: Copula, basis: Basis | Sequence[Basis], *, valid: bool = True) -> Copula:
@@ -52,7 +55,7 @@ def diagonal_fit(copula: Copula, basis: Basis | Sequence[Basis], *, valid: bool 
         >>> print(np.diag(fit.A).round(4) + 0)
         [1.     0.2957 0.    ]
     """
-    return _diagonal(require_bivariate(copula, "diagonal_fit"), per_axis(basis, 2), valid)
+    return _diagonal(as_matrix(copula, "diagonal_fit", bivariate=True), per_axis(basis, 2), valid)
 
 
 @partial(jax.jit, static_argnums=(1, 2))

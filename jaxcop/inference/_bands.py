@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcop._copula.tensor.copula import Copula, over_batch, require_bivariate
+from jaxcop._copula.arguments import as_matrix, over_batch
+from jaxcop._copula.tensor.copula import Copula
 from jaxcop._copula.tensor.frames import independent, per_axis
 from jaxcop._data.margins import RANK_RULES, Margins, to_sample
 from jaxcop._data.reading import read
@@ -38,8 +39,8 @@ def density_variance(copula: Copula, u: ArrayLike, *, uniform_margins: bool = Tr
         >>> print(f"{jc.inference.density_variance(cop, [0.3, 0.8]):.4f}")
         0.9904
     """
-    points = require_bivariate(copula, "density_variance")._points(u)
-    return _variance(copula, points, bool(uniform_margins))
+    copula = as_matrix(copula, "density_variance", bivariate=True)
+    return _variance(copula, copula._points(u), bool(uniform_margins))
 
 
 def density_band(

@@ -2,13 +2,14 @@
 
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop._copula.tensor.copula import Copula, over_batch
-from jaxcop._util.arrays import transform
+from jaxcop._copula.arguments import compiled, over_any_batch
+from jaxcop._copula.interface import AbstractCopula
+from jaxcop._copula.tensor.copula import Copula
+from jaxcop._util.arrays import matmul, transform
 from jaxcop.measures._pairs import integral_gram, pairwise
 
 
@@ -17,6 +18,12 @@ def spearman_rho(copula: Copula) -> Array:
     """Spearman's `ρ = 12 μᵀAμ − 3`; for more than two variables, the `(d, d)` matrix of pairs.
 
     This is Proposition 6 of Amblard, Girard & Menneteau (2014).
+
+    Args:
+        copula: Any copula, a batch, or a `Fit`.
+
+    Returns:
+        `(*batch_shape,)` for two variables, and `(*batch_shape, d, d)` for more.
 
     Example:
         >>> print(f"{jc.spearman_rho(jc.families.fgm(0.9)):.3f}")
@@ -31,6 +38,12 @@ def kendall_tau(copula: Copula) -> Array:
 
     This is Proposition 7 of Amblard, Girard & Menneteau (2014).
 
+    Args:
+        copula: Any copula, a batch, or a `Fit`.
+
+    Returns:
+        `(*batch_shape,)` for two variables, and `(*batch_shape, d, d)` for more.
+
     Example:
         >>> print(f"{jc.kendall_tau(jc.families.fgm(0.9)):.3f}")
         0.200
@@ -42,6 +55,12 @@ def kendall_tau(copula: Copula) -> Array:
 @pairwise
 def blomqvist_beta(copula: Copula) -> Array:
     """Blomqvist's `β = 4 C(½, ½) − 1`, or the matrix of pairs.
+
+    Args:
+        copula: Any copula, a batch, or a `Fit`.
+
+    Returns:
+        `(*batch_shape,)` for two variables, and `(*batch_shape, d, d)` for more.
 
     Example:
         >>> print(f"{jc.measures.blomqvist_beta(jc.families.fgm(0.9)):.3f}")
@@ -55,6 +74,12 @@ def blomqvist_beta(copula: Copula) -> Array:
 def spearman_footrule(copula: Copula) -> Array:
     """Spearman's footrule `6 ∫C(u, u) du − 2`, or the matrix of pairs.
 
+    Args:
+        copula: Any copula, a batch, or a `Fit`.
+
+    Returns:
+        `(*batch_shape,)` for two variables, and `(*batch_shape, d, d)` for more.
+
     Example:
         >>> print(f"{jc.measures.spearman_footrule(jc.families.fgm(0.9)):.3f}")
         0.180
@@ -66,6 +91,12 @@ def spearman_footrule(copula: Copula) -> Array:
 def gini_gamma(copula: Copula) -> Array:
     """Gini's `γ = 4 ∫(C(u, u) + C(u, 1 − u)) du − 2`, or the matrix of pairs.
 
+    Args:
+        copula: Any copula, a batch, or a `Fit`.
+
+    Returns:
+        `(*batch_shape,)` for two variables, and `(*batch_shape, d, d)` for more.
+
     Example:
         >>> print(f"{jc.measures.gini_gamma(jc.families.fgm(0.9)):.3f}")
         0.240
@@ -73,9 +104,9 @@ def gini_gamma(copula: Copula) -> Array:
     return 4 * (_along_diagonal(copula, mirrored=False) + _along_diagonal(copula, True)) - 2
 
 
-@partial(jax.jit, static_argnames="orthant")
-@over_batch
-def multivariate_spearman(copula: Copula, *, orthant: str = "both") -> Array:
+@partial(compiled, static_argnames="orthant")
+@over_any_batch
+def multivariate_spearman(copula: AbstractCopula, *, orthant: str = "both") -> Array:
     """One ρ for all d variables: `(d + 1) (2ᵈ m − 1) / (2ᵈ − d − 1)`.
 
     It is 0 at independence, 1 for comonotone variables, and Spearman's ρ for d = 2.
@@ -85,18 +116,23 @@ def multivariate_spearman(copula: Copula, *, orthant: str = "both") -> Array:
         orthant: `"lower"` takes `m = ∫C = E ∏(1 − Uₖ)`, `"upper"` takes `m = E ∏Uₖ`, and `"both"`
             their mean. For d = 3, `"both"` is the mean of the three pairwise ρ.
 
+    Returns:
+        One number for each copula of a batch.
+
     Example:
         >>> print(f"{jc.measures.multivariate_spearman(jc.families.fgm(0.9)):.3f}")
         0.300
     """
-    vectors = {
-        "lower": [2 * (basis.mass - basis.mu) for basis in copula.bases],
-        "upper": [2 * basis.mu for basis in copula.bases],
-    }
-    if orthant not in (*vectors, "both"):
+    if orthant not in ("lower", "upper", "both"):
         raise ValueError(f"orthant must be 'lower', 'upper' or 'both', not {orthant!r}.")
-    means = [transform(copula.coefficients, vectors[k]) for k in vectors if orthant in (k, "both")]
-    return (copula.dim + 1) * (jnp.stack(means).mean() - 1) / (2**copula.dim - copula.dim - 1)
+    uppers = [side == "upper" for side in ("lower", "upper") if orthant in (side, "both")]
+    if isinstance(copula, Copula):
+        vectors = ([2 * (b.mu if up else b.mass - b.mu) for b in copula.bases] for up in uppers)
+        means = [transform(copula.coefficients, factors) for factors in vectors]
+    else:
+        u, weights = copula._rule()
+        means = [matmul(weights, jnp.prod(2 * (u if up else 1 - u), axis=1)) for up in uppers]
+    return (copula.dim + 1) * (jnp.stack(means).mean() - 1) / (2.0**copula.dim - copula.dim - 1)
 
 
 def _along_diagonal(copula: Copula, mirrored: bool) -> Array:

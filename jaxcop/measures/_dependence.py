@@ -8,7 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop._copula.tensor.copula import Copula, over_batch
+from jaxcop._copula import edges
+from jaxcop._copula.arguments import compiled, over_any_batch, over_batch
+from jaxcop._copula.interface import AbstractCopula
+from jaxcop._copula.tensor.copula import Copula
 from jaxcop._copula.tensor.frames import dependence
 from jaxcop._util.arrays import eps, matmul, transform
 from jaxcop._util.checks import whole
@@ -25,6 +28,12 @@ def chatterjee_xi(copula: Copula) -> Array:
 
     It is not symmetric. For more than two variables, entry `[i, j]` is for Uⱼ as a function of Uᵢ.
 
+    Args:
+        copula: Any copula, a batch, or a `Fit`.
+
+    Returns:
+        `(*batch_shape,)` for two variables, and `(*batch_shape, d, d)` for more.
+
     Example:
         >>> print(f"{jc.measures.chatterjee_xi(jc.families.fgm(0.9)):.3f}")
         0.054
@@ -37,6 +46,12 @@ def chatterjee_xi(copula: Copula) -> Array:
 def hoeffding_phi2(copula: Copula) -> Array:
     """Hoeffding's `Φ² = 90 ∬(C − uv)²`; for more than two variables, the matrix of pairs.
 
+    Args:
+        copula: Any copula, a batch, or a `Fit`.
+
+    Returns:
+        `(*batch_shape,)` for two variables, and `(*batch_shape, d, d)` for more.
+
     Example:
         >>> print(f"{jc.measures.hoeffding_phi2(jc.families.fgm(0.9)):.3f}")
         0.081
@@ -44,10 +59,16 @@ def hoeffding_phi2(copula: Copula) -> Array:
     return 90 * _squared_norm(copula, [integral_gram(basis, basis) for basis in copula.bases])
 
 
-@jax.jit
+@compiled
 @over_batch
 def pearson_phi2(copula: Copula) -> Array:
     """Pearson's `φ² = ∫(c − 1)² = ‖A‖² − 1`, over all the variables together.
+
+    Args:
+        copula: A `Copula`. Most parametric families have no matrix, and an infinite φ².
+
+    Returns:
+        One number for each copula of a batch.
 
     Example:
         >>> print(f"{jc.measures.pearson_phi2(jc.families.fgm(0.9)):.3f}")
@@ -56,22 +77,31 @@ def pearson_phi2(copula: Copula) -> Array:
     return _squared_norm(copula, [basis.gram for basis in copula.bases])
 
 
-@partial(jax.jit, static_argnames="points")
-@over_batch
-def mutual_information(copula: Copula, *, points: int | None = None) -> Array:
+@partial(compiled, static_argnames="points")
+@over_any_batch
+def mutual_information(copula: AbstractCopula, *, points: int | None = None) -> Array:
     """`∫c log c` in nats, over all the variables together. It is NaN for a signed density.
 
     This measure has no closed form. It is integrated by Gauss's rule, exactly for step functions.
+    For a copula without a matrix it is the mean of `log c` at fixed draws, and ignores `points`.
 
     Args:
         copula: Any number of variables.
         points: About how many nodes an axis gets. The default is 8 for each function and at least
             128, lowered so that there are about four million in all.
 
+    Returns:
+        One number for each copula of a batch.
+
     Example:
         >>> print(f"{jc.measures.mutual_information(jc.families.haar(1.0, 2)):.4f}")
         0.6931
     """
+    if not isinstance(copula, Copula):
+        u, weights = copula._rule()
+        logs = edges.logpdf(copula, u)
+        # Rounding can put a draw just outside the support.
+        return matmul(weights, jnp.where(jnp.isneginf(logs), 0, logs))
     rules = [_rule(basis, copula.dim, points) for basis in copula.bases]
     if (count := math.prod(len(rule.nodes) for rule in rules)) > _MAX_POINTS:
         raise ValueError(

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcop._copula.arguments import as_copula, holds_copula
 from jaxcop._copula.tensor.copula import Copula
 from jaxcop._copula.tensor.frames import aligned, dependence, inner_product
 from jaxcop._util.arrays import as_float, float_dtype, invalidate
@@ -57,7 +58,7 @@ def sup_distance(a: Any, b: Any, *, cells: int = 100) -> Array:
     """`η = max |Cₐ − C_b|` over a grid. No point off the grid adds more than `d / cells`.
 
     Args:
-        a: Anything with `.cdf` and `.dim`, such as a `Copula` or a reference copula.
+        a: Any copula or a `Fit`, or anything else with `.cdf` and `.dim`.
         b: The same, or a function from points `(n, d)` to `(n,)`. For batches, use `vmap`.
         cells: The grid has the points `1 / cells, 2 / cells, …, 1` on each axis.
 
@@ -65,12 +66,11 @@ def sup_distance(a: Any, b: Any, *, cells: int = 100) -> Array:
         >>> print(f"{jc.measures.sup_distance(jc.families.fgm(0.8), lambda u: u.prod(-1)):.3f}")
         0.050
     """
-    if not hasattr(a, "cdf") or not (hasattr(b, "cdf") or callable(b)):
-        raise ValueError(
-            "sup_distance takes two copulas, or a copula and a cdf. For a fit: .copula"
-        )
-    if getattr(b, "dim", a.dim) != a.dim or any(getattr(c, "batch_shape", ()) for c in (a, b)):
-        raise ValueError("sup_distance takes two single copulas of one dimension. For more: vmap.")
+    a = as_copula(a, "sup_distance", single=True) if holds_copula(a) or not hasattr(a, "cdf") else a
+    if holds_copula(b) or not (hasattr(b, "cdf") or callable(b)):
+        b = as_copula(b, "sup_distance", single=True)
+    if getattr(b, "dim", a.dim) != a.dim:
+        raise ValueError(f"sup_distance takes copulas of one dimension, not {a.dim} and {b.dim}.")
     if whole(cells, "cells", least=1) ** a.dim > _MAX_POINTS:
         raise ValueError(f"Use cells={int(_MAX_POINTS ** (1 / a.dim))} or fewer for {a.dim} axes.")
     grid = grid_points([np.arange(1, cells + 1) / cells] * a.dim)

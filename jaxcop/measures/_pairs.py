@@ -1,17 +1,16 @@
 """Turn a measure of two variables into one of any copula."""
 
-import itertools
 from collections.abc import Callable
 from functools import lru_cache, wraps
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop._copula.factor.copula import over_factor_pairs
-from jaxcop._copula.tensor.copula import Copula, over_batch
+from jaxcop._copula.arguments import compiled, over_any_batch
+from jaxcop._copula.interface import AbstractCopula
+from jaxcop._copula.tensor.copula import Copula
 from jaxcop._util.quadrature import gauss
 from jaxcop.bases import Basis
 
@@ -19,21 +18,15 @@ Measure = Callable[[Copula], Array]
 
 
 def pairwise(measure: Measure, symmetric: bool = True) -> Callable[[Any], Array]:
-    """Compile `measure`, map it over batches, and give a `(d, d)` matrix for d above two."""
+    """Extend a measure of one matrix pair to every kind of copula, to batches and to all pairs."""
 
     @wraps(measure)
-    def matrix(copula: Copula) -> Array:
-        if copula.dim == 2:
-            return measure(copula)
-        result = jnp.eye(copula.dim, dtype=copula.coefficients.dtype)
-        pairs = itertools.combinations if symmetric else itertools.permutations
-        for i, j in pairs(range(copula.dim), 2):
-            index = ((i, j), (j, i)) if symmetric else (i, j)
-            result = result.at[index].set(measure(copula.margin(i, j)))
-        return result
+    def matrix(copula: AbstractCopula) -> Array:
+        value = copula._closed_form(measure.__name__)
+        value = copula._pairwise(measure, symmetric) if value is None else value
+        return jnp.where(copula._admissible(), value, jnp.nan)
 
-    batched = over_batch(matrix)
-    return jax.jit(over_factor_pairs(batched) if symmetric else batched)
+    return compiled(over_any_batch(matrix))
 
 
 @lru_cache(maxsize=64)

@@ -9,7 +9,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcop._copula.tensor.copula import Copula, over_batch
+from jaxcop._copula.arguments import as_copula, over_any_batch
+from jaxcop._copula.interface import AbstractCopula
+from jaxcop._copula.tensor.copula import Copula
 from jaxcop._util.arrays import as_float, eps, is_concrete, transform
 from jaxcop._util.checks import whole
 
@@ -24,7 +26,7 @@ def high_probability_region(source: Any, level: ArrayLike, *, cells: int = 30) -
     of different levels are nested. Of equally likely cells, the first is taken first.
 
     Args:
-        source: A `Copula`, or an array of the cells' counts or probabilities, such as
+        source: Any copula or a `Fit`, or an array of the cells' counts or probabilities, such as
             `numpy.histogram2d(*pseudo_obs(x).T, bins=8, range=[(0, 1), (0, 1)])[0]`.
         level: One or more probabilities.
         cells: How many an axis has, if `source` is a copula.
@@ -41,6 +43,7 @@ def high_probability_region(source: Any, level: ArrayLike, *, cells: int = 30) -
     if is_concrete(level) and not np.all((np.asarray(level) >= 0) & (np.asarray(level) <= 1)):
         raise ValueError(f"level must lie in [0, 1], but got {level}.")
     if hasattr(source, "cdf") or hasattr(source, "copula"):
+        source = as_copula(source, "high_probability_region")
         return _high_probability_region(source, as_float(level), whole(cells, "cells", least=1))
     counts = as_float(source)
     if counts.ndim < 2:
@@ -51,11 +54,16 @@ def high_probability_region(source: Any, level: ArrayLike, *, cells: int = 30) -
 
 
 @partial(jax.jit, static_argnums=2)
-@over_batch
-def _high_probability_region(copula: Copula, level: Array, cells: int) -> Array:
+@over_any_batch
+def _high_probability_region(copula: AbstractCopula, level: Array, cells: int) -> Array:
     if cells**copula.dim > _MAX_CELLS:
         raise ValueError(f"Use cells={int(_MAX_CELLS ** (1 / copula.dim))} or fewer.")
     edges = np.linspace(0, 1, cells + 1)
+    if not isinstance(copula, Copula):
+        masses = copula.cdf_grid(*[edges.astype(copula._dtype)] * copula.dim)
+        for axis in range(copula.dim):
+            masses = jnp.diff(masses, axis=axis)
+        return _smallest(jnp.maximum(masses, 0), level)
     sides = [np.diff(basis.integrals(edges), axis=0) for basis in copula.bases]
     return _smallest(jnp.maximum(transform(copula.coefficients, sides), 0), level)
 

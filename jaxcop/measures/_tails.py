@@ -6,28 +6,54 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcop._copula.tensor.copula import Copula, over_batch, require_bivariate
-from jaxcop._util.arrays import as_float, is_concrete, require
+from jaxcop._copula.arguments import as_copula, compiled, over_any_batch
+from jaxcop._copula.interface import AbstractCopula
+from jaxcop._util.arrays import as_float, clamp, divide, is_concrete, require
 
 # Which variables are high in each corner: [[LU, UU], [LL, UL]], as the square is drawn.
 _HIGH = np.array([[[0, 1], [1, 1]], [[0, 0], [1, 0]]], bool)
+# Levels from which a limit is extrapolated. Float32 has three digits left at the last.
+_LEVELS = {4: (1e-2, 1e-3, 1e-4), 8: (1e-4, 1e-6, 1e-8)}
 
 
-@over_batch
-def tail_matrix(copula: Copula) -> Array:
-    """The limit of `tail_concentration` as the level falls: zero, by Proposition 8.
+@compiled
+@over_any_batch
+def tail_matrix(copula: AbstractCopula) -> Array:
+    """The coefficients of tail dependence: the limit of `tail_concentration` as the level falls.
 
-    A bounded density has no tail dependence, however strong the dependence at finite levels.
+    For a `Copula` they are zero, by Proposition 8: a bounded density has no tail dependence,
+    however strong the dependence at finite levels. The reference families have closed forms. For
+    any other copula the limit is extrapolated from three small levels by Aitken's rule, which is
+    good to about 0.01 if it is approached as a power of the level, and too high if more slowly.
+
+    Args:
+        copula: Any copula of two variables, a batch, or a `Fit`.
+
+    Returns:
+        `(*batch_shape, 2, 2)`, laid out as in `tail_concentration`.
+
+    Example:
+        >>> print(jc.measures.tail_matrix(jc.reference.Clayton(1.0))[1, 0].round(3))
+        0.5
     """
-    B = require_bivariate(copula, "tail_matrix").coefficients
-    return jnp.where(jnp.isfinite(B).all(), jnp.zeros((2, 2), B.dtype), jnp.nan)
+    value = copula._pair("tail_matrix")._closed_form("tail_matrix")
+    if value is None:
+        a, b, c = _concentration(copula, jnp.array(_LEVELS[copula._dtype.itemsize], copula._dtype))
+        converging = jnp.abs(c - b) < jnp.abs(b - a)
+        value = clamp(c - divide((c - b) ** 2, jnp.where(converging, c - 2 * b + a, 0)))
+    return jnp.where(copula._admissible(), value, jnp.nan)
 
 
-def tail_concentration(copula: Copula, level: ArrayLike) -> Array:
+def tail_concentration(copula: AbstractCopula, level: ArrayLike) -> Array:
     """The chance that V is in a tail of probability `level`, given that U is.
 
-    The result is `(*batch, *level.shape, 2, 2)`, laid out as the square is drawn:
-    `[[low U and high V, both high], [both low, high U and low V]]`. Independence gives `level`.
+    Args:
+        copula: Any copula of two variables, a batch, or a `Fit`.
+        level: One or more probabilities. Independence gives `level` back.
+
+    Returns:
+        `(*batch_shape, *level.shape, 2, 2)`, laid out as the square is drawn:
+        `[[low U and high V, both high], [both low, high U and low V]]`.
 
     Raises:
         ValueError: Unless the levels lie in (0, 1]. Under a trace those entries are NaN.
@@ -37,15 +63,16 @@ def tail_concentration(copula: Copula, level: ArrayLike) -> Array:
         [[0.  0.2]
          [0.2 0. ]]
     """
-    level = as_float(level, require_bivariate(copula, "tail_concentration").coefficients)
+    copula = as_copula(copula, "tail_concentration", bivariate=True)
+    level = as_float(level, *jax.tree.leaves(copula))
     if is_concrete(level):
         require(_inside(level), lambda: f"level must lie in (0, 1], but got {level}.", None)
     return _concentration(copula, level)
 
 
 @jax.jit
-@over_batch
-def _concentration(copula: Copula, level: Array) -> Array:
+@over_any_batch
+def _concentration(copula: AbstractCopula, level: Array) -> Array:
     high, t = jnp.broadcast_arrays(_HIGH, level[..., None, None, None])
     mass = copula.probability(jnp.where(high, 1 - t, 0), jnp.where(high, 1, t))
     return jnp.where(_inside(t[..., 0]), mass / t[..., 0], jnp.nan)

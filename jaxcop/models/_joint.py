@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop._copula.interface import AbstractCopula, apply_kernel
+from jaxcop._copula.interface import AbstractCopula
 from jaxcop._data.reading import read
 from jaxcop._data.table import split_columns
 from jaxcop._util.arrays import eps, float_dtype, is_concrete, namespace
@@ -113,8 +113,7 @@ class Joint:
         if not any(map(law.may_have_atoms, self.margins)) or _all_equal(lower, upper):
             return _total(self.copula.logpdf(upper), terms)
         if isinstance(self.copula, AbstractCopula):
-            corners = self.copula._corners(lower, upper)
-            return _total(apply_kernel(self.copula._log_mean_density, self.copula, corners), terms)
+            return _total(self.copula._box_logpdf(lower, upper), terms)
         if is_concrete(lower, upper):
             self._require_matrix("The density at an atom")
         return jnp.where(

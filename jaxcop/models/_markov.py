@@ -9,15 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop._copula.interface import off_the_edges
-from jaxcop._copula.tensor.copula import Copula, over_batch, require_bivariate
+from jaxcop._copula.arguments import as_copula, over_any_batch
+from jaxcop._copula.conditions import check_unit
+from jaxcop._copula.edges import off_the_edges
+from jaxcop._copula.expansion import expand
+from jaxcop._copula.interface import AbstractCopula
+from jaxcop._copula.tensor.copula import Copula
 from jaxcop._copula.tensor.frames import dependence
-from jaxcop._copula.tensor.given import check_unit
-from jaxcop._util.arrays import divide, float_dtype, invalidate, is_concrete, matmul, transform
+from jaxcop._util.arrays import divide, invalidate, is_concrete, matmul, transform
 from jaxcop._util.checks import as_shape, whole
 from jaxcop._util.pytree import checked_pytree
 from jaxcop._util.random import open_uniform
-from jaxcop.algebra import star_power
+from jaxcop.algebra import discretize, star_power
+from jaxcop.bases import Spline
 from jaxcop.bases._basis import cross_gram
 from jaxcop.estimation import Estimator, fit
 from jaxcop.models import _margins as law
@@ -34,7 +38,8 @@ class MarkovChain:
     of matrices (Amblard, Girard & Menneteau 2014, section 2). So `(Xₜ, Xₜ₊ₖ)` has the matrix `Aᵏ`.
 
     Args:
-        copula: The `Copula` of today and tomorrow, in that order, or a batch of them.
+        copula: Any copula of today and tomorrow, in that order, a batch of them, or a `Fit`.
+            Without a matrix, paths and the first lag are exact, and the rest is approximate.
         margin: The law of a state, as for `Joint`; by default uniform. If it has atoms, the chain
             is Markov on the uniform scale, and the states are its rounded image.
 
@@ -46,11 +51,11 @@ class MarkovChain:
         (8, 100)
     """
 
-    copula: Copula
+    copula: AbstractCopula
     margin: Any
 
-    def __init__(self, copula: Copula, margin: Any = None) -> None:
-        require_bivariate(copula, "MarkovChain")
+    def __init__(self, copula: Any, margin: Any = None) -> None:
+        copula = as_copula(copula, "MarkovChain", bivariate=True)
         if margin is not None:
             law.check_margin(margin, "the state")
         vars(self).update(copula=copula, margin=margin)
@@ -74,9 +79,16 @@ class MarkovChain:
         chain = cls(fit(pairs, estimator, nan_policy=nan_policy).copula, from_column(data, 0, x))
         return chain if data.ok is True else invalidate(data.ok, chain)
 
-    def copula_at(self, lag: int) -> Copula:
-        """The copula of `(Xₜ, Xₜ₊ₗ)`: the ⋆-power, for a static `lag` of 1 or more."""
-        return star_power(self.copula, whole(lag, "lag", least=1))
+    def copula_at(self, lag: int) -> Any:
+        """The copula of `(Xₜ, Xₜ₊ₗ)`: the ⋆-power, for a static `lag` of 1 or more.
+
+        Past the first lag, a copula without a matrix is discretised on `Spline.for_tails(256)`.
+        """
+        if whole(lag, "lag", least=1) == 1:
+            return self.copula
+        return star_power(
+            self.copula if isinstance(self.copula, Copula) else _on_hats(self.copula), lag
+        )
 
     def autocorrelation(self, max_lag: int) -> Array:
         """Spearman's `ρₖ = 12 μᵀAᵏμ − 3` for k from 0 to `max_lag`, as `(..., max_lag + 1)`."""
@@ -103,7 +115,7 @@ class MarkovChain:
             ends = (0.0, 1.0) if start is None else (check_unit(start, "start"),) * 2
         else:
             ends = law.sides(self.margin, start)
-        lower, upper = (jnp.asarray(end, float_dtype(self.copula.coefficients)) for end in ends)
+        lower, upper = (jnp.asarray(end, self.copula._dtype) for end in ends)
         u = _paths(
             self.copula, key, lower, upper, whole(length, "length", least=1), as_shape(shape)
         )
@@ -124,6 +136,12 @@ class MarkovChain:
         return pair.conditional_quantile(q, {"start": start})["end"]
 
 
+@jax.jit
+@over_any_batch
+def _on_hats(copula: AbstractCopula) -> Copula:
+    return discretize(lambda u: copula.cdf(u.astype(copula._dtype)), Spline.for_tails(256))
+
+
 def _transition(copula: Copula) -> tuple[Array, Array]:
     """`D = B − 𝟙𝟙ᵀ`, the departure from independence, and `DΓ`. After k steps it is `(DΓ)ᵏ⁻¹D`."""
     today, tomorrow = copula.bases
@@ -132,8 +150,9 @@ def _transition(copula: Copula) -> tuple[Array, Array]:
 
 
 @partial(jax.jit, static_argnums=1)
-@over_batch
-def _autocorrelation(copula: Copula, max_lag: int) -> Array:
+@over_any_batch
+def _autocorrelation(copula: AbstractCopula, max_lag: int) -> Array:
+    copula = expand(copula)
     D, step = _transition(copula)
     today, tomorrow = (jnp.asarray(b.mu - b.mass / 2, D.dtype) for b in copula.bases)
     _, rho = lax.scan(
@@ -143,9 +162,9 @@ def _autocorrelation(copula: Copula, max_lag: int) -> Array:
 
 
 @jax.jit
-@over_batch
-def _mixing_rate(copula: Copula) -> Array:
-    step = _transition(copula)[1]
+@over_any_batch
+def _mixing_rate(copula: AbstractCopula) -> Array:
+    step = _transition(expand(copula))[1]
     # On a CPU, JAX 0.10's maximum of a large array passes over NaN.
     return invalidate(jnp.isfinite(step).all(), _spectral_radius(step))
 
@@ -171,7 +190,12 @@ def _spectral_radius_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 @partial(jax.jit, static_argnums=(4, 5))
 def _paths(
-    copula: Copula, key: Array, lower: Array, upper: Array, length: int, shape: tuple[int, ...]
+    copula: AbstractCopula,
+    key: Array,
+    lower: Array,
+    upper: Array,
+    length: int,
+    shape: tuple[int, ...],
 ) -> Array:
     shape += jnp.broadcast_shapes(copula.batch_shape, lower.shape)
     w = open_uniform(key, (length, *shape), lower.dtype)

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop._copula.interface import AbstractCopula, off_the_edges
+from jaxcop._copula.arguments import as_copula
+from jaxcop._copula.edges import off_the_edges
 from jaxcop._util.arrays import eps
 from jaxcop._util.checks import whole
 from jaxcop._util.random import open_uniform
@@ -20,11 +21,11 @@ def sample(copula: Any, key: Array, n: int, *, method: str = "sobol") -> Array:
     """n dependent draws whose averages are unbiased and vary less, as `(n, *batch_shape, d)`.
 
     Like `copula.sample`, they lie strictly inside the cube and are differentiable in the
-    coefficients. The copulas of a batch share their uniforms, which sharpens comparisons. The usual
+    parameters. The copulas of a batch share their uniforms, which sharpens comparisons. The usual
     standard error does not apply: repeat the whole average with `summarize`.
 
     Args:
-        copula: A `Copula` or `FactorCopula`, whose `inverse_rosenblatt` maps the uniforms.
+        copula: Any copula or a `Fit`. Its `inverse_rosenblatt` maps the uniforms.
         key: Different keys give independent sets of draws.
         n: The number of draws: at best a power of two for `"sobol"`, and even for `"antithetic"`.
         method: `"sobol"` for Sobol' points under Owen's nested scrambling. `"antithetic"` for
@@ -37,14 +38,12 @@ def sample(copula: Any, key: Array, n: int, *, method: str = "sobol") -> Array:
         >>> print(f"{12 * np.prod(u, axis=1).mean() - 3:.2f}")  # Spearman's ρ
         0.30
     """
-    if not isinstance(copula, AbstractCopula):
-        hint = " Pass its .copula." if hasattr(copula, "copula") else ""
-        raise ValueError(f"sample takes a Copula, not {type(copula).__name__}.{hint}")
+    copula = as_copula(copula, "montecarlo.sample")
     if method not in _METHODS:
         raise ValueError(f"method must be one of {tuple(_METHODS)}, not {method!r}.")
     if whole(n, "n", least=1) > 2**_SOBOL_BITS:
         raise ValueError(f"{n:,} draws are too many at once: use jaxcop.replicate.")
-    w = _METHODS[method](key, int(n), copula.dim, copula.coefficients.dtype)
+    w = _METHODS[method](key, int(n), copula.dim, copula._dtype)
     shared = w.reshape(n, *[1] * len(copula.batch_shape), copula.dim)
     return jax.jit(off_the_edges)(copula.inverse_rosenblatt(shared))  # type: ignore[attr-defined]
 

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 
 from jaxcop import admissibility, canonical
-from jaxcop._copula.tensor.copula import require_copula
+from jaxcop._copula.arguments import as_matrix
 from jaxcop.estimation import Fit
 from jaxcop.plot._axes import Axes, axes, colour_bar, matplotlib, midpoints, single
 
 
 def coefficients(copula: Any, *, ax: Axes | None = None, **style: Any) -> Axes:
     """The matrix `A`, without its fixed first row and column. Keywords go to `imshow`."""
-    A = np.asarray(require_copula(single(copula, "coefficients"), "plot.coefficients").A)
+    A = np.asarray(as_matrix(single(copula, "coefficients"), "plot.coefficients").A)
     free, ax = A[1:, 1:] if min(A.shape) > 1 else np.zeros((1, 1)), axes(ax)
     limit = np.abs(free).max() or 1
     extent = 0.5, free.shape[1] + 0.5, len(free) + 0.5, 0.5

@@ -15,21 +15,15 @@ from jax import Array
 from jax.scipy.special import gammaln, xlogy
 
 from jaxcop._util.arrays import eps
-from jaxcop._util.pytree import checked_pytree, static
+from jaxcop._util.pytree import frozen, static
 from jaxcop._util.quadrature import gauss
 from jaxcop._util.random import open_uniform
+from jaxcop._util.roots import invert
 from jaxcop.reference._base import Interval, OneParameter
-from jaxcop.reference._special import (
-    exprel,
-    horner,
-    invert,
-    log_exprel,
-    logrel,
-    sign,
-)
+from jaxcop.reference._special import exprel, horner, log_exprel, logrel, sign
 
 
-@checked_pytree
+@frozen
 class Clayton(OneParameter):
     """Clayton's copula, `C(u) = max(Σ uᵢ^−θ − d + 1, 0)^(−1/θ)`, with `τ = θ/(θ + 2)`.
 
@@ -42,6 +36,8 @@ class Clayton(OneParameter):
 
     theta: Any
     dim: int = static(default=2)
+
+    _tag = "clayton"
 
     @staticmethod
     def _thetas(dim: int) -> Interval:
@@ -69,7 +65,7 @@ class Clayton(OneParameter):
             total = low - rest * logrel(theta * rest)
         return total, support
 
-    def _cdf(self, *u: Array) -> Array:
+    def _distribution(self, *u: Array) -> Array:
         log_cdf, support = self._log_cdf(*u)
         return jnp.where(support, jnp.exp(log_cdf), 0)
 
@@ -77,14 +73,14 @@ class Clayton(OneParameter):
         log_cdf, support = self._log_cdf(u, v)
         return jnp.where(support, jnp.exp((1 + self.theta) * (log_cdf - jnp.log(u))), 0)
 
-    def _logpdf(self, *u: Array) -> Array:
+    def _log_density(self, *u: Array) -> Array:
         log_cdf, support = self._log_cdf(*u)
         value = log_cdf
         for k, x in enumerate(map(jnp.log, u)):
             value += jnp.log1p(k * self.theta) + self.theta * (log_cdf - x) - x
         return jnp.where(support, value, -jnp.inf)
 
-    def _sample(self, key: Array, n: int) -> Sequence[Array]:
+    def _columns(self, key: Array, n: int) -> Sequence[Array]:
         # Every conditional has a closed inverse, which spares the gamma frailty's rejection loop:
         # uₖ^−θ − 1 = e^(θ total) (e^(θ step) − 1), where `total` sums the earlier steps.
         theta = self.theta
@@ -113,7 +109,7 @@ class _Positive(OneParameter):
         return Interval(0, 1, "[)")
 
 
-@checked_pytree
+@frozen
 class Gumbel(_Positive):
     """Gumbel's copula, `C(u) = exp(−(Σ (−log uᵢ)^θ)^(1/θ))`, with `τ = 1 − 1/θ`.
 
@@ -127,6 +123,8 @@ class Gumbel(_Positive):
     theta: Any
     dim: int = static(default=2)
 
+    _tag = "gumbel"
+
     @classmethod
     def _theta(cls, tau: Array) -> Array:
         return 1 / (1 - tau)
@@ -138,14 +136,14 @@ class Gumbel(_Positive):
         """`log(−log C)`."""
         return reduce(jnp.logaddexp, (self.theta * jnp.log(-jnp.log(x)) for x in u)) / self.theta
 
-    def _cdf(self, *u: Array) -> Array:
+    def _distribution(self, *u: Array) -> Array:
         return jnp.exp(-jnp.exp(self._log_norm(*u)))
 
     def _hfunc(self, u: Array, v: Array) -> Array:
         x, log_norm = -jnp.log(u), self._log_norm(u, v)
         return jnp.exp(x - jnp.exp(log_norm) + (self.theta - 1) * (jnp.log(x) - log_norm))
 
-    def _logpdf(self, *u: Array) -> Array:
+    def _log_density(self, *u: Array) -> Array:
         theta, log_norm = self.theta, self._log_norm(*u)
         norm = jnp.exp(log_norm)
         # ψ's derivatives are ψ times polynomials in the norm, scaled here against overflow.
@@ -158,7 +156,7 @@ class Gumbel(_Positive):
             value += x + (theta - 1) * (jnp.log(x) - log_norm)
         return value + jnp.log(horner(a, norm))
 
-    def _sample(self, key: Array, n: int) -> Sequence[Array]:
+    def _columns(self, key: Array, n: int) -> Sequence[Array]:
         # uᵢ = ψ(Eᵢ/V), with a positive stable V from Kanter's representation.
         alpha = 1 / self.theta
         angle, w, *others = open_uniform(key, (self.dim + 2, n), alpha.dtype)
@@ -170,7 +168,7 @@ class Gumbel(_Positive):
         return [jnp.exp(-jnp.exp(alpha * jnp.log(-jnp.log(x)) - log_frailty)) for x in others]
 
 
-@checked_pytree
+@frozen
 class Frank(OneParameter):
     """Frank's copula, `C(u) = −log(1 + Π (e^(−θuᵢ) − 1)/(e^−θ − 1)^(d−1))/θ`.
 
@@ -184,6 +182,8 @@ class Frank(OneParameter):
 
     theta: Any
     dim: int = static(default=2)
+
+    _tag = "frank"
 
     @staticmethod
     def _thetas(dim: int) -> Interval:
@@ -216,13 +216,13 @@ class Frank(OneParameter):
             product += self._log_factor(x)
         return product, reduce(jnp.logaddexp, terms, product - self.theta)
 
-    def _cdf(self, *u: Array) -> Array:
+    def _distribution(self, *u: Array) -> Array:
         return _frank_value(self.theta, *self._logs(*u))
 
     def _hfunc(self, u: Array, v: Array) -> Array:
         return jnp.exp(self._log_factor(v) - self.theta * u - self._logs(u, v)[1])
 
-    def _logpdf(self, *u: Array) -> Array:
+    def _log_density(self, *u: Array) -> Array:
         exponent = self._logs(*u)[1]
         value = (1 - self.dim) * log_exprel(-self.theta) - sum(self.theta * x + exponent for x in u)
         if self.dim == 2:
@@ -234,7 +234,7 @@ class Frank(OneParameter):
             a = ((k + 1) * a + (n - k) * np.roll(a, 1)) / n
         return value + math.lgamma(self.dim) + jnp.log(horner(a.tolist(), -jnp.expm1(exponent)))
 
-    def _sample(self, key: Array, n: int) -> Sequence[Array]:
+    def _columns(self, key: Array, n: int) -> Sequence[Array]:
         theta = sign(self.theta) * self.theta
         if self.dim == 2:
             u, w = open_uniform(key, (2, n), theta.dtype)
@@ -257,7 +257,7 @@ class Frank(OneParameter):
         return list(_frank_value(theta, -t, jnp.logaddexp(log_t + log_exprel(-t), -theta - t)))
 
 
-@checked_pytree
+@frozen
 class Joe(_Positive):
     """Joe's copula, `C(u) = 1 − (1 − Π (1 − (1 − uᵢ)^θ))^(1/θ)`.
 
@@ -271,6 +271,8 @@ class Joe(_Positive):
 
     theta: Any
     dim: int = static(default=2)
+
+    _tag = "joe"
 
     @classmethod
     def _theta(cls, tau: Array) -> Array:
@@ -289,7 +291,7 @@ class Joe(_Positive):
             z *= -jnp.expm1(x)
         return z, jnp.where(z < 0.5, jnp.log1p(-jnp.where(z < 0.5, z, 0)), log_q)
 
-    def _cdf(self, *u: Array) -> Array:
+    def _distribution(self, *u: Array) -> Array:
         return -jnp.expm1(self._logs(*u)[1] / self.theta)
 
     def _hfunc(self, u: Array, v: Array) -> Array:
@@ -297,7 +299,7 @@ class Joe(_Positive):
         log_ratio = jnp.log1p(-u) - self._logs(u, v)[1] / theta
         return -jnp.expm1(theta * jnp.log1p(-v)) * jnp.exp((theta - 1) * log_ratio)
 
-    def _logpdf(self, *u: Array) -> Array:
+    def _log_density(self, *u: Array) -> Array:
         theta, (z, log_q) = self.theta, self._logs(*u)
         # ψ's derivatives hold homogeneous polynomials in z and 1 − z, scaled against overflow.
         k = jnp.arange(1, self.dim + 1, dtype=theta.dtype)
@@ -309,7 +311,7 @@ class Joe(_Positive):
         polynomial = sum(a[j] * z**j * q ** (self.dim - 1 - j) for j in range(self.dim))
         return value + (theta - 1) * sum(jnp.log1p(-x) for x in u) + jnp.log(polynomial)
 
-    def _sample(self, key: Array, n: int) -> Sequence[Array]:
+    def _columns(self, key: Array, n: int) -> Sequence[Array]:
         # uᵢ = ψ(Eᵢ/V), with Sibuya's V. Its tail P(V > k) = Γ(k + 1 − α)/(k! Γ(1 − α)) is so near
         # k^−α/Γ(1 − α) that inverting the latter leaves two candidates.
         alpha = 1 / self.theta

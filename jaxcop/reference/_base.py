@@ -1,9 +1,8 @@
 """What the reference copulas share: checks, dtypes, and the edges of the cube."""
 
-import operator
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Sequence
-from functools import partial, reduce
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -12,11 +11,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcop._copula.interface import off_the_edges
-from jaxcop._data.points import read_points
-from jaxcop._util.arrays import clamp, columns, eps, float_dtype, is_concrete, require
-from jaxcop._util.checks import as_shape, whole
-from jaxcop._util.derivatives import with_value
+from jaxcop._copula.batches import cast, map_batch
+from jaxcop._copula.interface import AbstractCopula
+from jaxcop._util.arrays import columns, float_dtype, is_concrete, require
+from jaxcop._util.checks import whole
+from jaxcop._util.records import on_device
 
 
 class Interval(NamedTuple):
@@ -52,7 +51,7 @@ class Interval(NamedTuple):
         )
 
 
-class Reference(ABC):
+class Reference(AbstractCopula):
     """A parametric copula, exchangeable if it is bivariate.
 
     A family writes its formulas for the open cube, one array per coordinate, in one dtype.
@@ -65,36 +64,57 @@ class Reference(ABC):
         """Kendall's τ of a pair of coordinates."""
         return _tau(self)
 
-    def pdf(self, u: ArrayLike) -> Array:
-        """The density at points `(..., d)`, as `(...)`: 0 outside the cube and NaN at NaN.
-
-        On the boundary, where many densities have no limit, it is the value just inside: at ε²
-        for 0 and at the last float below 1. It is infinite only where that value overflows.
-        """
-        return _pdf(self, self._points(u))
-
-    def logpdf(self, u: ArrayLike) -> Array:
-        """The logarithm of `pdf`, computed without forming it: −∞ outside the support."""
-        return _logpdf(self, self._points(u))
-
     def cdf(self, u: ArrayLike) -> Array:
         """`P(U ≤ u)` at points `(..., d)`, as `(...)`: clamped outside the cube and NaN at NaN."""
-        return _cdf(self._with_cdf(), self._points(u))
+        return AbstractCopula.cdf(self._with_cdf(), u)
 
-    def hfunc1(self, u: ArrayLike) -> Array:
-        """`P(U₂ ≤ u₂ | U₁ = u₁)` at points `(..., 2)`, as `(...)`, clamped outside the square."""
-        return _hfunc(self, self._points(u), given=0)
+    def _logpdf(self, u: Array) -> Array:
+        return self._log_density(*columns(u))
 
-    def hfunc2(self, u: ArrayLike) -> Array:
-        """`P(U₁ ≤ u₁ | U₂ = u₂)` at points `(..., 2)`, as `(...)`, clamped outside the square."""
-        return _hfunc(self, self._points(u), given=1)
+    def _cdf(self, u: Array) -> Array:
+        return self._distribution(*columns(u))
 
-    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
-        """Draws of shape `(*shape, d)`, strictly inside the cube, in the parameters' dtype."""
-        return _sample(self, key, as_shape(shape))
+    def _hfunc1(self, u: Array) -> Array:
+        return self._hfunc(u[:, 0], u[:, 1])
 
-    def _points(self, u: Any) -> Array:
-        return read_points(u, self.dim, *jax.tree.leaves(self))
+    def _hfunc2(self, u: Array) -> Array:
+        return self._hfunc(u[:, 1], u[:, 0])
+
+    def _rosenblatt(self, u: Array) -> Array:
+        return jnp.stack([u[:, 0], self._pair("rosenblatt")._hfunc1(u)], axis=1)
+
+    def _draw(self, key: Array, n: int) -> Array:
+        return jnp.stack(list(self._columns(key, n)), axis=-1)
+
+    def _closed_form(self, name: str) -> Array | None:
+        if name != "kendall_tau":
+            return None
+        tau = self._tau()
+        if self.dim == 2:
+            return tau[0, 1] if tau.ndim else tau
+        return jnp.where(np.eye(self.dim, dtype=bool), 1, tau)
+
+    def _record(self) -> dict[str, Any]:
+        # A Python number follows the dtype of the points, and has to stay one.
+        fields = super()._record() | {"dim": self.dim}
+        for name, x in fields.items():
+            if getattr(x, "weak_type", False) and not x.ndim:
+                fields[name] = x.item()
+        try:
+            self._from_record(**fields)
+        except ValueError as error:
+            raise ValueError(
+                f"Only a single, valid reference copula can be saved. {error}"
+            ) from None
+        return {"dim": fields.pop("dim"), **fields}
+
+    @classmethod
+    def _from_record(cls, dim: int, **parameters: Any) -> Self:  # type: ignore[override]
+        checked = cls(**parameters, **({} if dim == 2 else {"dim": dim}))
+        # The constructor rounds to float32 with x64 off, so the stored numbers are put back.
+        exact = {name: on_device(x) for name, x in parameters.items() if isinstance(x, np.ndarray)}
+        vars(checked).update(parameters | exact)
+        return checked
 
     def _with_cdf(self) -> Self:
         """This copula, provided that its cdf can be computed."""
@@ -108,17 +128,17 @@ class Reference(ABC):
     def _tau(self) -> Array: ...
 
     @abstractmethod
-    def _logpdf(self, *u: Array) -> Array: ...
+    def _log_density(self, *u: Array) -> Array: ...
 
     @abstractmethod
-    def _cdf(self, *u: Array) -> Array: ...
+    def _distribution(self, *u: Array) -> Array: ...
 
     @abstractmethod
     def _hfunc(self, u: Array, v: Array) -> Array:
         """`P(V ≤ v | U = u)`."""
 
     @abstractmethod
-    def _sample(self, key: Array, n: int) -> Sequence[Array]:
+    def _columns(self, key: Array, n: int) -> Sequence[Array]:
         """`d` arrays of `n` draws."""
 
 
@@ -168,73 +188,13 @@ class OneParameter(Reference):
         """The inverse of `_tau`."""
 
 
-def _cast(cop: Reference, *like: Array) -> Any:
-    dtype = float_dtype(*jax.tree.leaves(cop), *like)
-    return jax.tree.map(lambda x: jnp.asarray(x, dtype), (cop, *like))
-
-
-def _inside(u: Array) -> Array:
-    """`u` clamped, with 0 and 1 moved into the open interval but their derivatives kept."""
-    u = clamp(u)
-    low = u < jnp.finfo(u.dtype).tiny
-    return with_value(u, jnp.where(low, eps(u) ** 2, jnp.minimum(u, 1 - eps(u) / 2)))
-
-
-def _defined(cop: Reference, u: Sequence[Array], value: Array) -> Array:
-    ok = reduce(operator.and_, (~jnp.isnan(x) for x in u), cop._admissible())
-    return jnp.where(ok, value, jnp.nan)
-
-
 @jax.jit
 def _tau(cop: Reference) -> Array:
-    (cop,) = _cast(cop)
-    return _defined(cop, [], cop._tau())
+    return map_batch(
+        lambda one: jnp.where(one._admissible(), one._tau(), jnp.nan), cast(cop, cop._dtype)
+    )
 
 
 @partial(jax.jit, static_argnums=0)
 def _theta_from_tau(cls: type[OneParameter], tau: Array) -> Array:
     return jnp.where(jnp.isnan(tau), jnp.nan, cls._theta(tau))
-
-
-@jax.jit
-def _logpdf(cop: Reference, points: Array) -> Array:
-    cop, points = _cast(cop, points)
-    u = columns(points)
-    outside = reduce(operator.or_, ((x < 0) | (x > 1) for x in u))
-    value = cop._logpdf(*(_inside(jnp.where(outside, 0.5, x)) for x in u))
-    return _defined(cop, u, jnp.where(outside, -jnp.inf, value))
-
-
-@jax.jit
-def _pdf(cop: Reference, points: Array) -> Array:
-    return jnp.exp(_logpdf(cop, points))
-
-
-@jax.jit
-def _cdf(cop: Reference, points: Array) -> Array:
-    cop, points = _cast(cop, points)
-    u = columns(points)
-    value = cop._cdf(*map(_inside, u))
-    # Rounding must not break Fréchet's upper bound, which a margin attains.
-    bound = clamp(reduce(jnp.minimum, u))
-    margin = sum((x < 1).astype(int) for x in u) <= 1
-    exact = jnp.where(margin, bound, jnp.clip(value, 0, bound))
-    return _defined(cop, u, with_value(value, exact))
-
-
-@partial(jax.jit, static_argnames="given")
-def _hfunc(cop: Reference, points: Array, given: int) -> Array:
-    if cop.dim != 2:
-        raise ValueError(f"hfunc1 and hfunc2 need a bivariate copula, but dim is {cop.dim}.")
-    cop, points = _cast(cop, points)
-    u, v = points[..., given], points[..., 1 - given]
-    value = cop._hfunc(_inside(u), _inside(v))
-    exact = clamp(jnp.where((v <= 0) | (v >= 1), v, value))
-    return _defined(cop, [u, v], with_value(value, exact))
-
-
-@partial(jax.jit, static_argnames="shape")
-def _sample(cop: Reference, key: Array, shape: tuple[int, ...]) -> Array:
-    (cop,) = _cast(cop)
-    u = jnp.stack(list(cop._sample(key, int(np.prod(shape)))), axis=-1)
-    return _defined(cop, [], off_the_edges(u)).reshape(*shape, cop.dim)

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop._util.pytree import checked_pytree
+from jaxcop._util.pytree import frozen
 from jaxcop._util.quadrature import gauss
 from jaxcop._util.random import open_uniform
+from jaxcop._util.roots import invert
 from jaxcop.reference._base import Interval, OneParameter
-from jaxcop.reference._special import invert
 
 # Pieces shrink towards 0, where the conditionals have logarithms or no limit.
 _RULE = gauss(np.append(0, 4.0 ** np.arange(-10, 1)), 12)
@@ -48,7 +48,7 @@ class _Bounded(OneParameter):
         h = self._hfunc(u, v)
         return 4 * jnp.sum(jnp.outer(weights, weights) * (u * v - h * h.T))
 
-    def _sample(self, key: Array, n: int) -> Sequence[Array]:
+    def _columns(self, key: Array, n: int) -> Sequence[Array]:
         u, w = open_uniform(key, (2, n), self.theta.dtype)
         return u, self._hinv(u, w)
 
@@ -56,7 +56,7 @@ class _Bounded(OneParameter):
         return invert(lambda v: self._hfunc(u, v), w, w)
 
 
-@checked_pytree
+@frozen
 class AliMikhailHaq(_Bounded):
     """The Ali–Mikhail–Haq copula, `C(u, v) = uv/(1 − θ(1 − u)(1 − v))`, for −1 ≤ θ ≤ 1.
 
@@ -66,6 +66,8 @@ class AliMikhailHaq(_Bounded):
     """
 
     theta: Any
+
+    _tag = "ali-mikhail-haq"
 
     @staticmethod
     def _thetas(dim: int) -> Interval:
@@ -79,7 +81,7 @@ class AliMikhailHaq(_Bounded):
         # Expanded, so that nothing cancels at θ = 1 near the origin.
         return 1 - self.theta + self.theta * (u + v * (1 - u))
 
-    def _cdf(self, *point: Array) -> Array:
+    def _distribution(self, *point: Array) -> Array:
         u, v = point
         return u * (v / self._denominator(u, v))
 
@@ -87,7 +89,7 @@ class AliMikhailHaq(_Bounded):
         denominator = self._denominator(u, v)
         return (v / denominator) * (self._denominator(v, 0) / denominator)
 
-    def _logpdf(self, *point: Array) -> Array:
+    def _log_density(self, *point: Array) -> Array:
         u, v = point
         theta, denominator = self.theta, self._denominator(u, v)
         numerator = jnp.where(
@@ -104,7 +106,7 @@ class AliMikhailHaq(_Bounded):
         return r * edge / (1 - r + r * edge)
 
 
-@checked_pytree
+@frozen
 class GumbelBarnett(_Bounded):
     """The Gumbel–Barnett copula, `C(u, v) = uv exp(−θ log u log v)`, for 0 ≤ θ ≤ 1.
 
@@ -114,6 +116,8 @@ class GumbelBarnett(_Bounded):
     """
 
     theta: Any
+
+    _tag = "gumbel-barnett"
 
     @staticmethod
     def _thetas(dim: int) -> Interval:
@@ -127,7 +131,7 @@ class GumbelBarnett(_Bounded):
     def _ends(thetas: Interval) -> tuple[float, float]:
         return thetas.high, thetas.low
 
-    def _cdf(self, *point: Array) -> Array:
+    def _distribution(self, *point: Array) -> Array:
         u, v = point
         return u * v * jnp.exp(-self.theta * jnp.log(u) * jnp.log(v))
 
@@ -135,7 +139,7 @@ class GumbelBarnett(_Bounded):
         y = self.theta * jnp.log(v)
         return v * (1 - y) * jnp.exp(-y * jnp.log(u))
 
-    def _logpdf(self, *point: Array) -> Array:
+    def _log_density(self, *point: Array) -> Array:
         theta, (x, y) = self.theta, map(jnp.log, point)
         return jnp.log(1 - theta + theta * (theta * x * y - x - y)) - theta * x * y
 
@@ -152,7 +156,7 @@ class _Exponential(_Bounded):
     def _thetas(dim: int) -> Interval:
         return Interval(-1, 1)
 
-    def _cdf(self, *point: Array) -> Array:
+    def _distribution(self, *point: Array) -> Array:
         u, v = point
         return u * v * jnp.exp(self._exponent(self.theta * (1 - u) * (1 - v))[0])
 
@@ -160,7 +164,7 @@ class _Exponential(_Bounded):
         f, slope, _ = self._exponent(self.theta * (1 - u) * (1 - v))
         return v * jnp.exp(f) * (1 - self.theta * slope * u * (1 - v))
 
-    def _logpdf(self, *point: Array) -> Array:
+    def _log_density(self, *point: Array) -> Array:
         theta, (u, v) = self.theta, point
         x = theta * (1 - u) * (1 - v)
         f, slope, curvature = self._exponent(x)
@@ -169,7 +173,7 @@ class _Exponential(_Bounded):
         return f + jnp.log(jnp.maximum(product + theta * u * v * (slope + x * curvature), 0))
 
 
-@checked_pytree
+@frozen
 class CelebiogluCuadras(_Exponential):
     """The Celebioglu–Cuadras copula, `C(u, v) = uv exp(θ(1 − u)(1 − v))`, for −1 ≤ θ ≤ 1.
 
@@ -180,6 +184,8 @@ class CelebiogluCuadras(_Exponential):
 
     theta: Any
 
+    _tag = "celebioglu-cuadras"
+
     @staticmethod
     def _taus(dim: int) -> Interval:
         return Interval(-0.19825264254763, 0.25532826946247)
@@ -189,7 +195,7 @@ class CelebiogluCuadras(_Exponential):
         return x, 1, 0
 
 
-@checked_pytree
+@frozen
 class SineExponential(_Exponential):
     """`C(u, v) = uv exp(sin(θ(1 − u)(1 − v)))`, for −1 ≤ θ ≤ 1.
 
@@ -202,6 +208,8 @@ class SineExponential(_Exponential):
 
     theta: Any
 
+    _tag = "sine-exponential"
+
     @staticmethod
     def _taus(dim: int) -> Interval:
         return Interval(-0.19626075285258, 0.24940822490054)
@@ -211,7 +219,7 @@ class SineExponential(_Exponential):
         return jnp.sin(x), jnp.cos(x), -jnp.sin(x)
 
 
-@checked_pytree
+@frozen
 class Nelsen12(OneParameter):
     """`C(u, v) = 1/(1 + ((1/u − 1)^θ + (1/v − 1)^θ)^(1/θ))`, for θ ≥ 1, with `τ = 1 − 2/(3θ)`.
 
@@ -223,6 +231,8 @@ class Nelsen12(OneParameter):
     """
 
     theta: Any
+
+    _tag = "nelsen-12"
 
     @staticmethod
     def _thetas(dim: int) -> Interval:
@@ -245,21 +255,21 @@ class Nelsen12(OneParameter):
         x, y = (jnp.log1p(-w) - jnp.log(w) for w in (u, v))
         return x, y, jnp.logaddexp(self.theta * x, self.theta * y) / self.theta
 
-    def _cdf(self, *point: Array) -> Array:
+    def _distribution(self, *point: Array) -> Array:
         return jax.nn.sigmoid(-self._log_odds(*point)[2])
 
     def _hfunc(self, u: Array, v: Array) -> Array:
         x, _, z = self._log_odds(u, v)
         return jnp.exp((self.theta - 1) * (x - z) - 2 * (jax.nn.softplus(z) + jnp.log(u)))
 
-    def _logpdf(self, *point: Array) -> Array:
+    def _log_density(self, *point: Array) -> Array:
         u, v = point
         x, y, z = self._log_odds(u, v)
         powers = (self.theta - 1) * (x + y - 2 * z) - z
         squares = 2 * (jax.nn.softplus(z) + jnp.log(u) + jnp.log(v))
         return powers - squares + jnp.log(self.theta - 1 + 2 * jax.nn.sigmoid(z))
 
-    def _sample(self, key: Array, n: int) -> Sequence[Array]:
+    def _columns(self, key: Array, n: int) -> Sequence[Array]:
         # T = C(U, V) has the cdf t + t(1 − t)/θ, and splits φ(T) uniformly between φ(U) and φ(V).
         alpha = 1 / self.theta
         share, w = open_uniform(key, (2, n), alpha.dtype)

@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 from jaxcop._util.arrays import as_float, eps, is_concrete, namespace, require, tensordot
 from jaxcop._util.checks import whole
 from jaxcop._util.derivatives import with_value
-from jaxcop._util.pytree import checked_pytree, static
+from jaxcop._util.pytree import frozen, static
 from jaxcop._util.quadrature import gauss
 from jaxcop._util.random import open_uniform
 from jaxcop.reference._base import Interval, Reference
@@ -60,6 +60,10 @@ class _Elliptical(Reference):
             )
         vars(self).update(rho=rho, dim=dim)
 
+    def _ranks(self) -> list[int]:
+        matrix = np.shape(self.rho)[-2:] == (self.dim, self.dim)
+        return [2 * matrix, *super()._ranks()[1:]]
+
     def _rho_admissible(self) -> Array:
         if self.rho.ndim:
             return _is_correlation(self.rho)
@@ -93,7 +97,7 @@ class _Elliptical(Reference):
         inverse = solve_triangular(factor, jnp.eye(self.dim, dtype=x.dtype), lower=True)
         return jnp.sum(tensordot(inverse, x, 1) ** 2, axis=0), jnp.sum(jnp.log(jnp.diag(factor)))
 
-    def _cdf(self, *u: Array) -> Array:
+    def _distribution(self, *u: Array) -> Array:
         if self.dim == 2:
             return _bivariate_cdf(self, *u)
         return self._orthant(self._quantile(jnp.stack(u)))
@@ -110,7 +114,7 @@ class _Elliptical(Reference):
         """`P(L z ≤ x)` along the first axis, for a scalar ρ ≥ 0."""
 
 
-@checked_pytree
+@frozen
 class Gaussian(_Elliptical):
     """The copula of a normal vector, with `τ = (2/π) arcsin ρ`.
 
@@ -124,6 +128,8 @@ class Gaussian(_Elliptical):
 
     rho: Any
     dim: int = static(default=2)
+
+    _tag = "gaussian"
 
     def __post_init__(self) -> None:
         self._check_rho()
@@ -149,17 +155,17 @@ class Gaussian(_Elliptical):
         rho, (x, y) = self._pair_rho(), ndtri(jnp.stack([u, v]))
         return _ndtr((y - rho * x) * lax.rsqrt((1 - rho) * (1 + rho)))
 
-    def _logpdf(self, *u: Array) -> Array:
+    def _log_density(self, *u: Array) -> Array:
         x = ndtri(jnp.stack(u))
         square, log_det = self._whiten(x)
         return (jnp.sum(x**2, axis=0) - square) / 2 - log_det
 
-    def _sample(self, key: Array, n: int) -> Sequence[Array]:
+    def _columns(self, key: Array, n: int) -> Sequence[Array]:
         z = jax.random.normal(key, (self.dim, n), self.rho.dtype)
         return list(_ndtr(tensordot(self._cholesky(), z, 1)))
 
 
-@checked_pytree
+@frozen
 class Student(_Elliptical):
     """The copula of a Student vector with `df ≥ 1` degrees of freedom, not necessarily whole.
 
@@ -174,6 +180,8 @@ class Student(_Elliptical):
     rho: Any
     df: Any
     dim: int = static(default=2)
+
+    _tag = "student"
 
     def __post_init__(self) -> None:
         self._check_rho()
@@ -213,7 +221,7 @@ class Student(_Elliptical):
         spread = jnp.exp(log1p_square(jnp.abs(x)) / 2) * jnp.sqrt((1 - rho) * (1 + rho))
         return StudentTable.build(self.df + 1).cdf((y - rho * x) / spread)
 
-    def _logpdf(self, *u: Array) -> Array:
+    def _log_density(self, *u: Array) -> Array:
         df, x = self.df, self._quantile(jnp.stack(u))
         # The far tails would overflow when squared.
         scale = lax.stop_gradient(jnp.maximum(jnp.max(jnp.abs(x), axis=0), 1))
@@ -226,7 +234,7 @@ class Student(_Elliptical):
         constant = jnp.sum(ratios - ratios[0]) - log_det
         return constant + ((df + 1) * margins - (df + self.dim) * joint) / 2
 
-    def _sample(self, key: Array, n: int) -> Sequence[Array]:
+    def _columns(self, key: Array, n: int) -> Sequence[Array]:
         # Given k coordinates, the next two are a scaled Student pair with ν + k degrees of freedom,
         # whose radius has a closed inverse. That spares the χ² variable's rejection loop.
         z, log_spread = [], jnp.zeros((), self.df.dtype)

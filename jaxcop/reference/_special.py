@@ -8,9 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcop._util.arrays import divide
-from jaxcop._util.roots import solve_increasing
-
 
 def horner(coefficients: Any, x: Array) -> Array:
     """`Σ coefficients[k] xᵏ`."""
@@ -58,22 +55,3 @@ def integrate(fn: Callable[[Array], Array], nodes: Array, weights: Array) -> Arr
 
     zero = jnp.zeros_like(jax.eval_shape(fn, nodes[0]))
     return lax.scan(jax.checkpoint(add, prevent_cse=False), zero, (nodes, weights))[0]
-
-
-def invert(fn: Callable[[Array], Array], y: Array, start: Array) -> Array:
-    """Solve `fn(x) = y` on [0, 1] for an increasing elementwise `fn`, with implicit derivatives."""
-
-    def with_slope(fn: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
-        return jax.jvp(fn, (x,), (jnp.ones_like(x),))
-
-    def solve(residual: Callable[[Array], Array], start: Array) -> Array:
-        # The solver measures its tolerance against `y`, so it needs the two sides apart.
-        target = lax.stop_gradient(y)
-        return solve_increasing(
-            lambda x: with_slope(lambda x: residual(x) + target, x), target, start
-        )
-
-    def solve_tangent(linear: Callable[[Array], Array], b: Array) -> Array:
-        return divide(b, linear(jnp.ones_like(b)))
-
-    return lax.custom_root(lambda x: fn(x) - y, start, solve, solve_tangent)

@@ -100,7 +100,7 @@ def test_faults_are_named():
     chain = MarkovChain(cycle())
     faults = {
         "two variables": lambda: MarkovChain(random_copula(*[jc.Legendre(2)] * 3)),
-        "takes a Copula": lambda: MarkovChain(jc.reference.Clayton(2.0)),
+        "takes a copula": lambda: MarkovChain(np.eye(2)),
         "lag must be": lambda: chain.copula_at(0),
         "length must be": lambda: chain.sample(KEY, 2.5),
         "start must lie": lambda: chain.sample(KEY, 3, start=7),

@@ -78,7 +78,7 @@ def test_draws_are_differentiable():
         ({"n": 0}, "at least 1"),
         ({"n": 2**31}, "too many"),
         ({"method": "halton"}, "sobol"),
-        ({"copula": np.eye(2)}, "takes a Copula"),
+        ({"copula": np.eye(2)}, "takes a copula"),
     ],
 )
 def test_bad_input(change, message):

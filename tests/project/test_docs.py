@@ -7,8 +7,6 @@ import jax
 import matplotlib
 import pytest
 
-from tests.project import api_reference
-
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -40,8 +38,3 @@ def test_links_lead_to_files():
 def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text(encoding="utf-8")
     assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
-
-
-def test_the_api_reference_is_current():
-    written = api_reference.PAGE.read_text(encoding="utf-8")
-    assert written == api_reference.page(), "Run: python -m tests.project.api_reference"

@@ -8,6 +8,7 @@ import jaxcop
 
 PUBLIC = {
     "jaxcop": """
+        AbstractCopula
         Bernstein Checkerboard Copula Cosine Fit Haar Legendre LogSpline Series Spline
         Trigonometric density_lower_bound fit from_logits from_matrix independence_test
         kendall_tau load project pseudo_obs replicate save spearman_rho star

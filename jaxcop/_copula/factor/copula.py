@@ -1,27 +1,29 @@
 """The one-factor copula."""
 
 from collections.abc import Callable, Sequence
-from functools import partial, wraps
+from functools import partial
 from typing import Any, final
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.typing import ArrayLike
+from jax import Array
 
+from jaxcop._copula.conditions import Sides
+from jaxcop._copula.edges import off_the_edges
+from jaxcop._copula.expansion import over_pairs
 from jaxcop._copula.factor import mixture
-from jaxcop._copula.interface import AbstractCopula, apply_kernel, off_the_edges
-from jaxcop._copula.tensor.copula import Copula
-from jaxcop._util.arrays import float_dtype, matmul, transform
-from jaxcop._util.checks import as_shape
-from jaxcop._util.pytree import assemble, checked_pytree, static
+from jaxcop._copula.interface import AbstractCopula
+from jaxcop._copula.tensor.copula import Copula, bounded_closed_form
+from jaxcop._util.arrays import along, float_dtype, matmul, transform
+from jaxcop._util.checks import different_axes
+from jaxcop._util.pytree import frozen, static
 from jaxcop._util.random import open_uniform
 from jaxcop.bases._basis import Bases
 
 
 @final
-@checked_pytree
+@frozen
 class FactorCopula(AbstractCopula):
     """Variables that are independent given a uniform factor V: `c(u) = ∫ Πⱼ cⱼ(v, uⱼ) dv`.
 
@@ -50,8 +52,8 @@ class FactorCopula(AbstractCopula):
     coefficients: Array
     bases: Bases = static()
 
-    _conditional_quantiles = staticmethod(mixture.conditional_quantiles)
-    _log_mean_density = staticmethod(mixture.log_mean_density)
+    _tag = "one-factor"
+    _handles_edges = True
 
     def __init__(self, links: Copula | Sequence[Copula]) -> None:
         if isinstance(links, Sequence) and links and all(isinstance(x, Copula) for x in links):
@@ -85,64 +87,81 @@ class FactorCopula(AbstractCopula):
         """The copulas of `(V, Uⱼ)`, as a batch. `spearman_rho(cop.links)` gives the loadings."""
         return Copula(self.coefficients, self.bases)
 
-    def pdf(self, u: ArrayLike) -> Array:
-        """The density `∫ Πⱼ cⱼ(v, uⱼ) dv`. It can overflow for a large d: prefer `logpdf`."""
-        return apply_kernel(mixture.pdf, self, self._points(u))
-
-    def logpdf(self, u: ArrayLike) -> Array:
-        """The log density, computed in logarithms: −∞, with zero gradient, where it vanishes."""
-        return apply_kernel(mixture.logpdf, self, self._points(u))
-
-    def cdf(self, u: ArrayLike) -> Array:
-        """The distribution function `∫ Πⱼ P(Uⱼ ≤ uⱼ | V = v) dv`."""
-        return apply_kernel(mixture.cdf, self, self._points(u))
-
-    def probability(self, lower: ArrayLike, upper: ArrayLike) -> Array:
-        """`P(lower < U ≤ upper)`. An empty box has mass zero."""
-        return apply_kernel(mixture.probability, self, self._corners(lower, upper))
-
-    def rosenblatt(self, u: ArrayLike) -> Array:
-        """`wₖ = P(Uₖ ≤ uₖ | U₁ = u₁, …, Uₖ₋₁ = uₖ₋₁)`, as `(..., d)`: independent uniforms."""
-        return apply_kernel(mixture.rosenblatt, self, self._points(u))
-
-    def inverse_rosenblatt(self, w: ArrayLike) -> Array:
-        """Turn independent uniforms `(..., d)` into draws. `sample` is quicker."""
-        return apply_kernel(mixture.inverse_rosenblatt, self, self._points(w))
-
-    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
-        """Draws `(*shape, *batch_shape, d)`: the factor, then each variable given it."""
-        return _sample(self, key, as_shape(shape))
-
     def margin(self, *axes: int) -> "Copula | FactorCopula":
         """The copula of some of the variables. A pair is the `Copula` `cᵢᵀ ⋆ cⱼ`."""
-        kept = self._kept(axes)
-        if len(kept) == 2:
-            return _pair(self, *kept)
-        return assemble(
-            FactorCopula, coefficients=self.coefficients[..., kept, :, :], bases=self.bases
+        return self._margin(different_axes(axes, self.dim, "margin", least=2))
+
+    def _margin(self, axes: tuple[int, ...]) -> "Copula | FactorCopula":
+        if len(axes) == 2:
+            return _pair(self, *axes)
+        return self._replace(coefficients=self.coefficients[..., axes, :, :])
+
+    def _logpdf(self, u: Array) -> Array:
+        return mixture.logpdf(self.bases, self.coefficients, u)
+
+    def _cdf(self, u: Array) -> Array:
+        return mixture.cdf(self.bases, self.coefficients, u)
+
+    def _rosenblatt(self, u: Array) -> Array:
+        return mixture.rosenblatt(self.bases, self.coefficients, u)
+
+    def _inverse_rosenblatt(self, w: Array) -> Array:
+        return mixture.inverse_rosenblatt(self.bases, self.coefficients, w)
+
+    def _hfunc2(self, u: Array) -> Array:
+        return _pair(self, 0, 1)._hfunc2(u)
+
+    def _hinv2(self, u: Array) -> Array:
+        return _pair(self, 0, 1)._hinv2(u)
+
+    def _probability(self, lower: Array, upper: Array) -> Array:
+        return mixture.probability(self.bases, self.coefficients, jnp.hstack([lower, upper]))
+
+    def _log_mean_density(self, lower: Array, upper: Array) -> Array:
+        return mixture.log_mean_density(self.bases, self.coefficients, jnp.hstack([lower, upper]))
+
+    def _conditions_exactly(self, sides: Sides, in_turn: bool) -> bool:
+        return True
+
+    def _conditional_quantiles(
+        self, sides: Sides, in_turn: bool, lower: Array, upper: Array, levels: Array
+    ) -> Array:
+        x = jnp.hstack([lower, upper, levels])
+        return mixture.conditional_quantiles(sides, in_turn, self.bases, self.coefficients, x)
+
+    def _pairwise(self, measure: Callable[[Copula], Array], symmetric: bool) -> Array:
+        if self.dim == 2:
+            return measure(_pair(self, 0, 1))
+        return over_pairs(lambda i, j: measure(_pair(self, i, j)), self.dim, symmetric)
+
+    def _closed_form(self, name: str) -> Array | None:
+        return bounded_closed_form(self.coefficients, name)
+
+    def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        return _sample(self, key, shape)
+
+    def _draw(self, key: Array, n: int) -> Array:
+        return _sample(self, key, (n,))
+
+    def _reflect(self, axes: frozenset[int]) -> AbstractCopula:
+        mirrored = self.links._reflect(frozenset({1}))
+        if len(axes) == self.dim:
+            return FactorCopula(mirrored)
+        if mirrored.bases != self.bases:  # The links would no longer share a basis.
+            return super()._reflect(axes)
+        chosen = along(np.isin(np.arange(self.dim), list(axes)), -3, self.coefficients.ndim)
+        return self._replace(
+            coefficients=jnp.where(chosen, mirrored.coefficients, self.coefficients)
         )
+
+    def _ranks(self) -> list[int]:
+        return [3]
+
+    def _record(self) -> dict[str, Any]:
+        return {"links": self.links}
 
     def __repr__(self) -> str:
         return f"FactorCopula({self.links!r})"
-
-
-def over_factor_pairs(measure: Callable[[Copula], Array]) -> Callable[[Any], Array]:
-    """Let a symmetric measure, which takes batches, give a `FactorCopula`'s `(d, d)` matrix."""
-
-    @wraps(measure)
-    def pairwise(copula: Any) -> Array:
-        if not isinstance(copula, FactorCopula):
-            return measure(copula)
-        if copula.batch_shape:
-            return jax.vmap(pairwise)(copula)
-        if copula.dim == 2:
-            return measure(_pair(copula, 0, 1))
-        axes = np.arange(copula.dim)
-        # Row by row, so that d² tables are never held at once.
-        matrix = lax.map(lambda i: measure(_pair(copula, jnp.full_like(axes, i), axes)), axes)
-        return jnp.where(np.eye(copula.dim, dtype=bool), 1, (matrix + matrix.T) / 2)
-
-    return pairwise
 
 
 @jax.jit

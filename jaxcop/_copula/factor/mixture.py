@@ -14,7 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop._copula.tensor.given import Side, Sides, quantile, safe_log
+from jaxcop._copula.conditions import Side, Sides
+from jaxcop._copula.edges import safe_log
+from jaxcop._copula.tensor.given import quantile
 from jaxcop._util.arrays import clamp, einsum, matmul, transform
 from jaxcop._util.blocks import map_blocks
 from jaxcop._util.derivatives import with_value
@@ -83,10 +85,6 @@ def logpdf(bases: Bases, links: Array, u: Array) -> Array:
     log_density = _kernel(lambda mixture, u: mixture.log_density(mixture.basis.values(u)))
     result = log_density(bases, links, u)
     return jnp.where(((u < 0) | (u > 1)).any(axis=1) & ~jnp.isnan(result), -jnp.inf, result)
-
-
-def pdf(bases: Bases, links: Array, u: Array) -> Array:
-    return jnp.exp(logpdf(bases, links, u))
 
 
 @_kernel

@@ -1,9 +1,10 @@
 """The one object that every family and estimator returns."""
 
+import itertools
 import math
-from collections.abc import Callable, Sequence
-from functools import cached_property, partial, wraps
-from typing import Any, TypeVar, cast
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,21 +12,25 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcop._copula.interface import AbstractCopula, apply_kernel, off_the_edges
+from jaxcop._copula import edges
+from jaxcop._copula.batches import Kernel, apply_kernel
+from jaxcop._copula.conditions import Sides
+from jaxcop._copula.edges import off_the_edges
+from jaxcop._copula.interface import AbstractCopula
 from jaxcop._copula.tensor import given, pointwise
 from jaxcop._copula.tensor.evaluation import Columns, is_light
 from jaxcop._data.points import with_rounded_rows
-from jaxcop._util.arrays import as_float, clamp, is_concrete, side_by_side, transform
+from jaxcop._util.arrays import clamp, is_concrete, side_by_side, transform
 from jaxcop._util.blocks import LIGHT, map_blocks
-from jaxcop._util.checks import as_shape
-from jaxcop._util.pytree import pytree, static
+from jaxcop._util.checks import different_axes
+from jaxcop._util.pytree import frozen, static
 from jaxcop._util.random import open_uniform
+from jaxcop._util.records import check, expect, floats, on_device
+from jaxcop.bases import Basis
 from jaxcop.bases._basis import Bases
 
-F = TypeVar("F", bound=Callable[..., Any])
 
-
-@pytree
+@frozen
 class Copula(AbstractCopula):
     """The copula with density `c(u, v) = φ(u)ᵀ A φ(v)`, or its tensor form in d dimensions.
 
@@ -52,8 +57,8 @@ class Copula(AbstractCopula):
     coefficients: Array
     bases: Bases = static()
 
-    _conditional_quantiles = staticmethod(given.conditional_quantiles)
-    _log_mean_density = staticmethod(given.log_mean_density)
+    _tag = "copula"
+    _handles_edges = True
 
     @property
     def dim(self) -> int:
@@ -70,68 +75,9 @@ class Copula(AbstractCopula):
         """The coefficients in the orthonormal frames: `A = E[φ(U) φ(V)ᵀ]`."""
         return _orthonormal(self)
 
-    def pdf(self, u: ArrayLike) -> Array:
-        """The density `φ(u₁)ᵀ A φ(u₂)`."""
-        return self._at(pointwise.pdf, u)
-
-    def logpdf(self, u: ArrayLike) -> Array:
-        """The log density: −∞, with zero gradient, where it vanishes; NaN where it is negative."""
-        return self._at(pointwise.logpdf, u)
-
-    def cdf(self, u: ArrayLike) -> Array:
-        """The distribution function `P(U ≤ u)`."""
-        return self._at(pointwise.cdf, u)
-
-    def probability(self, lower: ArrayLike, upper: ArrayLike) -> Array:
-        """`P(lower < U ≤ upper)`: the likelihood of discrete data. An empty box has mass zero."""
-        return apply_kernel(pointwise.probability, self, self._corners(lower, upper))
-
-    def hfunc1(self, u: ArrayLike) -> Array:
-        """`P(U₂ ≤ u₂ | U₁ = u₁)`, for two variables."""
-        return require_bivariate(self, "hfunc1")._at(pointwise.hfunc1, u)
-
-    def hfunc2(self, u: ArrayLike) -> Array:
-        """`P(U₁ ≤ u₁ | U₂ = u₂)`, for two variables."""
-        return require_bivariate(self, "hfunc2")._at(pointwise.hfunc2, u)
-
-    def hinv1(self, u: ArrayLike) -> Array:
-        """The v with `hfunc1([u₁, v]) = u₂`; levels 0 and 1 give 0 and 1.
-
-        The derivative is that of the solution. Where the density is zero, and the true derivative
-        infinite, it is returned as zero.
-        """
-        return require_bivariate(self, "hinv1")._at(pointwise.hinv1, u)
-
-    def hinv2(self, u: ArrayLike) -> Array:
-        """The v with `hfunc2([v, u₂]) = u₁`; otherwise as `hinv1`."""
-        return require_bivariate(self, "hinv2")._at(pointwise.hinv2, u)
-
-    def rosenblatt(self, u: ArrayLike) -> Array:
-        """`wₖ = P(Uₖ ≤ uₖ | U₁ = u₁, …, Uₖ₋₁ = uₖ₋₁)`, as `(..., d)`: independent uniforms."""
-        return self._at(pointwise.rosenblatt, u)
-
-    def inverse_rosenblatt(self, w: ArrayLike) -> Array:
-        """Turn independent uniforms `(..., d)` into draws from the copula."""
-        return self._at(pointwise.inverse_rosenblatt, w)
-
-    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
-        """Draws strictly inside the cube, as `(*shape, *batch_shape, d)`.
-
-        They are a differentiable function of the coefficients, by `inverse_rosenblatt`.
-        """
-        return _sample(self._trimmed, key, as_shape(shape))
-
-    def pdf_grid(self, *axes: ArrayLike) -> Array:
-        """The density on the product of d vectors, as `(len(axes[0]), len(axes[1]), …)`."""
-        return _on_grid(self, self._axes(axes), integral=False)
-
-    def cdf_grid(self, *axes: ArrayLike) -> Array:
-        """The distribution function on the product of d vectors."""
-        return _on_grid(self, self._axes(axes), integral=True)
-
     def margin(self, *axes: int) -> "Copula":
-        """The copula of two or more of the variables, in the order given."""
-        return _margin(self, self._kept(axes))
+        """The copula of two or more of the variables, in the order given, exactly."""
+        return self._margin(different_axes(axes, self.dim, "margin", least=2))
 
     def __repr__(self) -> str:
         shape = getattr(self.coefficients, "shape", ())
@@ -142,20 +88,96 @@ class Copula(AbstractCopula):
     def __reduce__(self) -> tuple[type, tuple[Array, Bases]]:
         return Copula, (self.coefficients, self.bases)
 
-    def _at(self, kernel: Callable[..., Array], u: ArrayLike) -> Array:
+    def _pdf(self, u: Array) -> Array:
+        return pointwise.pdf(self.bases, self.coefficients, u)
+
+    def _logpdf(self, u: Array) -> Array:
+        return pointwise.logpdf(self.bases, self.coefficients, u)
+
+    def _cdf(self, u: Array) -> Array:
+        return pointwise.cdf(self.bases, self.coefficients, u)
+
+    def _hfunc1(self, u: Array) -> Array:
+        return pointwise.hfunc1(self.bases, self.coefficients, u)
+
+    def _hfunc2(self, u: Array) -> Array:
+        return pointwise.hfunc2(self.bases, self.coefficients, u)
+
+    def _hinv1(self, u: Array) -> Array:
+        return pointwise.hinv1(self.bases, self.coefficients, u)
+
+    def _hinv2(self, u: Array) -> Array:
+        return pointwise.hinv2(self.bases, self.coefficients, u)
+
+    def _rosenblatt(self, u: Array) -> Array:
+        return pointwise.rosenblatt(self.bases, self.coefficients, u)
+
+    def _inverse_rosenblatt(self, w: Array) -> Array:
+        return pointwise.inverse_rosenblatt(self.bases, self.coefficients, w)
+
+    def _probability(self, lower: Array, upper: Array) -> Array:
+        return pointwise.probability(self.bases, self.coefficients, jnp.hstack([lower, upper]))
+
+    def _log_mean_density(self, lower: Array, upper: Array) -> Array:
+        return given.log_mean_density(self.bases, self.coefficients, jnp.hstack([lower, upper]))
+
+    def _conditions_exactly(self, sides: Sides, in_turn: bool) -> bool:
+        return True
+
+    def _conditional_quantiles(
+        self, sides: Sides, in_turn: bool, lower: Array, upper: Array, levels: Array
+    ) -> Array:
+        x = jnp.hstack([lower, upper, levels])
+        return given.conditional_quantiles(sides, in_turn, self.bases, self.coefficients, x)
+
+    def _pairwise(self, measure: Callable[["Copula"], Array], symmetric: bool) -> Array:
+        if self.dim == 2:
+            return measure(self)
+        result = jnp.eye(self.dim, dtype=self.coefficients.dtype)
+        pairs = itertools.combinations if symmetric else itertools.permutations
+        for i, j in pairs(range(self.dim), 2):
+            index = ((i, j), (j, i)) if symmetric else (i, j)
+            result = result.at[index].set(measure(self._margin((i, j))))
+        return result
+
+    def _closed_form(self, name: str) -> Array | None:
+        return bounded_closed_form(self.coefficients, name)
+
+    def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        return _sample(self._trimmed, key, shape)
+
+    def _draw(self, key: Array, n: int) -> Array:
+        return _sample(self, key, (n,))
+
+    def _margin(self, axes: tuple[int, ...]) -> "Copula":
+        return _margin(self, axes)
+
+    def _reflect(self, axes: frozenset[int]) -> "Copula":
+        return _reflect(self, axes)
+
+    def _on_grid(self, axes: list[Array], integral: bool) -> Array:
+        return _on_grid(self, axes, integral=integral)
+
+    def _ranks(self) -> list[int]:
+        return [self.dim]
+
+    @classmethod
+    def _from_record(cls, coefficients: Any, bases: Any) -> Self:  # type: ignore[override]
+        sizes, shape = (
+            tuple(expect(basis, Basis).size for basis in bases),
+            floats(coefficients).shape,
+        )
+        check(
+            len(sizes) >= 2 and shape[-len(sizes) :] == sizes,
+            f"coefficients of shape {shape} do not fit bases of sizes {sizes}",
+        )
+        return cls(on_device(coefficients), bases)
+
+    def _at(self, kernel: Kernel, u: ArrayLike) -> Array:
         at, points = partial(apply_kernel, kernel, self._trimmed), self._points(u)
         if self.batch_shape or not is_concrete(self):
             return at(points)
         return with_rounded_rows(at, points)
-
-    def _axes(self, axes: Sequence[ArrayLike]) -> list[Array]:
-        vectors = [as_float(axis, self.coefficients, *axes) for axis in axes]
-        if len(vectors) != self.dim or any(vector.ndim != 1 for vector in vectors):
-            raise ValueError(
-                f"A grid takes {self.dim} vectors, one for each variable, but got shapes "
-                f"{[vector.shape for vector in vectors]}."
-            )
-        return vectors
 
     @property
     def _trimmed(self) -> "Copula":
@@ -179,40 +201,13 @@ class Copula(AbstractCopula):
             return Copula(jnp.asarray(values[head]), bases)
 
 
-def require_copula(copula: Any, name: str) -> Copula:
-    """`copula`, or a `ValueError` that says how to get a `Copula` from it."""
-    if isinstance(copula, Copula):
-        return copula
-    hint = ""
-    if hasattr(copula, "copula"):
-        hint = " Pass its .copula."
-    elif hasattr(copula, "links"):
-        hint = " Take a pair with copula.margin(i, j)."
-    elif hasattr(copula, "cdf"):
-        hint = " Approximate it with algebra.from_cdf(copula.cdf, basis)."
-    raise ValueError(f"{name} takes a Copula, not {type(copula).__name__}.{hint}")
-
-
-def require_bivariate(copula: Copula, name: str) -> Copula:
-    """`copula`, or a `ValueError` if it has more than two variables."""
-    if require_copula(copula, name).dim != 2:
-        raise ValueError(
-            f"{name} needs a copula of two variables, but this one has {copula.dim}. "
-            "Take a pair with copula.margin(i, j)."
-        )
-    return copula
-
-
-def over_batch(fn: F) -> F:
-    """Let a function of one copula (its first argument) take a batch of them."""
-
-    @wraps(fn)
-    def mapped(copula: Copula, *args: Any, **kwargs: Any) -> Any:
-        if not require_copula(copula, fn.__name__.lstrip("_")).batch_shape:
-            return fn(copula, *args, **kwargs)
-        return jax.vmap(lambda one: mapped(one, *args, **kwargs))(copula)
-
-    return cast(F, mapped)
+def bounded_closed_form(coefficients: Array, name: str) -> Array | None:
+    """`_closed_form` for a bounded density, which has no tail dependence."""
+    if name != "tail_matrix":
+        return None
+    return jnp.where(
+        jnp.isfinite(coefficients).all(), jnp.zeros((2, 2), coefficients.dtype), jnp.nan
+    )
 
 
 @jax.jit
@@ -225,7 +220,7 @@ def _sample(copula: Copula, key: Array, shape: tuple[int, ...]) -> Array:
     shape, dtype = shape + copula.batch_shape, copula.coefficients.dtype
     if copula.batch_shape:
         w = jnp.moveaxis(open_uniform(key, (copula.dim, *shape), dtype), 0, -1)
-        return off_the_edges(apply_kernel(pointwise.inverse_rosenblatt, copula, w))
+        return off_the_edges(apply_kernel(edges.inverse_rosenblatt, copula, w))
     levels = jnp.unstack(open_uniform(key, (copula.dim, math.prod(shape)), dtype))
 
     def draw(levels: Columns) -> Array:
@@ -257,3 +252,10 @@ def _margin(copula: Copula, axes: tuple[int, ...]) -> Copula:
     sources = [sorted(axes).index(axis) - len(axes) for axis in axes]
     coefficients = jnp.moveaxis(coefficients, sources, range(-len(axes), 0))
     return Copula(coefficients, tuple(copula.bases[axis] for axis in axes))
+
+
+@partial(jax.jit, static_argnums=1)
+def _reflect(copula: Copula, axes: frozenset[int]) -> Copula:
+    images = [b.reflected if k in axes else (b, None) for k, b in enumerate(copula.bases)]
+    bases, matrices = zip(*images, strict=True)
+    return Copula(transform(copula.coefficients, matrices), bases)

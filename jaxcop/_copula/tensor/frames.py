@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop._copula.tensor.copula import Copula, require_copula
+from jaxcop._copula.arguments import as_matrix
+from jaxcop._copula.tensor.copula import Copula
 from jaxcop._util.arrays import along, float_dtype, outer, transform
 from jaxcop.bases._basis import Bases, Basis, cross_gram
 
@@ -51,7 +52,8 @@ def dependence(copula: Copula) -> Array:
 
 def aligned(copulas: Sequence[Copula], name: str) -> list[Copula]:
     """Copulas of the same variables, brought to one dtype and one batch shape."""
-    dims = [require_copula(copula, name).dim for copula in copulas]
+    copulas = [as_matrix(copula, name) for copula in copulas]
+    dims = [copula.dim for copula in copulas]
     if len(set(dims)) != 1:
         raise ValueError(f"{name} needs copulas of one dimension, but got dimensions {dims}.")
     dtype = float_dtype(*(copula.coefficients for copula in copulas))

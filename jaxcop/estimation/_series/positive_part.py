@@ -6,7 +6,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcop._copula.tensor.copula import Copula, over_batch
+from jaxcop._copula.arguments import over_batch
+from jaxcop._copula.tensor.copula import Copula
 from jaxcop._util.arrays import clamp, transform
 from jaxcop._util.blocks import map_blocks
 from jaxcop._util.pytree import pytree

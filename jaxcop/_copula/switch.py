@@ -1,0 +1,90 @@
+"""One of several copulas, picked by an array, so that the pick can be traced or stacked."""
+
+from collections.abc import Callable
+from typing import Any, Self, final
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcop._copula.conditions import Sides
+from jaxcop._copula.interface import AbstractCopula
+from jaxcop._util.pytree import frozen
+from jaxcop._util.records import check, expect, floats, on_device
+
+
+def _switched(hook: str) -> Callable[..., Any]:
+    """The hook of the picked option."""
+
+    def method(self: "Switch", *args: Any) -> Any:
+        return self._pick(lambda option: getattr(option, hook)(*args))
+
+    return method
+
+
+@final
+@frozen
+class Switch(AbstractCopula):
+    """The copula `options[index]`. Only that option runs, unless `vmap` batches the index.
+
+    Attributes:
+        index: A float, so that `grad` accepts the copula. It is rounded, and has no gradient.
+        options: Admissible copulas of one dimension.
+    """
+
+    index: Array
+    options: tuple[AbstractCopula, ...]
+
+    _tag = "switch"
+
+    @property
+    def dim(self) -> int:
+        """The number of variables."""
+        return self.options[0].dim
+
+    def _pick(self, fn: Callable[[AbstractCopula], Any]) -> Any:
+        branches = [lambda option=option: fn(option) for option in self.options]
+        return lax.switch(jnp.round(self.index).astype(np.int32), branches)
+
+    _logpdf = _switched("_logpdf")
+    _logpdf_two_sided = _switched("_logpdf_two_sided")
+    _cdf = _switched("_cdf")
+    _probability = _switched("_probability")
+    _log_mean_density = _switched("_log_mean_density")
+    _rosenblatt = _switched("_rosenblatt")
+    _inverse_rosenblatt = _switched("_inverse_rosenblatt")
+    _conditional_cdf = _switched("_conditional_cdf")
+    _conditional_inverse = _switched("_conditional_inverse")
+    _hfunc1 = _switched("_hfunc1")
+    _hfunc2 = _switched("_hfunc2")
+    _hinv1 = _switched("_hinv1")
+    _hinv2 = _switched("_hinv2")
+    _draw = _switched("_draw")
+    _propose = _switched("_propose")
+    _conditional_quantiles = _switched("_conditional_quantiles")
+
+    def _admissible(self) -> Array:
+        picked = self._pick(lambda option: jnp.asarray(option._admissible()))
+        return picked & jnp.isfinite(self.index)
+
+    def _conditions_exactly(self, sides: Sides, in_turn: bool) -> bool:
+        return all(option._conditions_exactly(sides, in_turn) for option in self.options)
+
+    def _closed_form(self, name: str) -> Array | None:
+        values = [option._closed_form(name) for option in self.options]
+        if any(value is None for value in values):
+            return None
+        return jnp.stack(values)[jnp.round(self.index).astype(np.int32)]  # type: ignore[arg-type]
+
+    def _margin(self, axes: tuple[int, ...]) -> AbstractCopula:
+        return Switch(self.index, tuple(option._margin(axes) for option in self.options))
+
+    def _reflect(self, axes: frozenset[int]) -> AbstractCopula:
+        return Switch(self.index, tuple(option._reflect(axes) for option in self.options))
+
+    @classmethod
+    def _from_record(cls, index: Any, options: Any) -> Self:  # type: ignore[override]
+        dims = {expect(option, AbstractCopula).dim for option in options}
+        beyond = np.any((floats(index) < -0.5) | (index > len(options) - 0.5))
+        check(len(dims) == 1 and not beyond, "a switch's options do not fit its index")
+        return cls(on_device(index), options)
