@@ -273,9 +273,9 @@ def test_the_options_set_the_resolution():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"size": 10**6}, "size must be an int from 16 to 256"),
-        ({"size": 32.0}, "size must be an int"),
-        ({"frequencies": 0}, "frequencies must be an int"),
+        ({"size": 10**6}, "size must be a whole number, a static int from 16 to 256"),
+        ({"size": 32.0}, "size must be a whole number"),
+        ({"frequencies": 0}, "frequencies must be a whole number"),
         ({"size": 16}, "Pass size=20 or more"),
     ],
 )

@@ -195,7 +195,7 @@ def test_files_with_a_good_checksum_and_bad_contents_take_no_memory(path):
         ("belong to no array", by_hand(header(), 2 * DATA)),
         ("should hold floats", by_hand(header(dtype="int64"), DATA)),
         ("do not fit", by_hand(header((4, 1)), DATA)),
-        ("4096 functions", by_hand(header(basis={"type": "haar", "size": 2**40}), DATA)),
+        ("from 1 to 4096", by_hand(header(basis={"type": "haar", "size": 2**40}), DATA)),
         ("malformed.*rotation", by_hand(header(rotation=90), DATA)),
         ("malformed", by_hand(header(basis=reused), DATA)),
         ("malformed", by_hand(b"[" * 100_000)),

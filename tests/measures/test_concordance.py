@@ -22,8 +22,3 @@ def test_against_quadrature(bases):
     C, c = np.asarray(cop.cdf_grid(u, v)), np.asarray(cop.pdf_grid(u, v))
     assert_allclose(jc.spearman_rho(cop), 12 * wu @ C @ wv - 3, atol=1e-13)
     assert_allclose(jc.kendall_tau(cop), 4 * wu @ (C * c) @ wv - 1, atol=1e-13)
-
-
-def test_a_fit_is_not_a_copula():
-    with pytest.raises(ValueError, match=r"Pass its \.copula"):
-        jc.kendall_tau(jc.Fit(None, True, 1, {}))

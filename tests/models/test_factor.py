@@ -100,7 +100,7 @@ def test_bad_links_and_options_are_named():
     for links in (link, [link], [], [link, 3]):
         with pytest.raises(ValueError, match="two or more bivariate"):
             FactorCopula(links)
-    with pytest.raises(ValueError, match="size must be an int"):
+    with pytest.raises(ValueError, match="size must be a whole number"):
         OneFactor(size=2)
     with pytest.raises(ValueError, match=r"jaxcop\.estimation\.OneFactor\(\)"):
         jc.fit(np.random.default_rng(0).random((60, 50)), jc.Series(jc.Legendre(4)))

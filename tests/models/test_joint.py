@@ -203,8 +203,7 @@ def test_a_reference_copula_gives_the_multivariate_normal():
     joint = Joint(jc.reference.Gaussian(0.6), [stats.norm(), stats.norm()])
     expected = stats.multivariate_normal(cov=[[1, 0.6], [0.6, 1]]).logpdf([0.3, -1.0])
     np.testing.assert_allclose(joint.logpdf([0.3, -1.0]), expected)
-    with pytest.raises(ValueError, match="needs a Copula"):
-        joint.conditional_sample(KEY, {0: 1.0})
+    np.testing.assert_allclose(joint.conditional_quantile(0.5, {0: 1.0}), [1.0, 0.6])
 
 
 def test_faults_are_named():
