@@ -1,5 +1,7 @@
 """Dtypes, full-precision products and the split between concrete and traced values."""
 
+import math
+import operator
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial, reduce
@@ -15,6 +17,9 @@ from jax.typing import ArrayLike
 matmul = partial(jnp.matmul, precision="highest")
 einsum = partial(jnp.einsum, precision="highest")
 tensordot = partial(jnp.tensordot, precision="highest")
+
+# With more axes, and those that `vmap` adds, XLA's CPU backend compiles slowly and can crash.
+_MOST_AXES = 4
 
 
 def is_concrete(*trees: Any) -> bool:
@@ -56,6 +61,19 @@ def as_float(x: Any, *like: Any) -> Array:
     return jnp.asarray(x, dtype)
 
 
+def widen(tree: Any) -> Any:
+    """`tree` with its half-precision leaves as float32. They can store a model, but not use it."""
+
+    def leaf(x: Any) -> Any:
+        half = isinstance(x, Array | np.ndarray) and x.dtype in (jnp.float16, jnp.bfloat16)
+        return x.astype(np.float32) if half else x
+
+    leaves, structure = jax.tree.flatten(tree)
+    wide = list(map(leaf, leaves))
+    # The same object keeps whatever it has cached.
+    return tree if all(map(operator.is_, leaves, wide)) else structure.unflatten(wide)
+
+
 def eps(x: Any) -> float:
     """The machine epsilon of an array's dtype."""
     return float(jnp.finfo(x.dtype).eps)
@@ -70,6 +88,15 @@ def divide(numerator: Array, denominator: Array, otherwise: ArrayLike = 0.0) -> 
     """The quotient, or `otherwise` where the denominator is zero, with finite gradients."""
     zero = denominator == 0
     return jnp.where(zero, otherwise, numerator / jnp.where(zero, 1, denominator))
+
+
+def once(x: Array) -> Array:
+    """`x`, computed once however many kernels use it.
+
+    XLA copies a chain of cheap operations, of any length, into each kernel that needs its result,
+    and on a CPU it does so across an `optimization_barrier` too. It does not copy a division.
+    """
+    return x / jax.lax.stop_gradient(jnp.where(jnp.isnan(x), x, 1))
 
 
 def columns(x: Array) -> tuple[Array, ...]:
@@ -94,29 +121,47 @@ def outer(vectors: Sequence[Any]) -> Any:
     return reduce(lambda a, b: a * b, (along(v, k, len(vectors)) for k, v in enumerate(vectors)))
 
 
+def around(tensor: Array, axis: int) -> Array:
+    """`tensor` on three axes: all those before `axis`, `axis` itself, and all those after it."""
+    axis, shape = axis % tensor.ndim, tensor.shape
+    return tensor.reshape(math.prod(shape[:axis]), shape[axis], math.prod(shape[axis + 1 :]))
+
+
 def axis_sums(table: Array) -> list[Array]:
     """For each axis, the sum over all the others."""
     axes = range(table.ndim)
-    return [table.sum(tuple(k for k in axes if k != axis)) for axis in axes]
+    return [around(table, axis).sum(axis=(0, 2)) for axis in axes]
 
 
 def khatri_rao(matrices: Sequence[Array]) -> Array:
     """The tensor product of `(pₖ, n)` matrices, column by column, as `(p₁ p₂ …, n)`."""
-    return reduce(lambda a, b: (a[:, None] * b[None]).reshape(len(a) * len(b), -1), matrices)
+    if len(matrices) == 1:
+        return matrices[0]
+    # By halves, so that only the last product is as large as the result.
+    half = (len(matrices) + 1) // 2
+    a, b = khatri_rao(matrices[:half]), khatri_rao(matrices[half:])
+    return (a[:, None] * b[None]).reshape(len(a) * len(b), b.shape[1])
 
 
 def transform(tensor: Array, matrices: Sequence[Any]) -> Array:
     """Apply one matrix to each trailing axis: `M₁ T M₂ᵀ` for two.
 
-    `None` leaves an axis alone, and a vector sums it away. Constants take the tensor's dtype.
+    `None` leaves an axis alone, and a vector sums it away. Constants take the tensor's dtype, and
+    half precision is widened to float32.
     """
+    tensor = widen(tensor)
     for axis, matrix in enumerate(matrices, start=-len(matrices)):
         if matrix is not None:
-            matrix = jnp.asarray(matrix, tensor.dtype)
-            tensor = tensordot(tensor, matrix, (axis, -1))
-            if matrix.ndim == 2:
-                tensor = jnp.moveaxis(tensor, -1, axis)
+            tensor = _apply(jnp.asarray(matrix, tensor.dtype), tensor, axis % tensor.ndim)
     return tensor
+
+
+def _apply(matrix: Array, tensor: Array, axis: int) -> Array:
+    if tensor.ndim > _MOST_AXES:
+        shape = tensor.shape[:axis] + matrix.shape[:-1] + tensor.shape[axis + 1 :]
+        return _apply(matrix, around(tensor, axis), 1).reshape(shape)
+    product = tensordot(tensor, matrix, (axis, -1))
+    return jnp.moveaxis(product, -1, axis) if matrix.ndim == 2 else product
 
 
 def require(ok: Any, message: Callable[[], str], value: Any) -> Any:

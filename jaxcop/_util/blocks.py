@@ -2,87 +2,139 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
+from jax.export import is_symbolic_dim
 
 from jaxcop._util.arrays import namespace
+from jaxcop._util.budget import BUDGET, within_budget
+
+# Any pytree of arrays. In `Rows` they share their first axis.
+Tree: TypeAlias = Any
+Rows: TypeAlias = Any
 
 # Numbers held at once: a CPU wants them in its cache, an accelerator wants few, large kernels.
 CPU_BLOCK = 2**16
-ACCELERATOR_BLOCK = 2**24
+ACCELERATOR_BLOCK = BUDGET
 # The width of a chain of look-ups. It gives blocks of 160,000 rows, for XLA shares so light a
 # kernel among threads only once its output passes half a megabyte.
 LIGHT = 0.4
+# A product or a scatter may add its terms one by one. Float32 then keeps four digits over a *run*
+# of this many, and none over 2²⁴. Longer sums are made of runs.
+RUN = 2**12
+# Matrix products need a few dozen rows to run at speed, cache or no cache.
+_LEAST_ROWS = 64
+# Up to this width, temporaries are about as large as the rows, which a batch holds anyway.
+_NARROW = 8
 
 
-def by_platform(*args: Any, cpu: Callable[..., Any], accelerator: Callable[..., Any]) -> Any:
+def by_platform(*args: Tree, cpu: Callable[..., Tree], accelerator: Callable[..., Tree]) -> Tree:
     """Call the version that suits the platform. The choice is made when JAX lowers the code."""
     return lax.platform_dependent(*args, cpu=cpu, default=accelerator)
 
 
-def map_blocks(fn: Callable[[Any], Any], rows: Any, width: float) -> Any:
+def map_blocks(fn: Callable[[Rows], Rows], rows: Rows, width: float) -> Rows:
     """`fn(rows)`, for an `fn` that treats rows separately and holds `width` numbers for each."""
-
-    def run(rows: Any, block: int) -> Any:
-        n = _count(rows)
-        if n <= block:
-            return fn(rows)
-        result = lax.map(jax.checkpoint(fn, prevent_cse=False), _split(rows, block, "edge"))
-        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:n], result)
-
-    return _sized(run, rows, width)
+    return _in_blocks(_map, fn, rows, width)
 
 
-def sum_blocks(fn: Callable[[Any], Any], rows: Any, width: int) -> Any:
+def sum_blocks(fn: Callable[[Rows], Tree], rows: Rows, width: int) -> Tree:
     """`fn(rows)`, for an `fn` that sums over rows and to which a row of zeros adds nothing."""
 
-    def run(rows: Any, block: int) -> Any:
-        if _count(rows) <= block:
+    def in_runs(rows: Rows) -> Tree:
+        if at_most(rows, RUN):
             return fn(rows)
+        return jax.tree.map(lambda x: x.sum(axis=0), jax.vmap(fn)(split(rows, RUN, "constant")))
 
-        # Kahan's summation: thousands of float32 blocks would otherwise lose three digits.
-        def add(carry: tuple[Any, Any], block: Any) -> tuple[tuple[Any, Any], None]:
-            total, lost = carry
-            term = jax.tree.map(jnp.add, jax.checkpoint(fn, prevent_cse=False)(block), lost)
-            new = jax.tree.map(jnp.add, total, term)
-            return (new, jax.tree.map(lambda x, a, b: x - (b - a), term, total, new)), None
-
-        blocks = _split(rows, block, "constant")
-        shapes = jax.eval_shape(fn, jax.tree.map(lambda x: x[0], blocks))
-        zero = jax.tree.map(jnp.zeros_like, shapes)
-        return lax.scan(add, (zero, zero), blocks)[0][0]
-
-    return _sized(run, rows, width)
+    return _in_blocks(_sum, in_runs, rows, width)
 
 
-def _sized(run: Callable[..., Any], rows: Any, width: float) -> Any:
-    small, large = (max(int(budget / width), 1) for budget in (CPU_BLOCK, ACCELERATOR_BLOCK))
-    # Matrix products need a few dozen rows to run at speed, cache or no cache.
-    small = min(max(small, 64), large)
-    if _count(rows) <= small:
-        return run(rows, small)
-    return by_platform(rows, cpu=partial(run, block=small), accelerator=partial(run, block=large))
-
-
-def _count(rows: Any) -> int:
+def count_rows(rows: Rows) -> int:
+    """The length of the first axis. In `jax.export` it may be a symbol."""
     return jax.tree.leaves(rows)[0].shape[0]
 
 
-def _split(rows: Any, block: int, mode: str) -> Any:
-    n = _count(rows)
-    count = -(-n // block)
-    # Equal blocks that fit exactly spare a padded copy of the input.
-    count = next((k for k in range(count, 2 * count) if n % k == 0), count)
-    size = -(-n // count)
+def at_most(rows: Rows, most: int) -> bool:
+    """Whether there are known to be no more than `most` rows."""
+    n = count_rows(rows)
+    return not is_symbolic_dim(n) and n <= most
 
-    def split(x: jax.Array) -> jax.Array:
-        padding = [(0, count * size - n)] + [(0, 0)] * (x.ndim - 1)
-        return jnp.pad(x, padding, mode).reshape(count, size, *x.shape[1:])
 
-    return jax.tree.map(split, rows)
+def split(rows: Rows, most: int, mode: str) -> Rows:
+    """`rows` as `(blocks, size, ...)`, with a size of `most` or less, padded as by `jnp.pad`."""
+    n = count_rows(rows)
+    count = (n + most - 1) // most
+    if not is_symbolic_dim(n):
+        # Equal blocks that fit exactly spare a padded copy of the input.
+        count = next((k for k in range(count, 2 * count) if n % k == 0), count)
+    size = (n + count - 1) // count
+
+    def leaf(x: Array) -> Array:
+        if is_symbolic_dim(n):  # JAX could not prove that the padding is not negative.
+            fill: Any = {"mode": "clip"} if mode == "edge" else {"mode": "fill", "fill_value": 0}
+            x = jnp.take(x, jnp.arange(count * size), axis=0, **fill)
+        else:
+            x = jnp.pad(x, [(0, count * size - n)] + [(0, 0)] * (x.ndim - 1), mode)
+        return x.reshape(count, size, *x.shape[1:])
+
+    return jax.tree.map(leaf, rows)
+
+
+def join(blocks: Rows, n: int) -> Rows:
+    """The inverse of `split`, for `n` rows."""
+
+    def leaf(x: Array) -> Array:
+        x = x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])
+        return x[jnp.arange(n)] if is_symbolic_dim(n) else x[:n]
+
+    return jax.tree.map(leaf, blocks)
+
+
+def _map(fn: Callable[[Rows], Rows], rows: Rows, block: int) -> Rows:
+    results = lax.map(jax.checkpoint(fn, prevent_cse=False), split(rows, block, "edge"))
+    return join(results, count_rows(rows))
+
+
+def _sum(fn: Callable[[Rows], Tree], rows: Rows, block: int) -> Tree:
+    # Kahan's summation: thousands of float32 blocks would otherwise lose three digits.
+    def add(carry: tuple[Tree, Tree], block: Rows) -> tuple[tuple[Tree, Tree], None]:
+        total, lost = carry
+        term = jax.tree.map(jnp.add, jax.checkpoint(fn, prevent_cse=False)(block), lost)
+        new = jax.tree.map(jnp.add, total, term)
+        return (new, jax.tree.map(lambda x, a, b: x - (b - a), term, total, new)), None
+
+    blocks = split(rows, block, "constant")
+    shapes = jax.eval_shape(fn, jax.tree.map(lambda x: jnp.zeros(x.shape[1:], x.dtype), blocks))
+    zero = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+    return lax.scan(add, (zero, zero), blocks)[0][0]
+
+
+def _in_blocks(
+    loop: Callable[..., Tree], fn: Callable[[Rows], Tree], rows: Rows, width: float
+) -> Tree:
+    """`loop(fn, rows, block)`, with the platform's size of block."""
+    small, large = (max(int(budget / width), 1) for budget in (CPU_BLOCK, ACCELERATOR_BLOCK))
+    small, n = min(max(small, _LEAST_ROWS), large), count_rows(rows)
+
+    def run(block: int, rows: Rows) -> Tree:
+        if at_most(rows, block):
+            return fn(rows)
+        if is_symbolic_dim(n) or at_most(rows, block * RUN):
+            return loop(fn, rows, block)
+        # A gradient adds up the steps of a loop one by one, so they too come in runs.
+        return loop(partial(run, block), rows, block * RUN)
+
+    def compute() -> Tree:
+        if at_most(rows, small):
+            return fn(rows)
+        return by_platform(rows, cpu=partial(run, small), accelerator=partial(run, large))
+
+    if width <= _NARROW or is_symbolic_dim(n) or n == 0:
+        return compute()
+    return within_budget(compute, int(min(n, large) * width))
 
 
 def rounded_rows(n: int) -> int:

@@ -5,9 +5,16 @@ from functools import partial
 from typing import Any
 
 import jax
+import numpy as np
+from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxcop._util.blocks import map_blocks
+from jaxcop._util.blocks import RUN, Rows, Tree, at_most, count_rows, join, map_blocks, split
+
+# A function of something that all rows share, such as a table, and of the rows.
+Kernel = Callable[[Tree, Rows], Rows]
+
+_COPIES_PER_ROW = 4
 
 
 def sparse_jvp(fn: Callable[..., Any], primals: Sequence[Any], tangents: Sequence[Any]) -> Any:
@@ -23,15 +30,48 @@ def sparse_jvp(fn: Callable[..., Any], primals: Sequence[Any], tangents: Sequenc
     return jax.jvp(restricted, [leaves[k] for k in moving], [changes[k] for k in moving])[1]
 
 
-def derive_in_blocks(fn: Callable[[Any, Any], Any], width: float) -> Callable[[Any, Any], Any]:
-    """`fn(shared, rows)`, whose derivative computes each block of rows again and stores nothing."""
+def blocked_jvp(
+    fn: Kernel, width: float, primals: tuple[Tree, Rows], tangents: tuple[Tree, Rows]
+) -> Rows:
+    """The tangent of `fn(shared, rows)`, as `map_blocks` would give it, for a derivative rule.
 
-    def blocked(shared: Any, rows: Any) -> Any:
-        return map_blocks(partial(fn, shared), rows, width)
+    Its transpose computes each block again and stores nothing. The gradient in `shared` is a sum
+    over the rows, which in float32 is taken run by run.
+    """
+    pairs = zip(*(jax.tree.leaves(tree[0]) for tree in (primals, tangents)), strict=True)
+    single = any(x.dtype == np.float32 and not isinstance(dx, SymbolicZero) for x, dx in pairs)
 
+    def blocked(shared: Tree, rows: Rows) -> Rows:
+        return map_blocks(
+            partial(_in_runs, fn, shared) if single else partial(fn, shared), rows, width
+        )
+
+    return sparse_jvp(blocked, primals, tangents)
+
+
+def derive_in_blocks(fn: Kernel, width: float) -> Kernel:
+    """`fn(shared, rows)`, with `blocked_jvp` for its derivative."""
     wrapped = jax.custom_jvp(fn)
-    wrapped.defjvp(lambda x, dx: (wrapped(*x), sparse_jvp(blocked, x, dx)), symbolic_zeros=True)
+    wrapped.defjvp(lambda x, dx: (wrapped(*x), blocked_jvp(fn, width, x, dx)), symbolic_zeros=True)
     return wrapped
+
+
+def map_shared(fn: Kernel, shared: Tree, rows: Rows, width: float) -> Rows:
+    """`map_blocks` of `fn(shared, ·)`, with `blocked_jvp` for its derivative."""
+    mapped = jax.custom_jvp(lambda shared, rows: map_blocks(partial(fn, shared), rows, width))
+    mapped.defjvp(lambda x, dx: (mapped(*x), blocked_jvp(fn, width, x, dx)), symbolic_zeros=True)
+    return mapped(shared, rows)
+
+
+def _in_runs(fn: Kernel, shared: Tree, rows: Rows) -> Rows:
+    """Give each run of rows its own copy of `shared`, and so its own sum in the transpose."""
+    # A large table takes longer runs, so that its copies cost a few numbers a row.
+    run = max(RUN, sum(x.size for x in jax.tree.leaves(shared)) // _COPIES_PER_ROW)
+    if at_most(rows, run):
+        return fn(shared, rows)
+    runs = split(rows, run, "edge")
+    copies = jax.tree.map(lambda x: lax.broadcast(x, (count_rows(runs),)), shared)
+    return join(jax.vmap(fn)(copies, runs), count_rows(rows))
 
 
 @jax.custom_jvp

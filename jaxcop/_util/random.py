@@ -7,6 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.export import is_symbolic_dim
+
+from jaxcop._util.arrays import once
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
@@ -14,7 +17,7 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 def open_uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
     """Uniforms that are never 0 or 1: the midpoints of an even grid of spacing `eps`."""
     size, info = math.prod(shape), jnp.finfo(dtype)
-    if size > 2**32:
+    if not is_symbolic_dim(size) and size > 2**32:
         raise ValueError(f"{size:,} random numbers are too many at once: use jaxcop.replicate.")
     counter = lax.iota(np.uint32, size)
     high, low = threefry(jax.random.bits(key, (2,), np.uint32), jnp.zeros_like(counter), counter)
@@ -24,7 +27,7 @@ def open_uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
         bits = high >> 9
     # Random digits under the exponent of 1.0 make a number in [1, 2).
     x = lax.bitcast_convert_type(bits | np.ones((), dtype).view(bits.dtype), dtype)
-    return (x - (1 - float(info.eps) / 2)).reshape(shape)
+    return once(x - (1 - float(info.eps) / 2)).reshape(shape)
 
 
 def threefry(key: Array, x: Array, y: Array) -> tuple[Array, Array]:

@@ -1,4 +1,9 @@
-"""Contract a table of coefficients with the functions that are non-zero at each point."""
+"""Contract a table of coefficients with the functions that are non-zero at each point.
+
+However many axes the table has, sums over it are taken on arrays of three axes at most. In jaxlib
+0.10.2 and 0.11.0, a sum of products with seven axes or more overruns a buffer of the CPU's YNNPACK
+library and ends the process.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -10,6 +15,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcop._util.arrays import along, khatri_rao, namespace, tensordot
+
+# A look-up costs about as much as this many terms of a matrix product.
+_LOOKUP_COST = 16
 
 
 class Stencil(NamedTuple):
@@ -23,6 +31,11 @@ class Stencil(NamedTuple):
 
     weights: Any
     start: Any = None
+
+    @property
+    def unrolled(self) -> bool:
+        """Whether the weights are a list."""
+        return isinstance(self.weights, list)
 
     def dense(self, size: int, before: float = 0.0) -> Any:
         """All `size` functions as `(size, *points)`; those ahead of `start` equal `before`."""
@@ -50,7 +63,7 @@ def recur(step: Callable[..., Any], state: tuple, constants: np.ndarray, unroll:
 
 
 def lookup(table: Any, index: Any) -> Any:
-    """`table[index]` for a vector and indices known to be in range."""
+    """`table[index]` for indices known to be in range."""
     if namespace(index) is np:
         return table[index]
     return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
@@ -58,44 +71,64 @@ def lookup(table: Any, index: Any) -> Any:
 
 def contract(table: Array, stencils: Sequence[Stencil]) -> Array:
     """`Σ table[i, j, …] aᵢ bⱼ …` at each of n points, with one stencil for each axis."""
-    if all(isinstance(stencil.weights, list) for stencil in stencils):
+    if all(stencil.unrolled for stencil in stencils):
         return _written_out(table, stencils)
-    if all(stencil.start is not None for stencil in stencils):
-        return _gathered(table, stencils)
     return section(table, stencils)
 
 
 def section(table: Array, stencils: Sequence[Stencil]) -> Array:
     """Contract the leading axes of `table`, giving `(*other axes, n)`."""
     first, *rest = stencils
-    if not rest and first.start is None and isinstance(first.weights, list):
+    if not rest and first.start is None and first.unrolled:
         pairs = zip(jnp.unstack(table[..., None]), first.weights, strict=True)
         return reduce(jnp.add, (row * along(weight, -1, table.ndim) for row, weight in pairs))
-    # One matrix product takes half of all the axes, which keeps what it returns small.
-    half = min(len(stencils), (table.ndim + 1) // 2)
-    left = khatri_rao(
-        [s.dense(size) for s, size in zip(stencils[:half], table.shape, strict=False)]
-    )
-    result = tensordot(table.reshape(-1, *table.shape[half:]), left, (0, 0))
-    for stencil in stencils[half:]:
-        weights = jnp.expand_dims(stencil.dense(len(result)), range(1, result.ndim - 1))
-        result = jnp.sum(result * weights, axis=0)
-    return result
+    sparse = _is_sparse(table.shape, [len(stencil.weights) for stencil in stencils])
+    result = (_gathered if sparse else _multiplied)(table, stencils)
+    return result.reshape(*table.shape[len(stencils) :], result.shape[-1])
 
 
-def _strides(table: Array) -> list[int]:
-    return [math.prod(table.shape[axis + 1 :]) for axis in range(table.ndim)]
+def footprint(shape: Sequence[int], widths: Sequence[int]) -> int:
+    """About how many numbers `section` holds for a point, given the stencils' numbers of terms."""
+    if _is_sparse(shape, widths):
+        return math.prod(widths) * (1 + math.prod(shape[len(widths) :]))
+    half = _half(len(shape), len(widths))
+    return sum(shape[1:]) + math.prod(shape[:half]) + math.prod(shape[half:])
 
 
-def _corner(table: Array, stencils: Sequence[Stencil]) -> Array | None:
+def row_for_each(table: Array, given: Sequence[Stencil]) -> tuple[Array, list[Stencil]]:
+    """A table and stencils with the same `section`, which is cheap to contract again and again.
+
+    Unless `given` is unrolled, its axes are contracted now, which leaves one row for each point.
+    """
+    if all(stencil.unrolled for stencil in given):
+        return table, list(given)
+    rows = section(table, given).T
+    own = jnp.arange(rows.shape[0], dtype=jnp.int32)
+    return rows, [Stencil([jnp.ones(own.shape, rows.dtype)], own)]
+
+
+def _is_sparse(shape: Sequence[int], widths: Sequence[int]) -> bool:
+    return _LOOKUP_COST * math.prod(widths) <= math.prod(shape[: len(widths)])
+
+
+def _half(axes: int, contracted: int) -> int:
+    """One matrix product takes half of all the axes, which keeps what it returns small."""
+    return min(contracted, (axes + 1) // 2)
+
+
+def _strides(shape: Sequence[int]) -> list[int]:
+    return [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+
+
+def _corner(shape: Sequence[int], stencils: Sequence[Stencil]) -> Array | None:
     """The flat index of each point's first coefficient."""
-    pairs = zip(stencils, _strides(table), strict=True)
+    pairs = zip(stencils, _strides(shape), strict=True)
     starts = [stencil.start * stride for stencil, stride in pairs if stencil.start is not None]
     return reduce(jnp.add, starts) if starts else None
 
 
 def _written_out(table: Array, stencils: Sequence[Stencil]) -> Array:
-    flat, strides, corner = table.ravel(), _strides(table), _corner(table, stencils)
+    flat, strides, corner = table.ravel(), _strides(table.shape), _corner(table.shape, stencils)
 
     def partial_sum(axis: int, offset: int) -> Array:
         if axis == len(stencils):
@@ -112,11 +145,24 @@ def _written_out(table: Array, stencils: Sequence[Stencil]) -> Array:
 
 
 def _gathered(table: Array, stencils: Sequence[Stencil]) -> Array:
-    widths = [len(stencil.weights) for stencil in stencils]
-    offsets = np.ravel_multi_index(tuple(np.indices(widths)), table.shape).astype(np.int32)
-    corner = along(_corner(table, stencils), -1, table.ndim + 1)
-    result = lookup(table.ravel(), offsets[..., None] + corner)
-    for stencil in stencils:
-        weights = jnp.expand_dims(jnp.asarray(stencil.weights), range(1, result.ndim - 1))
-        result = jnp.sum(result * weights, axis=0)
-    return result
+    """`section` as `(entries, n)`, by looking up the rows that each point touches."""
+    shape, widths = table.shape[: len(stencils)], [len(stencil.weights) for stencil in stencils]
+    rows = table.reshape(math.prod(shape), -1)
+    steps = (np.arange(k) * stride for k, stride in zip(widths, _strides(shape), strict=True))
+    offsets = reduce(lambda a, b: np.add.outer(a, b).ravel(), steps).astype(np.int32)
+    index = offsets[:, None] + _corner(shape, stencils)[None]  # type: ignore[index]
+    weights = khatri_rao([jnp.asarray(stencil.weights) for stencil in stencils])
+    return jnp.sum(weights[..., None] * lookup(rows, index), axis=0).T
+
+
+def _multiplied(table: Array, stencils: Sequence[Stencil]) -> Array:
+    """`section` as `(entries, n)`, with every function of every axis."""
+    half = _half(table.ndim, len(stencils))
+    factors = [stencil.dense(size) for stencil, size in zip(stencils, table.shape, strict=False)]
+    left = khatri_rao(factors[:half])
+    result = tensordot(table.reshape(len(left), -1), left, (0, 0))
+    if not factors[half:]:
+        return result
+    right = khatri_rao(factors[half:])
+    result = result.reshape(len(right), len(result) // len(right), right.shape[1])
+    return jnp.sum(result * right[:, None], axis=0)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcop._util.arrays import as_float, divide, eps, namespace, transform
+from jaxcop._util.arrays import as_float, divide, eps, namespace, transform, widen
 from jaxcop._util.checks import whole
 from jaxcop._util.quadrature import Rule, chebyshev, gauss
 from jaxcop._util.roots import solve_increasing
@@ -37,8 +37,9 @@ def check_size(basis: "Basis", size: Any, least: int = 1) -> int:
 
 
 def as_argument(u: Any) -> Any:
-    """A float array as it is, and anything else as a JAX one."""
-    return u if hasattr(u, "dtype") and jnp.issubdtype(u.dtype, jnp.floating) else as_float(u)
+    """A float array as it is, in float32 at least, and anything else as a JAX one."""
+    is_float = hasattr(u, "dtype") and jnp.issubdtype(u.dtype, jnp.floating)
+    return widen(u) if is_float else as_float(u)
 
 
 class Basis(abc.ABC):
@@ -65,6 +66,11 @@ class Basis(abc.ABC):
     def support(self) -> int:
         """How many of the functions can be non-zero at one point."""
         return self.size
+
+    @property
+    def _is_local(self) -> bool:
+        """Whether the stencil is a window that moves with the point."""
+        return self.support < self.size
 
     def accumulate(self, coefficients: Array, axis: int) -> Array:
         """The coefficients that, with the integral stencil, give the antiderivative."""
@@ -247,6 +253,6 @@ def _pair(coefficients: Array, stencil: Stencil) -> Array:
     if stencil.start is not None:
         index = stencil.start[None] + jnp.arange(len(stencil.weights), dtype=jnp.int32)[:, None]
         coefficients = jnp.take_along_axis(coefficients, index, axis=0, mode="promise_in_bounds")
-    if isinstance(stencil.weights, list):
+    if stencil.unrolled:
         return sum(map(operator.mul, stencil.weights, jnp.unstack(coefficients)))  # type: ignore[return-value]
     return jnp.sum(stencil.weights * coefficients, axis=0)

@@ -10,7 +10,7 @@ from jax import Array
 from jaxcop._util.arrays import along, divide, eps, namespace
 from jaxcop._util.quadrature import subdivide
 from jaxcop._util.search import last_true, locate
-from jaxcop._util.stencil import Stencil, contract, lookup
+from jaxcop._util.stencil import Stencil, contract, lookup, row_for_each
 from jaxcop.bases._basis import constant
 from jaxcop.bases._enclosure import Enclosure, bezier_points, join
 from jaxcop.bases._partition import Partition
@@ -42,7 +42,7 @@ class BSplines(Partition):
                 share = weight * ((u - lookup(knots, i)) * lookup(reciprocals, i))
                 weights[-1] = weights[-1] + (weight - share)
                 weights.append(share)
-        return Stencil(weights if unroll else xp.stack(weights), cell)
+        return Stencil(weights if unroll else xp.stack(weights), cell if self._is_local else None)
 
     def means(self, lower: Array, upper: Array) -> Array:
         middle, width = (lower + upper) / 2, upper - lower
@@ -60,6 +60,7 @@ class BSplines(Partition):
         if self.degree > 1:
             return super().invert(table, given, q)
         # The density is linear on a cell: search for the cell, then solve a quadratic.
+        table, given = row_for_each(table, given)
         knots = np.array(self.knots, q.dtype)
         cells = len(knots) - 1
         heights = (table[..., :cells] + table[..., -cells:]) / 2
@@ -67,9 +68,7 @@ class BSplines(Partition):
         cdf = jnp.cumulative_sum(areas, axis=-1, include_initial=True)
 
         def at(values: Array, index: Array) -> Array:
-            ones = jnp.ones_like(q)
-            unrolled = all(isinstance(stencil.weights, list) for stencil in given)
-            return contract(values, [*given, Stencil([ones] if unrolled else ones[None], index)])
+            return contract(values, [*given, Stencil([jnp.ones_like(q)], index)])
 
         first = jnp.zeros(q.shape, jnp.int32)
         target = q * at(cdf, first + cells)

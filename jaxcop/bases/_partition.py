@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop._util.arrays import along, namespace
+from jaxcop._util.arrays import along, around, namespace
 from jaxcop.bases._basis import Basis, as_argument, constant
 
 
@@ -34,8 +34,11 @@ class Partition(Basis):
         return self
 
     def accumulate(self, coefficients: Array, axis: int) -> Array:
-        mass = along(jnp.asarray(self.mass, coefficients.dtype), axis, coefficients.ndim)
-        return jnp.cumulative_sum(coefficients * mass, axis=axis, include_initial=True)
+        table = around(coefficients, axis)
+        areas = table * along(jnp.asarray(self.mass, table.dtype), 1, 3)
+        shape = list(coefficients.shape)
+        shape[axis] += 1
+        return jnp.cumulative_sum(areas, axis=1, include_initial=True).reshape(shape)
 
     def integrals(self, u: Any) -> Any:
         u = as_argument(u)

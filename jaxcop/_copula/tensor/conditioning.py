@@ -1,6 +1,6 @@
 """The law of the last variable given all the others. The points lie inside the cube."""
 
-import math
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -8,11 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcop._copula.tensor.evaluation import Columns, evaluate, terms
-from jaxcop._util.arrays import divide, transform
+from jaxcop._copula.tensor.evaluation import Columns, evaluate, is_light, terms
+from jaxcop._util.arrays import divide, once, transform
 from jaxcop._util.blocks import LIGHT, map_blocks
 from jaxcop._util.derivatives import sparse_jvp
-from jaxcop.bases._basis import Bases
+from jaxcop._util.stencil import contract, footprint, row_for_each
+from jaxcop.bases._basis import Bases, Basis
+
+# Past these many terms, looked up or not, the conditions are contracted once before a search.
+_MAX_REPEATED = 4
+_MAX_WRITTEN_OUT = 32
 
 
 def conditional_cdf(bases: Bases, coefficients: Array, u: Columns) -> Array:
@@ -24,11 +29,18 @@ def conditional_cdf(bases: Bases, coefficients: Array, u: Columns) -> Array:
     return divide(joint, _condition_density(bases, coefficients, u), otherwise=u[-1])
 
 
+def unrolls(given: Sequence[Basis]) -> bool:
+    """Whether the conditions' terms are few enough to write out in each step of a search."""
+    return terms(given) <= (_MAX_REPEATED if any(b._is_local for b in given) else _MAX_WRITTEN_OUT)
+
+
 def _search_width(bases: Bases) -> float:
     """The width to block a search by. Its steps are light, so larger blocks pay than elsewhere."""
-    if all(basis.support <= 2 for basis in bases):
-        return LIGHT if len(bases) == 2 else terms(bases[:-1])
-    return 1 + (bases[-1].size + math.prod(basis.size for basis in bases[1:])) // 4
+    *given, last = bases
+    if unrolls(given) and last._is_local and last.support <= 2:
+        return LIGHT if is_light(bases) else terms(given)
+    width = footprint([basis.size for basis in bases], [basis.support for basis in given])
+    return 1 + (last.size + width) // 4
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -37,16 +49,15 @@ def conditional_quantile(bases: Bases, coefficients: Array, w: Columns) -> Array
     *given, last = bases
 
     def block(w: Columns) -> Array:
-        # Each step of a search repeats the contraction, so it is written out only if short.
-        unroll = terms(given) <= 32
-        stencils = [b.stencil(x, unroll=unroll) for b, x in zip(given, w, strict=False)]
-        return last.invert(coefficients, stencils, w[-1])
+        stencils = [b.stencil(x, unroll=unrolls(given)) for b, x in zip(given, w, strict=False)]
+        table, stencils = row_for_each(coefficients, stencils)
+        quantile = last.invert(table, stencils, w[-1])
+        if len(given) == 1:
+            return quantile
+        return jnp.where(contract(transform(table, [last.mass]), stencils) == 0, w[-1], quantile)
 
-    level = w[-1]
-    quantile = map_blocks(block, w, _search_width(bases))
-    if len(given) > 1:
-        quantile = jnp.where(_condition_density(bases, coefficients, w) == 0, level, quantile)
-    return jnp.where((level == 0) | (level == 1), level, quantile)
+    level, quantile = w[-1], map_blocks(block, w, _search_width(bases))
+    return once(jnp.where((level == 0) | (level == 1), level, quantile))
 
 
 @partial(conditional_quantile.defjvp, symbolic_zeros=True)

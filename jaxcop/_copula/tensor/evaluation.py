@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcop._util.blocks import LIGHT, map_blocks
-from jaxcop._util.derivatives import sparse_jvp
-from jaxcop._util.stencil import Stencil, contract, section
+from jaxcop._util.derivatives import blocked_jvp, map_shared
+from jaxcop._util.stencil import Stencil, contract, footprint, section
 from jaxcop.bases._basis import Bases, Basis
 
 # One vector of n coordinates for each axis. XLA copies whatever is stacked into `(n, d)`.
@@ -19,6 +19,11 @@ Columns = tuple[Array, ...]
 
 # Up to this many terms a point, one elementwise kernel beats matrix products and compiles quickly.
 MAX_TERMS = 700
+# The same for terms that are looked up, each of which takes far longer to compile.
+MAX_LOOKUPS = 32
+# Running sums add an entry to each axis. With many short axes that multiplies the table many
+# times, and past this factor the antiderivatives are evaluated in full instead.
+_MAX_GROWTH = 8
 
 
 def terms(bases: Sequence[Basis]) -> int:
@@ -28,7 +33,7 @@ def terms(bases: Sequence[Basis]) -> int:
 
 def is_local(bases: Sequence[Basis]) -> bool:
     """Whether a point touches only a window of the coefficients on every axis."""
-    return all(basis.support < basis.size for basis in bases)
+    return all(basis._is_local for basis in bases)
 
 
 def is_light(bases: Sequence[Basis]) -> bool:
@@ -36,22 +41,37 @@ def is_light(bases: Sequence[Basis]) -> bool:
     return is_local(bases) and terms(bases) <= 4
 
 
-def workspace(bases: Sequence[Basis]) -> int:
-    """About how many numbers a point needs when it is evaluated by matrix products or gathers."""
-    if is_local(bases):
-        return math.prod(basis.support + 1 for basis in bases)
-    sizes, half = [basis.size for basis in bases], (len(bases) + 1) // 2
-    return sum(sizes[1:]) + math.prod(sizes[:half]) + math.prod(sizes[half:])
-
-
 def evaluate(bases: Bases, integral: tuple[bool, ...], coefficients: Array, u: Columns) -> Array:
     """The density at `u`, integrated from zero along the axes marked in `integral`."""
+    growth = math.prod(
+        1 + 1 / basis.size
+        for basis, i in zip(bases, integral, strict=True)
+        if i and basis.partition_of_unity
+    )
+    if growth > _MAX_GROWTH:
+        width = footprint(coefficients.shape, coefficients.shape)
+        return map_shared(partial(_in_full, bases, integral), coefficients, u, width)
     table = coefficients
     for axis, basis in enumerate(bases):
         table = basis.accumulate(table, axis) if integral[axis] else table
-    if math.prod(b.support + i for b, i in zip(bases, integral, strict=True)) > MAX_TERMS:
-        return _blocked(bases, integral, table, u)
-    return _fused(bases, integral, table, u)
+    widths = _widths(bases, table)
+    looked_up = any(basis._is_local for basis in bases)
+    if math.prod(widths) <= (MAX_LOOKUPS if looked_up else MAX_TERMS):
+        return _fused(bases, integral, table, u)
+    kernel = partial(_kernel, bases, integral, unroll=False)
+    return map_shared(kernel, table, u, footprint(table.shape, widths))
+
+
+def _widths(bases: Bases, table: Array) -> tuple[int, ...]:
+    """The number of terms in each stencil. An axis of running sums has one more."""
+    return tuple(b.support + size - b.size for b, size in zip(bases, table.shape, strict=True))
+
+
+def _in_full(bases: Bases, integral: tuple[bool, ...], coefficients: Array, u: Columns) -> Array:
+    axes = zip(bases, u, integral, strict=True)
+    return section(
+        coefficients, [Stencil((b.integrals if i else b.values)(x).T) for b, x, i in axes]
+    )
 
 
 def _kernel(
@@ -59,11 +79,6 @@ def _kernel(
 ) -> Array:
     axes = zip(bases, u, integral, strict=True)
     return contract(table, [b.stencil(x, integral=i, unroll=unroll) for b, x, i in axes])
-
-
-def _blocked(bases: Bases, integral: tuple[bool, ...], table: Array, u: Columns) -> Array:
-    """The plain formula: matrix products, or gathers for local bases, on blocks of points."""
-    return map_blocks(partial(_kernel, bases, integral, table, unroll=False), u, workspace(bases))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -78,23 +93,22 @@ def _fused_jvp(bases: Bases, integral: tuple[bool, ...], primals: Any, tangents:
     fused = partial(_fused, bases, integral, table)
     # A gradient reads the value twice. A loop makes XLA store it, and not every look-up behind it.
     value = map_blocks(fused, u, LIGHT) if is_local(bases) else fused(u)
-    # Transposing the fused kernel makes one pass over the points for each term.
-    linear = _scattered if is_light(bases) else _blocked
-    return value, sparse_jvp(partial(linear, bases, integral), primals, tangents)
-
-
-def _scattered(bases: Bases, integral: tuple[bool, ...], table: Array, u: Columns) -> Array:
-    """The fused kernel on blocks. Its transpose is one scatter for each term."""
-    return map_blocks(partial(_kernel, bases, integral, table, unroll=True), u, LIGHT)
+    # Transposing the fused kernel makes one pass over the points for each term, which only pays if
+    # they are few.
+    light = is_light(bases)
+    width = LIGHT if light else footprint(table.shape, _widths(bases, table))
+    return value, blocked_jvp(
+        partial(_kernel, bases, integral, unroll=light), width, primals, tangents
+    )
 
 
 def rectangles(bases: Bases, coefficients: Array, lower: Array, upper: Array) -> Array:
     """The mass of boxes. Differences are taken axis by axis, which avoids 2ᵈ cancelling terms."""
 
-    def block(corners: tuple[Array, Array]) -> Array:
+    def block(coefficients: Array, corners: tuple[Array, Array]) -> Array:
         axes = zip(bases, corners[0].T, corners[1].T, strict=True)
         sides = [Stencil((b.integrals(hi) - b.integrals(lo)).T) for b, lo, hi in axes]
         return section(coefficients, sides)
 
-    width = sum(coefficients.shape) + math.prod(coefficients.shape[1:])
-    return map_blocks(block, (lower, jnp.maximum(lower, upper)), width)
+    width = footprint(coefficients.shape, coefficients.shape)
+    return map_shared(block, coefficients, (lower, jnp.maximum(lower, upper)), width)
