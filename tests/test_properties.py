@@ -109,13 +109,26 @@ def test_operations_keep_validity_and_measures_keep_their_laws(copulas):
 
 
 def test_a_projection_is_valid_and_no_farther_from_any_copula():
+    """P is the point of a convex set nearest to A if ⟨A − P, C − P⟩ ≤ 0 for every C in it."""
     basis, rng = jc.Legendre(6), np.random.default_rng(2)
-    for scale in np.geomspace(0.01, 100, CASES):
-        A = np.eye(6)[:1].T * np.eye(6)[:1] + np.pad(scale * rng.normal(size=(5, 5)), (1, 0))
-        result = jc.project(jc.from_matrix(A, basis, check=False))
-        assert result.converged
+    one = np.diag(np.eye(6)[0])
+    signed = [
+        one + np.pad(s * rng.normal(size=(5, 5)), (1, 0)) for s in np.geomspace(0.01, 100, CASES)
+    ]
+    # Copulas on the boundary, made without `project`: in random directions, and towards each A.
+    directions = np.r_[np.pad(rng.normal(size=(200, 5, 5)), ((0, 0), (1, 0), (1, 0))), signed - one]
+    phi = basis.values(np.sin(np.linspace(0, np.pi / 2, 150)) ** 2)
+    copulas = one - 0.97 * directions / (phi @ directions @ phi.T).min(axis=(1, 2), keepdims=True)
+    results = [jc.project(jc.from_matrix(A, basis, check=False)) for A in signed]
+    # The other projections lie closer still to each one's own.
+    copulas = np.r_[copulas, [one + 0.97 * (np.asarray(r.copula.A) - one) for r in results]]
+    for A, result in zip(signed, results, strict=True):
+        assert result.converged and result.independence_share < 0.01
         assert_valid(result.copula)
-        assert np.linalg.norm(result.copula.A[1:, 1:]) <= np.linalg.norm(A[1:, 1:]) + 1e-12
+        P = one + (np.asarray(result.copula.A) - one) / (1 - float(result.independence_share))
+        assert np.sum((A - P) * (copulas - P), axis=(1, 2)).max() <= 1e-9
+        nearer, farther = (np.linalg.norm(X - copulas, axis=(1, 2)) for X in (P, A))
+        assert np.all(nearer <= farther + 1e-9)
 
 
 def test_files_and_pickles_return_every_bit(copulas, tmp_path):

@@ -20,7 +20,7 @@ from tests.support import clayton, gauss, random_copula, skewed, tolerance
 from tests.test_accelerators import lower_for_cuda
 
 KEY = jax.random.key(0)
-ROWS, REPLICATIONS, RESAMPLES = 60, 100, 19
+ROWS, REPLICATIONS, RESAMPLES = 60, 400, 19
 WEIGHTS = 1 / (np.arange(1, 7) * np.arange(2, 8))
 CLAYTON = np.stack([clayton(0.4, ROWS, seed) for seed in range(REPLICATIONS)])
 
@@ -33,10 +33,26 @@ def study(test, null, alternative, **options):
     result = jax.device_get(jax.jit(batch)(xs, jax.random.split(KEY, len(xs))))
     assert result.pvalue[0] == result.pvalue.dtype.type(1 / (RESAMPLES + 1))
     assert np.isnan([result.statistic[1], result.pvalue[1]]).all()
-    # Under the null the 20 possible p-values are equally likely.
-    fifths = (np.round(result.pvalue[2:] * (RESAMPLES + 1)).astype(int) - 1) // 4
-    assert stats.chisquare(np.bincount(fifths, minlength=5)).pvalue > 0.002
+    assert_size(result.pvalue[2:])
     return jax.tree.map(lambda leaf: leaf[0], result)
+
+
+def assert_size(pvalues):
+    """Under the null the 20 possible p-values are equally likely, above all the smallest."""
+    ranks = np.round(pvalues * (RESAMPLES + 1)).astype(int) - 1
+    assert stats.binomtest(np.sum(ranks == 0), len(ranks), 0.05).pvalue > 0.01
+    assert stats.chisquare(np.bincount(ranks // 4, minlength=5)).pvalue > 0.002
+
+
+@pytest.mark.parametrize(("replications", "size"), [(400, 0.09), (400, 0.02), (200, 0.11)])
+def test_the_check_of_size_notices_a_wrong_one(replications, size):
+    pvalues = np.arange(replications) % 20 / 20 + 0.05
+    assert_size(pvalues)
+    # Only the first fifth is changed, and within itself.
+    first = np.flatnonzero(pvalues < 0.21)
+    pvalues[first] = np.where(np.arange(len(first)) < size * replications, 0.05, 0.1)
+    with pytest.raises(AssertionError):
+        assert_size(pvalues)
 
 
 def rank_features(x):
