@@ -1,0 +1,129 @@
+"""What the base derives numerically for a user's copula, against closed forms and SciPy."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import integrate, optimize, stats
+
+import jaxcop as jc
+from tests.copula.own import CORRELATION, Turned, normal, turned_cdf
+
+KEY = jax.random.key(0)
+U = np.array([[0.3, 0.6], [0.9, 0.2], [1e-3, 0.998], [0.5, 0.01], [0.97, 0.99]])
+LAW = stats.multivariate_normal(cov=CORRELATION, seed=0)
+
+
+def test_a_pair_gets_its_cdf_and_conditionals(dtype):
+    points, tolerance = U.astype(dtype), 1e-7 if dtype is np.float64 else 1e-4
+    u, v = points.astype(float).T
+    for theta in (2.0, 8.0):
+        cop = Turned(theta)
+        h2 = 1 - (1 - v) ** (-theta - 1) * (u**-theta + (1 - v) ** -theta - 1) ** (-1 / theta - 1)
+        assert cop.cdf(points).dtype == dtype
+        assert_allclose(cop.cdf(points), turned_cdf(theta, u, v), atol=tolerance)
+        assert_allclose(cop.hfunc2(points), 1 - h2, atol=10 * tolerance)
+    cop = Turned(2.0)
+    assert_allclose(cop.hfunc1(np.c_[u, cop.hinv1(points)].astype(dtype)), v, atol=tolerance)
+    assert_allclose(cop.hfunc2(np.c_[cop.hinv2(points), v].astype(dtype)), u, atol=tolerance)
+
+
+def test_the_likelihood_of_points_lines_and_boxes():
+    cop = Turned(2.0)
+    lower = np.array([[0.3, 0.6], [0.3, 0.2], [0.1, 0.6], [0.1, 0.2], [0.0, 0.0]])
+    upper = np.array([[0.3, 0.6], [0.3, 0.7], [0.4, 0.6], [0.4, 0.7], [1.0, 1.0]])
+
+    def C(u, v):
+        return turned_cdf(2.0, u, v)
+
+    def mean(lower, upper):
+        (a, c), (b, d) = lower - 1e-5, upper + 1e-5
+        return (C(b, d) - C(a, d) - C(b, c) + C(a, c)) / ((b - a) * (d - c))
+
+    expected = [*map(mean, lower[:-1], upper[:-1]), 1]
+    assert_allclose(np.exp(cop._box_logpdf(lower, upper)), expected, rtol=1e-4)
+
+
+def test_a_pair_is_conditioned_on_a_range_exactly():
+    def share(u):
+        return (turned_cdf(2.0, u, 0.95) - turned_cdf(2.0, u, 0.8)) / 0.15 - 0.3
+
+    found = Turned(2.0).conditional_quantile(0.3, {1: slice(0.8, 0.95)})
+    assert_allclose(found, [optimize.brentq(share, 1e-6, 1), 0.845], atol=1e-6)
+
+
+def test_measures_of_a_pair():
+    thetas = np.array([0.5, 2.0, 8.0])
+    rho = [
+        12 * integrate.dblquad(lambda u, v, t=t: turned_cdf(t, u, v), 0, 1, 0, 1)[0] - 3
+        for t in thetas[:2]
+    ]
+    assert_allclose(jc.spearman_rho(Turned(thetas))[:2], rho, atol=1e-5)
+    assert_allclose(jc.kendall_tau(Turned(thetas)), -thetas / (thetas + 2), atol=1e-4)
+    tails = [[2**-0.5, 0], [0, 0]]
+    assert_allclose(jc.measures.tail_matrix(Turned(2.0)), tails, atol=1e-3)
+
+
+def test_three_variables_against_the_normal_law():
+    cop, u = normal(), np.array([[0.3, 0.6, 0.8], [0.05, 0.1, 0.5], [0.9, 0.95, 0.99]])
+    assert_allclose(cop.cdf(u), LAW.cdf(stats.norm.ppf(u)), atol=1e-3)
+    assert_allclose(jc.kendall_tau(cop), 2 / np.pi * np.arcsin(CORRELATION), atol=3e-3)
+    information = -np.log(np.linalg.det(CORRELATION)) / 2
+    assert_allclose(jc.measures.mutual_information(cop), information, atol=3e-3)
+    pair = jc.reference.Gaussian(CORRELATION[2, 1])
+    assert_allclose(cop.margin(2, 1).logpdf(u[:, :2]), pair.logpdf(u[:, :2]), atol=0.02)
+
+
+def test_a_pool_conditions_on_the_last_variable():
+    cop, z = normal(), stats.norm.ppf(0.9)
+    mean, spread = CORRELATION[:2, 2] * z, np.sqrt(1 - CORRELATION[:2, 2] ** 2)
+    q = np.array([0.1, 0.5, 0.95])
+    exact = stats.norm.cdf(mean + spread * stats.norm.ppf(q)[:, None])
+    assert_allclose(cop.conditional_quantile(q, {2: 0.9}), np.c_[exact, [0.9] * 3], atol=3e-3)
+    scores = stats.norm.ppf(cop.conditional_sample(KEY, {2: 0.9}, 1000)[:, :2])
+    assert_allclose([scores.mean(0), scores.std(0)], [mean, spread], atol=0.1)
+
+
+@pytest.mark.slow
+def test_a_thin_pool_says_so():
+    with pytest.warns(UserWarning, match="worth only"):
+        normal().conditional_quantile(0.5, {1: 1e-9, 2: 1 - 1e-9})
+
+
+def test_a_mixture_s_draws_have_an_unbiased_gradient_in_its_weight():
+    parts = [jc.families.fgm(0.9), jc.algebra.reflect(jc.reference.Gaussian(0.8), 0)]
+
+    def rho(weight):
+        mixed = jc.algebra.mixture(parts, jnp.stack([weight, 1 - weight]))
+        return 12 * jc.montecarlo.sample(mixed, KEY, 4096).prod(axis=1).mean() - 3
+
+    first, second = 0.3, -6 / np.pi * np.arcsin(0.4)
+    expected = 0.25 * first + 0.75 * second, first - second
+    assert_allclose(jax.jit(jax.value_and_grad(rho))(0.25), expected, atol=0.01)
+
+
+def test_mistakes_are_named(tmp_path):
+    @dataclass(frozen=True)
+    class Wrong(jc.AbstractCopula):
+        dim = 2
+
+        def _logpdf(self, u):
+            return u.sum()
+
+        def _rosenblatt(self, u):
+            return u[:, 1]
+
+    faults = {
+        "one value for each row": lambda: Wrong().logpdf(U),
+        "the same shape": lambda: Wrong().rosenblatt(U),
+        "your own code": lambda: jc.save(tmp_path / "own.jaxcop", Turned(2.0)),
+        "do not broadcast": lambda: Turned(np.array([1.0, 2.0])).pdf(U),
+        r"fit\(x, Clayton\)": lambda: jc.kendall_tau(jc.reference.Clayton),
+        "subclass of jaxcop.AbstractCopula": lambda: jc.spearman_rho(LAW),
+    }
+    for message, call in faults.items():
+        with pytest.raises(ValueError, match=message):
+            call()
