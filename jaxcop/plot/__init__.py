@@ -1,7 +1,8 @@
 """Pictures of copulas. They need matplotlib, the extra `jaxcop[plot]`.
 
 Each function draws on the axes `ax`, or on a new figure, and returns the axes. One that takes a
-copula also takes a `Fit`. U runs to the right and V upwards.
+copula takes every kind, a `Fit` or a `Joint`, whose column names then label the axes. The first
+variable, U, runs to the right and the second, V, upwards.
 """
 
 from jaxcop.plot._densities import contours, density, pairs, regions, surface

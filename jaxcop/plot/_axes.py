@@ -1,12 +1,15 @@
 """What the plots share."""
 
+from collections.abc import Sequence
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
+from jaxcop._copula.arguments import as_copula, holds_copula
+from jaxcop._data.table import split_columns
 from jaxcop._util.extras import import_extra
-from jaxcop.estimation import Fit
+from jaxcop.models import Joint
 
 # matplotlib is optional, so its types cannot be named.
 Axes = Any
@@ -30,22 +33,30 @@ def colour_bar(ax: Axes, picture: Any, **options: Any) -> Any:
 
 
 def single(source: Any, name: str, bivariate: bool = True) -> Any:
-    """The one copula in `source`, which may be a `Fit`."""
-    copula = source.copula if isinstance(source, Fit) else source
-    if not hasattr(copula, "pdf") or not hasattr(copula, "cdf") or not hasattr(copula, "dim"):
-        hint = " Pass its .copula." if hasattr(copula, "copula") else ""
-        raise ValueError(f"plot.{name} takes a copula or a Fit, not {type(copula).__name__}.{hint}")
-    if getattr(copula, "batch_shape", ()):
-        raise ValueError(
-            f"plot.{name} draws one copula, but got a batch of shape {copula.batch_shape}. Pick "
-            "one with jax.tree.map(lambda x: x[i], copula)."
-        )
+    """The one copula in `source`, which may be a `Fit` or a `Joint`, or else a bare density."""
+    copula = source.copula if isinstance(source, Joint) else source
+    if holds_copula(copula) or not all(hasattr(copula, x) for x in ("pdf", "cdf", "dim")):
+        copula = as_copula(copula, f"plot.{name}", single=True)
     if bivariate and copula.dim != 2:
         raise ValueError(
             f"plot.{name} draws two variables, but this copula has {copula.dim}. Pass "
             "copula.margin(i, j), or use plot.pairs."
         )
     return copula
+
+
+def labels(
+    names: Sequence[Any] | None, source: Any, data: Any, default: Sequence[str]
+) -> list[str]:
+    """The variables' names: those given, or a `Joint`'s, or the data's columns, or `default`."""
+    if names is None and isinstance(source, Joint):
+        names = source.names
+    if names is None and data is not None:
+        columns = [name for name, _ in split_columns(data)]
+        names = None if columns == list(range(len(columns))) else columns
+    if names is not None and len(names) != len(default):
+        raise ValueError(f"Got {len(names)} names or columns for {len(default)} variables.")
+    return list(map(str, default if names is None else names))
 
 
 def midpoints(cells: int) -> np.ndarray:

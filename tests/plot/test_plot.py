@@ -4,6 +4,7 @@ import matplotlib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import jaxcop as jc
 from jaxcop import plot
@@ -45,7 +46,7 @@ def test_regions_are_nested_and_oriented():
 
 
 def test_the_matrix_and_its_canonical_functions():
-    assert_allclose(plot.coefficients(COPULA).images[0].get_array(), COPULA.A[1:, 1:])
+    assert_allclose(plot.coefficients(COPULA).images[0].get_array(), COPULA.A[1:, 1:].T)
     lines = plot.canonical_functions(COPULA).lines
     assert len(lines) == 4
     assert_allclose([np.mean(line.get_ydata() ** 2) for line in lines], 1, atol=1e-3)
@@ -73,6 +74,16 @@ def test_pairs():
     assert_allclose(ax[0, 1].images[0].get_array()[0, 0], density(cop.margin(1, 0), [[0.005] * 2]))
     with pytest.raises(ValueError, match=r"plot\.pairs"):
         plot.density(cop)
+
+
+def test_axes_take_their_names_from_a_joint_or_a_frame():
+    data = dict(zip(["loss", "cost"], skewed(50).T, strict=True))
+    ax = plot.contours(COPULA, data, levels=[0.01, 0.1])
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("loss, normal score", "cost, normal score")
+    assert [text.get_text() for text in ax.texts] == ["0.01", "0.1"]
+    joint = jc.models.Joint(COPULA, dict.fromkeys(data, stats.norm()))
+    assert plot.density(joint).get_ylabel() == "cost, quantile level"
+    assert plot.pairs(joint)[1, 1].texts[0].get_text() == "cost"
 
 
 def test_a_missing_extra_is_named(monkeypatch):
