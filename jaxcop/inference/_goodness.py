@@ -1,8 +1,9 @@
 """Goodness of fit, by simulating from the model."""
 
 import inspect
+import warnings
 from collections.abc import Callable, Sequence
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,13 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcop._copula.arguments import as_copula, holds_copula
+from jaxcop._copula.interface import AbstractCopula
 from jaxcop._data.ranks import count_traced
 from jaxcop._data.sample import Sample
-from jaxcop._util.arrays import as_float, transform
+from jaxcop._util.arrays import as_float, eagerly, is_concrete, require, transform
 from jaxcop._util.checks import whole
+from jaxcop._util.closures import Closure, capture
 from jaxcop._util.quadrature import gauss, grid_points
 from jaxcop.bases import Legendre
-from jaxcop.estimation import Estimator, Generator
+from jaxcop.estimation import Estimator, Fit, Generator
+from jaxcop.estimation._choice import as_estimator
 from jaxcop.inference._ranked import FEWEST_ROWS, Ranked, rank
 from jaxcop.inference._results import TestResult, conclude
 from jaxcop.inference._terms import (
@@ -46,13 +51,14 @@ def goodness_of_fit_test(
     Args:
         x: `(n, d)`, at least 10 rows, in any form that `fit` takes.
         model: One of three kinds.
-            A copula, from this library or `jaxcop.reference`, that was not fitted to `x`. The test
-            is then exact for continuous data.
+            Any copula, or a `Fit`, that was not fitted to `x`. The test is then exact for
+            continuous data.
             A family with one parameter: a class such as `reference.Clayton`, or a function of
             Kendall's τ such as `partial(reference.Student.from_tau, df=4)`, which also gets `dim`
             if d > 2. It is fitted by the mean Spearman's ρ of the pairs, within |τ| ≤ 0.98.
             An estimator of a restricted model that gives valid copulas, such as
             `Series(Legendre(3), order=None)`. One that can follow any data leaves nothing to test.
+            A family with more parameters, such as `reference.Student`, counts as an estimator.
             The last two kinds are judged on the pairs of variables only.
         key: A random key.
         resamples: The number of simulated samples.
@@ -72,22 +78,28 @@ def goodness_of_fit_test(
     """
     data, resamples = rank(x, nan_policy, FEWEST_ROWS), whole(resamples, "resamples", least=1)
     n, dim = data.counts.below.shape
+    if isinstance(model, type) and issubclass(model, AbstractCopula) and not _by_tau(model):
+        model = as_estimator(model, dim)
     if isinstance(model, Estimator):
         if not getattr(model, "valid", True):
             raise ValueError("A signed density cannot be simulated. Pass valid=True.")
         return _test_estimator(data, model.resolve(n, dim), key, resamples)
     if callable(model):
-        return _test_family(data, _from_tau(model), key, resamples)
-    if not hasattr(model, "sample") or not hasattr(model, "dim"):
-        hint = " To test a fit, pass its estimator." if hasattr(model, "copula") else ""
+        return _test_family(data, *_family(model, dim, data.ones.dtype), key, resamples)
+    if not holds_copula(model):
         raise ValueError(
             "model must be a copula, a family such as reference.Clayton, or an estimator, not "
-            f"{type(model).__name__}.{hint}"
+            f"{type(model).__name__}."
         )
+    if isinstance(model, Fit) and is_concrete(model.nobs) and np.all(np.asarray(model.nobs) == n):
+        warnings.warn(
+            "This Fit has as many observations as x. If it was fitted to x, the test will almost "
+            "never reject: pass its estimator instead. If not, pass its .copula.",
+            stacklevel=2,
+        )
+    model = as_copula(model, "goodness_of_fit_test", single=True)
     if model.dim != dim:
         raise ValueError(f"The copula has {model.dim} variables, but x has {dim} columns.")
-    if getattr(model, "batch_shape", ()):
-        raise ValueError("Got a batch of copulas. Test one at a time, or use jax.vmap.")
     return _test_copula(data, model, key, resamples)
 
 
@@ -130,13 +142,12 @@ def _test_copula(data: Ranked, copula: Any, key: Array, resamples: int) -> TestR
     return _judge(data, measure(data.sample), null, ok)
 
 
-@partial(jax.jit, static_argnums=(1, 3))
-def _test_family(data: Ranked, from_tau: Any, key: Array, resamples: int) -> TestResult:
+@partial(jax.jit, static_argnums=5)
+def _test_family(
+    data: Ranked, member: Closure, taus: Array, curve: Array, key: Array, resamples: int
+) -> TestResult:
     sample = data.sample
     pairs = groups(sample.dim, DISTANCE_ORDER)[0]
-    member = from_tau if sample.dim == 2 else partial(from_tau, dim=sample.dim)
-    tables = _curve(from_tau, sample.dim, pairs.order)
-    taus, curve = (jnp.asarray(table, data.ones.dtype) for table in tables)
 
     def residuals(sample: Sample) -> list[Array]:
         (A,) = _coefficients([pairs], sample)
@@ -214,7 +225,7 @@ def _coefficients(terms: Sequence[Group], sample: Sample) -> list[Array]:
     return coefficients(terms, legendre_means(sample.lower, sample.upper))
 
 
-def _pair_coefficients(copula: Any, order: int) -> Array:
+def _pair_coefficients(copula: AbstractCopula, order: int) -> Array:
     """`Aⱼₖ = ∬ (C − uv) φⱼ′(u) φₖ′(v)`, flattened. Unlike the density, the cdf has no poles."""
     u, weights = _RULE
     m = np.arange(1, order + 1)
@@ -224,34 +235,45 @@ def _pair_coefficients(copula: Any, order: int) -> Array:
     return transform(copula.cdf(points) - points.prod(axis=-1), [slopes.T * weights] * 2).ravel()
 
 
-def _from_tau(model: Any) -> Any:
-    """The function from τ to a member of the family."""
+def _by_tau(model: Any) -> Callable[..., AbstractCopula] | None:
+    """The function from τ to a member of the family, if τ alone picks one."""
     from_tau = getattr(model, "from_tau", model)
     try:
-        if isinstance(from_tau, type):
-            raise TypeError
         inspect.signature(from_tau).bind(0.0)
     except TypeError:
+        return None
+    return None if isinstance(from_tau, type) else from_tau
+
+
+def _family(model: Any, dim: int, dtype: np.dtype) -> tuple[Closure, Array, Array]:
+    """The function from τ to a member, some τ, and a pair's coefficients at each of those."""
+    if (from_tau := _by_tau(model)) is None:
         raise ValueError(
             f"{getattr(model, '__name__', model)} is not a family indexed by τ alone. Fix its "
             "other parameters, as in functools.partial(Student.from_tau, df=4). For an estimator, "
             "pass an instance."
-        ) from None
-    return from_tau
+        )
+    tau = jax.ShapeDtypeStruct((), dtype)
+    pair = capture(from_tau, tau, differentiable=False)
+    member = pair if dim == 2 else capture(partial(from_tau, dim=dim), tau, differentiable=False)
+    with eagerly(member, pair):
+        taus, curve, ok = _curve(
+            member, pair, _TAUS.astype(dtype), groups(dim, DISTANCE_ORDER)[0].order
+        )
+        message = "The family gives no copula for τ in (−1, 1). Check its other parameters."
+        return member, *require(ok, lambda: message, (taus, curve))
 
 
-@lru_cache(maxsize=32)
-def _curve(from_tau: Any, dim: int, order: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each τ that the family reaches, with a pair's coefficients. A refit is then a look-up."""
+@partial(jax.jit, static_argnums=3)
+def _curve(member: Closure, pair: Closure, taus: Array, order: int) -> tuple[Array, Array, Array]:
+    """With this table a refit is a look-up. A τ out of reach gives way to the nearest in reach."""
 
     def point(tau: Array) -> tuple[Array, Array]:
-        member = from_tau(tau) if dim == 2 else from_tau(tau, dim=dim)
-        return member.tau, _pair_coefficients(from_tau(tau), order)
+        coefficients = _pair_coefficients(pair(tau), order).astype(taus.dtype)
+        leaves = [coefficients, *jax.tree.leaves(member(tau))]
+        return coefficients, jnp.stack([jnp.isfinite(leaf).all() for leaf in leaves]).all()
 
-    # Compiled ahead of time, this runs at once even when the caller is being traced.
-    table = jax.jit(lambda: jax.lax.map(point, as_float(_TAUS))).lower().compile()()
-    reached, curve = map(np.asarray, table)
-    kept = np.isfinite(reached) & np.isfinite(curve).all(axis=1)
-    if kept.sum() < 2:
-        raise ValueError("The family gives no copula for τ in (−1, 1). Check its other parameters.")
-    return _TAUS[kept], curve[kept]
+    curve, reached = jax.lax.map(point, taus)
+    distances = jnp.where(reached[None], jnp.abs(taus[:, None] - taus[None]), jnp.inf)
+    nearest = jnp.argmin(distances, axis=1)
+    return taus[nearest], curve[nearest], reached.sum() >= 2

@@ -270,7 +270,7 @@ def test_misuse(call, message):
     ("model", "message"),
     [
         (lambda: "clayton", "must be a copula"),
-        (lambda: jc.reference.Student, "τ alone"),
+        (lambda: jc.reference.Student.from_tau, "τ alone"),
         (lambda: jc.Series, "pass an instance"),
         (lambda: jc.Series(jc.Legendre(3), valid=False), "signed density"),
         (lambda: jc.reference.Clayton(2.0, dim=3), "3 variables"),
