@@ -1,14 +1,18 @@
 """One of several copulas, picked by an array, so that the pick can be traced or stacked."""
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Sequence
 from typing import Any, Self, final
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxcop._copula.conditions import Sides
 from jaxcop._copula.interface import AbstractCopula
+from jaxcop._util.arrays import float_dtype
 from jaxcop._util.pytree import frozen
 from jaxcop._util.records import check, expect, floats, on_device
 
@@ -28,14 +32,26 @@ class Switch(AbstractCopula):
     """The copula `options[index]`. Only that option runs, unless `vmap` batches the index.
 
     Attributes:
-        index: A float, so that `grad` accepts the copula. It is rounded, and has no gradient.
+        marks: One for each option, and highest for the one picked. Floats let `grad` accept the
+            copula, and an optimiser's weight decay leaves their order alone.
         options: Admissible copulas of one dimension.
     """
 
-    index: Array
+    marks: Array = dataclasses.field(metadata={"ndim": 1})
     options: tuple[AbstractCopula, ...]
 
     _tag = "switch"
+
+    @classmethod
+    def of(cls, index: ArrayLike, options: Sequence[AbstractCopula]) -> Self:
+        """The switch set to an integer `index`, or a batch of switches for an array of them."""
+        dtype = float_dtype(*jax.tree.leaves(options))
+        return cls(jax.nn.one_hot(index, len(options), dtype=dtype), tuple(options))
+
+    @property
+    def index(self) -> Array:
+        """The position of the option that is picked."""
+        return jnp.argmax(self.marks, axis=-1).astype(np.int32)
 
     @property
     def dim(self) -> int:
@@ -44,7 +60,7 @@ class Switch(AbstractCopula):
 
     def _pick(self, fn: Callable[[AbstractCopula], Any]) -> Any:
         branches = [lambda option=option: fn(option) for option in self.options]
-        return lax.switch(jnp.round(self.index).astype(np.int32), branches)
+        return lax.switch(self.index, branches)
 
     _logpdf = _switched("_logpdf")
     _logpdf_two_sided = _switched("_logpdf_two_sided")
@@ -65,7 +81,7 @@ class Switch(AbstractCopula):
 
     def _admissible(self) -> Array:
         picked = self._pick(lambda option: jnp.asarray(option._admissible()))
-        return picked & jnp.isfinite(self.index)
+        return picked & jnp.isfinite(self.marks).all()
 
     def _conditions_exactly(self, sides: Sides, in_turn: bool) -> bool:
         return all(option._conditions_exactly(sides, in_turn) for option in self.options)
@@ -74,17 +90,17 @@ class Switch(AbstractCopula):
         values = [option._closed_form(name) for option in self.options]
         if any(value is None for value in values):
             return None
-        return jnp.stack(values)[jnp.round(self.index).astype(np.int32)]  # type: ignore[arg-type]
+        return jnp.stack(values)[self.index]  # type: ignore[arg-type]
 
     def _margin(self, axes: tuple[int, ...]) -> AbstractCopula:
-        return Switch(self.index, tuple(option._margin(axes) for option in self.options))
+        return Switch(self.marks, tuple(option._margin(axes) for option in self.options))
 
     def _reflect(self, axes: frozenset[int]) -> AbstractCopula:
-        return Switch(self.index, tuple(option._reflect(axes) for option in self.options))
+        return Switch(self.marks, tuple(option._reflect(axes) for option in self.options))
 
     @classmethod
-    def _from_record(cls, index: Any, options: Any) -> Self:  # type: ignore[override]
+    def _from_record(cls, marks: Any, options: Any) -> Self:  # type: ignore[override]
         dims = {expect(option, AbstractCopula).dim for option in options}
-        beyond = np.any((floats(index) < -0.5) | (index > len(options) - 0.5))
-        check(len(dims) == 1 and not beyond, "a switch's options do not fit its index")
-        return cls(on_device(index), options)
+        fits = len(dims) == 1 and floats(marks).shape[-1:] == (len(options),)
+        check(fits, "a switch's options do not fit its marks")
+        return cls(on_device(marks), options)
