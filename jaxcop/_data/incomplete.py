@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcop._data.censoring import Spans
+from jaxcop._data.gaps import normal_scores, stand_in_weights
 from jaxcop._data.reading import Data
 from jaxcop._data.survival import kaplan_meier, tally, turnbull
 from jaxcop._util.arrays import clamp, divide, is_concrete
@@ -80,12 +81,24 @@ def _arguments(data: Data, reweigh: bool = True) -> tuple[_Plan, Spans, Any]:
 def _slot_masses(plan: _Plan, spans: Spans, weights: Array) -> Array:
     """`(slots, d)`: each column's distribution, scaled to the total weight."""
 
-    def column(spans: Spans) -> Array:
-        estimate = turnbull if plan.two_sided else kaplan_meier
-        masses = estimate(spans, jnp.where(spans.known, weights, 0), plan.slots)
+    columns, estimate = (
+        jax.tree.map(jnp.transpose, spans),
+        turnbull if plan.two_sided else kaplan_meier,
+    )
+    scores = jax.vmap(partial(normal_scores, weights=weights, slots=plan.slots), 0, 1)(columns)
+
+    def column(item: tuple[Array, Spans]) -> Array:
+        k, spans = item
+        own = jnp.where(spans.known, weights, 0)
+        if plan.reweigh:
+            gaps = jnp.any(own != weights)
+            own = lax.cond(
+                gaps, partial(stand_in_weights, scores, k, spans.known, weights), lambda: own
+            )
+        masses = estimate(spans, own, plan.slots)
         return masses * (weights.sum() / masses.sum())
 
-    return lax.map(column, jax.tree.map(jnp.transpose, spans)).T
+    return lax.map(column, (jnp.arange(scores.shape[1], dtype=jnp.int32), columns)).T
 
 
 def _corners(spans: Spans, masses: Array) -> tuple[Array, Array]:

@@ -176,3 +176,14 @@ def test_an_estimator_that_spreads_its_rows_says_so():
     with pytest.raises(ValueError, match=r'Series cannot use gaps.*"omit"'):
         jc.fit(x, series, nan_policy="keep")
     assert jc.fit(X, series, nan_policy="keep", censored=np.zeros_like(RIGHT)).converged
+
+
+@pytest.mark.parametrize("steepness", [0, 2, 100])
+def test_gaps_that_depend_on_other_columns_leave_the_margin_unbiased(steepness):
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=(4000, 3)) @ np.array([[1, 0, 0.5], [0, 1, -0.5], [0, 0, 0.5**0.5]])
+    gone = steepness * ((z[:, 0] - z[:, 1]) / 2**0.5 - 0.5) > rng.logistic(size=4000)
+    x = np.c_[z[:, :2], np.where(gone, np.nan, z[:, 2])]
+    error = boxes(x, nan_policy="keep")[1, ~gone, 2] - stats.norm.cdf(z[~gone, 2])
+    plain = jc.pseudo_obs(x, nan_policy="keep")[~gone, 2] - stats.norm.cdf(z[~gone, 2])
+    assert np.abs(error).max() < 0.035 and (steepness == 0 or np.abs(plain).max() > 0.1)

@@ -1,0 +1,128 @@
+"""Let the recorded values of a column stand in for its gaps.
+
+If y goes missing more often where x is high, and the two are dependent, the y that remain are too
+low: their ranks are not those of the population. So each gap hands its weight to the rows that
+resemble it in the other columns. Resemblance is nearness in the *index*, the linear prediction of
+y's normal score from theirs. Where few rows have a gap's index, a normal regression takes over.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import ndtri
+
+from jaxcop._data.censoring import Spans
+from jaxcop._data.survival import tally
+from jaxcop._util.arrays import clamp, divide, matmul
+from jaxcop._util.blocks import sum_blocks
+from jaxcop._util.krylov import solve_symmetric
+from jaxcop._util.stencil import lookup
+
+# Normal scores and indices are binned on these nodes, an eighth of a standard deviation apart.
+_NODES = np.linspace(-3.5, 3.5, 57)
+# At each node the regression counts for this many rows, which also bounds the weight of any one.
+_MODEL_ROWS = 10.0
+# The regression is local, on this scale of the index, so that it follows lopsided dependence.
+_BANDWIDTH = 0.7
+# The scores depend on the weights that they help to find. This many rounds settle both.
+_ROUNDS = 30
+
+
+def normal_scores(spans: Spans, weights: Array, slots: int) -> Array:
+    """Those of one column's ranks among its recorded values, and zero for its gaps."""
+    middle = (spans.start + spans.stop - 1) // 2
+    masses = tally(middle, jnp.where(spans.known, weights, 0), slots)
+    return jnp.where(spans.known, lookup(_scores(masses), jnp.maximum(middle, 0)), 0)
+
+
+def stand_in_weights(scores: Array, k: Array, known: Array, weights: Array) -> Array:
+    """The weights of column k's recorded values, with the weight of its gaps shared among them.
+
+    Args:
+        scores: `(n, d)`, from `normal_scores`.
+        k: The column.
+        known: `(n,)` flags for its recorded values.
+        weights: `(n,)`.
+    """
+    rows = _Rows(
+        _index(scores, k, known, weights), scores[:, k], weights * known.astype(weights.dtype)
+    )
+
+    def tables(block: tuple[_Rows, Array]) -> tuple[Array, Array]:
+        rows, weights = block
+        hats = _hats(rows.index).T
+        seen = matmul(hats * rows.weights[None], _hats(rows.score))
+        return seen, matmul(hats, weights - rows.weights)
+
+    seen, gaps = sum_blocks(tables, (rows, weights), 2 * len(_NODES))
+    by_index = gaps / (seen.sum(axis=1) + _MODEL_ROWS)
+    by_score = _modelled(seen, matmul(1 + by_index, seen), _MODEL_ROWS * by_index)
+    nodes = jnp.asarray(_NODES, weights.dtype)
+    gains = jnp.interp(rows.index, nodes, by_index) + jnp.interp(rows.score, nodes, by_score)
+    return rows.weights * (1 + gains)
+
+
+class _Rows(NamedTuple):
+    index: Array
+    score: Array
+    weights: Array
+
+
+def _scores(masses: Array) -> Array:
+    """The normal score of the middle of each mass, with half an observation beyond either end."""
+    return ndtri(
+        clamp((jnp.cumsum(masses) - masses / 2 + 0.5) / (masses.sum() + 1), 1e-6, 1 - 1e-6)
+    )
+
+
+def _hats(x: Array) -> Array:
+    nodes = jnp.asarray(_NODES, x.dtype)
+    distance = jnp.abs(clamp(x, nodes[0], nodes[-1])[:, None] - nodes[None])
+    return jnp.maximum(1 - distance / (nodes[1] - nodes[0]), 0)
+
+
+def _index(scores: Array, k: Array, known: Array, weights: Array) -> Array:
+    """The ridge regression of column k on the others, standardised over all rows."""
+    dim, seen = scores.shape[1], jnp.where(known, weights, 0)
+    others = jnp.where((jnp.arange(dim, dtype=k.dtype) == k)[None], 0, scores)
+    others = others - matmul(seen, others)[None] / seen.sum()
+
+    def gram(slopes: Array) -> Array:
+        return matmul(seen * matmul(others, slopes), others) + dim * slopes
+
+    index = matmul(others, solve_symmetric(gram, matmul(seen * scores[:, k], others)))
+    index = index - matmul(weights, index) / weights.sum()
+    return index * lax.rsqrt(matmul(weights, index**2) / weights.sum() + 1e-12)
+
+
+def _modelled(seen: Array, settled: Array, left_over: Array) -> Array:
+    """What each unit of weight gains from the regression, by its score.
+
+    Args:
+        seen: The table of the recorded rows, by index and score.
+        settled: The weight at each score, with what has been handed over by index.
+        left_over: The weight at each index that is still to be handed over.
+    """
+    nodes = jnp.asarray(_NODES, seen.dtype)
+    by_index, by_score = seen.sum(axis=1), seen.sum(axis=0)
+    offsets = nodes[None] - nodes[:, None]
+    kernel = jnp.exp(-((offsets / _BANDWIDTH) ** 2) / 2)
+    kernel = kernel / matmul(kernel, by_index)[:, None]
+    centre = matmul(kernel * offsets, by_index)
+    offsets = offsets - centre[:, None]
+    spread = matmul(kernel * offsets**2, by_index) + 0.01
+
+    def one_round(_: Array, gains: Array) -> Array:
+        z = _scores(settled + by_score * gains)
+        level, square = (matmul(kernel, matmul(seen, power)) for power in (z, z**2))
+        slope = matmul(kernel * offsets, matmul(seen, z)) / spread
+        variance = jnp.maximum(square - level**2 - slope**2 * spread, 0.01)[:, None]
+        distance = (z[None] - (level - slope * centre)[:, None]) ** 2 / variance
+        # The floor keeps the ratio finite, and flat, far from every recorded row.
+        density = jnp.exp(-distance / 2) * lax.rsqrt(variance) + 1e-9
+        ratio = density / matmul(by_index, density)[None]
+        return matmul(divide(left_over, matmul(ratio, by_score)), ratio)
+
+    return lax.fori_loop(0, _ROUNDS, one_round, jnp.zeros_like(by_score))
