@@ -14,11 +14,11 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 
 from jaxcop._data.censoring import Spans
-from jaxcop._data.survival import tally
-from jaxcop._util.arrays import clamp, divide, matmul
+from jaxcop._util.arrays import clamp, divide, eps, matmul
 from jaxcop._util.blocks import sum_blocks
 from jaxcop._util.krylov import solve_symmetric
 from jaxcop._util.stencil import lookup
+from jaxcop._util.tally import tally
 
 # Normal scores and indices are binned on these nodes, an eighth of a standard deviation apart.
 _NODES = np.linspace(-3.5, 3.5, 57)
@@ -32,9 +32,12 @@ _ROUNDS = 30
 
 def normal_scores(spans: Spans, weights: Array, slots: int) -> Array:
     """Those of one column's ranks among its recorded values, and zero for its gaps."""
-    middle = (spans.start + spans.stop - 1) // 2
-    masses = tally(middle, jnp.where(spans.known, weights, 0), slots)
-    return jnp.where(spans.known, lookup(_scores(masses), jnp.maximum(middle, 0)), 0)
+    # Counting a censored value where it was recorded is rough, but these scores only set weights.
+    recorded = jnp.where(spans.stop == slots, spans.start - 1, spans.home)
+    masses = tally(recorded, jnp.where(spans.known, weights, 0), slots)
+    cdf = jnp.cumulative_sum(masses, include_initial=True)
+    middle = (lookup(cdf, spans.start) + lookup(cdf, spans.stop)) / 2
+    return jnp.where(spans.known, _score(middle, cdf[-1]), 0)
 
 
 def stand_in_weights(scores: Array, k: Array, known: Array, weights: Array) -> Array:
@@ -70,11 +73,8 @@ class _Rows(NamedTuple):
     weights: Array
 
 
-def _scores(masses: Array) -> Array:
-    """The normal score of the middle of each mass, with half an observation beyond either end."""
-    return ndtri(
-        clamp((jnp.cumsum(masses) - masses / 2 + 0.5) / (masses.sum() + 1), 1e-6, 1 - 1e-6)
-    )
+def _score(rank: Array, n: Array) -> Array:
+    return ndtri(clamp((rank + 0.5) / (n + 1), eps(n), 1 - eps(n)))
 
 
 def _hats(x: Array) -> Array:
@@ -115,7 +115,8 @@ def _modelled(seen: Array, settled: Array, left_over: Array) -> Array:
     spread = matmul(kernel * offsets**2, by_index) + 0.01
 
     def one_round(_: Array, gains: Array) -> Array:
-        z = _scores(settled + by_score * gains)
+        masses = settled + by_score * gains
+        z = _score(jnp.cumsum(masses) - masses / 2, masses.sum())
         level, square = (matmul(kernel, matmul(seen, power)) for power in (z, z**2))
         slope = matmul(kernel * offsets, matmul(seen, z)) / spread
         variance = jnp.maximum(square - level**2 - slope**2 * spread, 0.01)[:, None]

@@ -11,10 +11,11 @@ from jax import Array, lax
 from jaxcop._data.censoring import Spans
 from jaxcop._data.gaps import normal_scores, stand_in_weights
 from jaxcop._data.reading import Data
-from jaxcop._data.survival import kaplan_meier, tally, turnbull
+from jaxcop._data.survival import kaplan_meier, turnbull
 from jaxcop._util.arrays import clamp, divide, is_concrete
 from jaxcop._util.blocks import pad_rows
 from jaxcop._util.stencil import lookup
+from jaxcop._util.tally import tally
 
 
 class Atoms(NamedTuple):

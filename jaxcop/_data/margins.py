@@ -13,10 +13,11 @@ from jaxcop._data.incomplete import incomplete_boxes
 from jaxcop._data.ranks import Counts, count_on_host, count_traced, intervals
 from jaxcop._data.reading import Data, read
 from jaxcop._data.sample import Sample
+from jaxcop._data.soft import mind_the_gradient, soften
 from jaxcop._util.arrays import invalidate, is_concrete, namespace
 from jaxcop._util.blocks import pad_rows
 
-RANK_RULES = ("interval", "rank/n", "rank/(n+1)")
+RANK_RULES = ("interval", "rank/n", "rank/(n+1)", "soft")
 
 Margins = str | Sequence[Any]
 
@@ -27,7 +28,7 @@ def pseudo_obs(
     """Ranks over n + 1, column by column, with ties given their average rank.
 
     Concrete data are ranked in their own precision, so large integers, timestamps and float64
-    keep their order with x64 off. Ranks have no gradient in `x`.
+    keep their order with x64 off. Ranks have no gradient in `x`, and asking for one warns.
 
     Args:
         x: `(n, d)`, in any form that `fit` takes.
@@ -65,6 +66,7 @@ def pseudo_obs(
 
 def _incomplete_ranks(data: Data) -> Array:
     assert data.spans is not None
+    _mind_the_gradient(data)
     n, known = data.shape[0], data.spans.known
     weights = _weights(data)[:, None]
     counts = jnp.where(known, weights, 0).sum(axis=0, keepdims=True)
@@ -96,6 +98,20 @@ def to_sample(data: Data, margins: Margins = "interval") -> tuple[Sample, Any]:
         if data.ok is True and inside is True:
             return sample, True
         return sample, data.ok & inside & (data.ranges is not None or _varies(sample))
+    if margins == "soft":
+        sample, ok = _rank(data, "interval")
+        return soften(data, sample), ok
+    _mind_the_gradient(data)
+    return _rank(data, margins)
+
+
+def _mind_the_gradient(data: Data) -> None:
+    if not isinstance(data.values, list) and jnp.issubdtype(data.values.dtype, jnp.floating):
+        mind_the_gradient(data.values)
+
+
+def _rank(data: Data, margins: str) -> tuple[Sample, Any]:
+    rows, weights = data.padded_rows, _weights(data)
     if data.spans is not None:
         exact, weights = pad_rows(data.spans.exact, rows, 0), pad_rows(weights, rows, 0)
         return _by_rule(Sample(*incomplete_boxes(data), weights), exact, margins), data.ok

@@ -14,15 +14,11 @@ from jaxcop._data.censoring import Spans
 from jaxcop._util.arrays import divide, eps, matmul
 from jaxcop._util.krylov import solve_symmetric
 from jaxcop._util.stencil import lookup
+from jaxcop._util.tally import tally
 
 # Only columns that hold nothing but intervals come near this, and by then their distribution
 # function moves by far less than its sampling error.
 _MAX_STEPS = 2000
-
-
-def tally(slot: Array, weights: Array, slots: int) -> Array:
-    """The total weight in each slot. What lies past the last is dropped."""
-    return jnp.zeros(slots, weights.dtype).at[slot].add(weights, mode="drop")
 
 
 def kaplan_meier(spans: Spans, weights: Array, slots: int) -> Array:

@@ -1,8 +1,14 @@
-"""From what a user passes as a method to an `Estimator`."""
+"""From what a user passes as a method to an `Estimator`, and what to use if that does not fit."""
 
+from typing import NamedTuple
+
+from jaxcop.estimation._empirical.binned import EmpiricalBernstein, EmpiricalCheckerboard
 from jaxcop.estimation._estimator import Estimator
+from jaxcop.estimation._likelihood.factor import OneFactor
+from jaxcop.estimation._likelihood.penalised import MaximumLikelihood
 from jaxcop.estimation._loglinear.logspline import LogSpline
 from jaxcop.estimation._loglinear.tensorspline import TensorSpline
+from jaxcop.estimation._series.series import Series
 
 # An estimator, a parametric family, or `None` for the default.
 Method = Estimator | type | None
@@ -25,3 +31,30 @@ def as_estimator(method: Method, dim: int) -> Estimator:
 def default_estimator(dim: int) -> Estimator:
     """What `fit` uses for `dim` variables when it is not told."""
     return LogSpline() if dim == 2 else TensorSpline()
+
+
+class MisfitCheck(NamedTuple):
+    """Whether an estimator's joint tails are checked as well as its ρ, and what to advise."""
+
+    tails: bool
+    way_out: str
+
+
+def misfit_check(estimator: Estimator, dim: int) -> MisfitCheck | None:
+    """How to check an estimator whose resolution can run out without the user's knowing.
+
+    A family, or a basis for a pair, is a model that the user chose, and is not checked.
+    """
+    if isinstance(estimator, LogSpline):
+        return MisfitCheck(
+            False,
+            "For very strong dependence use more hat functions, as in LogSpline(size=200), or a "
+            "parametric family such as jaxcop.reference.Student.",
+        )
+    vine = "Use a vine, which gives each pair a matrix of its own: fit(x, jaxcop.Vine())."
+    if isinstance(estimator, TensorSpline | OneFactor):
+        return MisfitCheck(True, vine)
+    tensor = isinstance(estimator, EmpiricalBernstein | EmpiricalCheckerboard | MaximumLikelihood)
+    if dim > 2 and (tensor or (isinstance(estimator, Series) and estimator.valid)):
+        return MisfitCheck(False, vine)
+    return None

@@ -10,18 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop._copula.tensor.copula import Copula
+from jaxcop._copula.interface import AbstractCopula
+from jaxcop._copula.numerical import even_points
 from jaxcop._data.margins import Margins, to_sample
 from jaxcop._data.reading import read
 from jaxcop._data.sample import Sample
 from jaxcop._util.arrays import invalidate, is_concrete, matmul, require
-from jaxcop._util.blocks import map_blocks
 from jaxcop._util.checks import whole
 from jaxcop._util.pytree import pytree, static
-from jaxcop._util.stencil import Stencil, section
 from jaxcop.estimation._choice import Method, as_estimator
 from jaxcop.estimation._estimator import Estimator
-from jaxcop.estimation._fit import fit, settle
+from jaxcop.estimation._fit import fit_data, settle
+
+_POINTS_IN_A_BOX = 64
 
 
 @pytree
@@ -78,15 +79,22 @@ def compare(
     """The cross-validated log-likelihood of several estimators, all on the same random folds.
 
     Each fit sees only the other folds. A held-out row is scored at its ranks in the whole sample,
-    by the mean density over its box, so that ties are scored as discrete data. A model that is not
-    a `Copula` is scored at the centre of the box. Rows are taken to be independent.
+    by the mean density over its box, for every kind of copula. That is the likelihood of tied,
+    censored and incomplete rows. Rows are taken to be independent.
 
     Args:
         x: `(n, d)`. It, `weights`, `margins`, `nan_policy` and `censored` are as in `fit`, faults
             included. A weighted row stays whole in one fold.
-        estimators: A list, or a dict by name. `None` stands for the default of `fit`.
+        estimators: A list, or a dict by name. Each is an estimator, a parametric family, or
+            `None` for the default of `fit`.
         key: A JAX random key, which deals the rows into folds.
         folds: From 2 to n.
+
+    Returns:
+        A `Comparison`, which prints as a table.
+
+    Raises:
+        ValueError: For what `fit` refuses, in the whole sample or in a fold.
 
     Example:
         >>> x = jc.reference.Frank(5.0).sample(jax.random.key(0), (200,))
@@ -106,9 +114,8 @@ def compare(
 
     def score(method: Estimator, held_out: Array) -> tuple[Array, Array]:
         training = jnp.where(held_out, 0, sample.weights)
-        result = fit(
-            x, method, weights=training, margins=margins, nan_policy=nan_policy, censored=censored
-        )
+        fold = read(x, training, nan_policy, boxes=True, censored=censored)
+        result = fit_data(fold, method, margins)
         return jnp.where(held_out, _log_density(result.copula, sample), 0), result.converged
 
     def cross_validate(method: Estimator) -> tuple[Array, Array]:
@@ -147,16 +154,18 @@ def _deal(sample: Sample, key: Array, rows: int, folds: int) -> tuple[Sample, Ar
 
 @jax.jit
 def _log_density(model: Any, sample: Sample) -> Array:
-    if not isinstance(model, Copula):
-        return model.logpdf(sample.midpoints)
+    """The log of the mean density over each row's box, and −∞ where that is negative."""
+    if isinstance(model, AbstractCopula):
+        scores = model._box_logpdf(sample.lower, sample.upper)
+    else:
+        # A user's estimator may return anything that has a `logpdf`.
+        def at(shares: Array) -> Array:
+            return model.logpdf(sample.lower + shares[None] * (sample.upper - sample.lower))
 
-    def block(rows: Sample) -> Array:
-        axes = zip(model.bases, rows.lower.T, rows.upper.T, strict=True)
-        return section(model.coefficients, [Stencil(b.means(lo, hi).T) for b, lo, hi in axes])
-
-    shape = model.coefficients.shape
-    density = map_blocks(block, sample, sum(shape) + math.prod(shape[1:]))
-    return jnp.where(density <= 0, -jnp.inf, jnp.log(jnp.where(density <= 0, 1, density)))
+        shares = even_points(_POINTS_IN_A_BOX, sample.dim, sample.lower.dtype)
+        scores = jax.nn.logsumexp(lax.map(at, shares), axis=0) - math.log(_POINTS_IN_A_BOX)
+    faulty = jnp.array([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(model)], bool).any()
+    return jnp.where(jnp.isnan(scores) & ~faulty, -jnp.inf, scores)
 
 
 @partial(jax.jit, static_argnums=0)

@@ -1,14 +1,19 @@
 """From a table to a copula."""
 
+import dataclasses
 from typing import Any
 
 import jax
+from jax import Array
 
-from jaxcop._data.margins import Margins, to_sample
+from jaxcop._data.margins import RANK_RULES, Margins, to_sample
 from jaxcop._data.reading import Data, read
+from jaxcop._data.sample import Sample
 from jaxcop._util.arrays import invalidate, is_concrete
-from jaxcop.estimation._choice import Method, as_estimator
+from jaxcop._util.warn import warn
+from jaxcop.estimation._choice import Method, as_estimator, misfit_check
 from jaxcop.estimation._estimator import Estimator, Fit
+from jaxcop.estimation._misfit import Gap, find_gaps, worst_of
 
 _invalidate = jax.jit(invalidate)
 
@@ -25,7 +30,7 @@ def fit(
     """Estimate the copula of raw data.
 
     It works under `jit` and `vmap`. It is differentiable in `weights`, and in `x` when the margins
-    are known; ranks have no gradient.
+    are `"soft"` or known. Other ranks have no gradient, and asking for one raises a warning.
 
     Args:
         x: `(n, d)`: an array, a list of rows, a dict of columns, or a pandas or polars frame.
@@ -35,8 +40,9 @@ def fit(
         weights: `(n,)` frequencies: weight 2 is the row twice, and weight 0 is the row gone.
         margins: How a value becomes uniform. `"interval"` spreads it over `[F(x−), F(x)]`, with F
             the column's empirical distribution function. `"rank/n"` is F(x), and `"rank/(n+1)"` is
-            `pseudo_obs`. `"uniform"` takes `x` as it is. A sequence gives each column's known
-            distribution function, or an object with a `cdf` method.
+            `pseudo_obs`. `"soft"` is close to those, but differentiable in `x`. `"uniform"` takes
+            `x` as it is. A sequence gives each column's known distribution function, or an object
+            with a `cdf` method.
         nan_policy: `"raise"`; `"omit"` to leave out the rows with a missing value; or `"keep"` to
             use what else they hold. A gap is then the range `[0, 1]`.
         censored: A mask shaped as `x`, or a dict of masks for some columns. True means that the
@@ -45,7 +51,13 @@ def fit(
             is taken to be independent of the values.
 
     Returns:
-        A `Fit`, whose `copula` is the estimate.
+        A `Fit`, whose `copula` is the estimate. Where a matrix or factor model may be too coarse,
+        the diagnostics compare it with the sample: `rho_gap` is the largest error in a pair's
+        Spearman's ρ, `tail_gap` that in a 1% or 5% joint tail, and `misfit` is above 1 if a gap is
+        both material and beyond sampling error.
+
+    Warns:
+        UserWarning: Outside `jit` and `vmap`, if `misfit` is above 1. It names the way out.
 
     Raises:
         ValueError: For a missing or infinite value, a constant or non-numeric column, too few rows
@@ -60,11 +72,13 @@ def fit(
         True True
     """
     data = read(x, weights, nan_policy, boxes=True, censored=censored)
-    return fit_data(data, estimator, margins)
+    return fit_data(data, estimator, margins, warns=True)
 
 
-def fit_data(data: Data, method: Method, margins: Margins = "interval") -> Fit:
-    """`fit`, for a table that has been read."""
+def fit_data(
+    data: Data, method: Method, margins: Margins = "interval", *, warns: bool = False
+) -> Fit:
+    """`fit`, for a table that has been read. Unless it `warns`, a misfit is only a diagnostic."""
     estimator = settle(method, data)
     sample, ok = to_sample(data, margins)
     if estimator.uses_nobs and data.weights is not None:
@@ -76,7 +90,24 @@ def fit_data(data: Data, method: Method, margins: Margins = "interval") -> Fit:
                 "frequencies: scale them to sum to the sample size."
             )
     result = estimator.estimate(sample)
+    if check := misfit_check(estimator, sample.dim):
+        diagnostics, worst = _diagnose(result, sample, check.tails)
+        result = dataclasses.replace(result, diagnostics=result.diagnostics | diagnostics)
+        if warns and is_concrete(worst, ok) and ok and worst.misfit > 1:
+            ranked = isinstance(margins, str) and margins in RANK_RULES
+            warn(
+                f"{type(estimator).__name__} does not fit these data: "
+                f"{worst.describe(data.names)}, which is beyond sampling error. "
+                f"{'' if ranked else 'Check the margins that you gave. '}{check.way_out}"
+            )
     return result if ok is True else _invalidate(ok, result)
+
+
+def _diagnose(result: Fit, sample: Sample, tails: bool) -> tuple[dict[str, Array], Gap]:
+    gaps = find_gaps(result.copula, sample, tails)
+    worst = worst_of(list(gaps.values()))
+    found = {f"{name}_gap": gap.largest for name, gap in gaps.items()} | {"misfit": worst.misfit}
+    return jax.device_put({k: x.astype(sample.weights.dtype) for k, x in found.items()}), worst
 
 
 def settle(method: Method, data: Data) -> Estimator:

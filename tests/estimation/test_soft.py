@@ -1,0 +1,86 @@
+"""Soft margins stay close to ranks, and have the population's gradient."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import jaxcop as jc
+from jaxcop._data.margins import to_sample
+from jaxcop._data.reading import read
+from tests.support import assert_derivative, skewed
+
+N = 1000
+Z = np.random.default_rng(0).normal(size=(N, 2))
+SERIES = jc.Series(jc.Legendre(3), order=None, valid=False)
+
+
+def soft(x, weights=None, nan_policy="raise"):
+    return to_sample(read(x, weights, nan_policy, boxes=True), "soft")[0].midpoints[: len(x)]
+
+
+@pytest.mark.parametrize(
+    ("shape", "atol"),
+    [
+        (lambda z: z, 0.015),
+        (lambda z: np.exp(3 * z), 0.015),
+        (lambda z: stats.cauchy.ppf(stats.norm.cdf(z)), 0.015),
+        (lambda z: np.maximum(z, 0), 0.015),
+        (lambda z: np.digitize(z, [-1, 0, 0.5]).astype(float), 1e-6),
+        (lambda z: z + 1000 * (z > 0), 0.1),  # the two windows that straddle the gap
+    ],
+    ids=["normal", "lognormal", "cauchy", "rectified", "levels", "two modes"],
+)
+def test_soft_ranks_are_close_to_hard_ones(shape, atol, dtype):
+    x = shape(Z)
+    assert_allclose(soft(x), (stats.rankdata(x, axis=0) - 0.5) / N, atol=atol)
+
+
+def test_location_and_scale_do_not_matter(dtype):
+    expected, units = soft(Z), np.array([[1e-25, 1e25]])
+    assert_allclose(
+        soft(1e9 + Z * np.array([[1, -50]])),
+        abs(np.array([[0, 1]]) - np.asarray(expected)),
+        atol=1e-4,
+    )
+    assert_allclose(jax.jit(soft)((Z * units).astype(dtype)), expected, atol=1e-4)
+
+
+def test_weights_are_frequencies_and_gaps_are_left_alone():
+    counts = np.arange(N) % 3
+    rows = np.repeat(np.arange(N), counts)
+    assert_allclose(soft(Z, counts)[rows], soft(Z[rows]), atol=1e-10)
+    x = np.where((counts == 0)[:, None] & np.array([False, True]), np.nan, Z)
+    slopes = np.asarray(jax.jit(jax.grad(lambda x: soft(x, None, "keep").prod(axis=1).sum()))(x))
+    assert (slopes[np.isnan(x)] == 0).all() and (np.abs(slopes[~np.isnan(x)]) > 0).mean() > 0.99
+
+
+def test_the_gradient_is_that_of_the_value_and_ignores_the_margins():
+    def rho(x):
+        return jc.spearman_rho(jc.fit(x, SERIES, margins="soft").copula)
+
+    x = skewed(N, seed=1)
+    assert_derivative(rho, x, Z, step=1e-8, rtol=1e-4)
+    slopes = np.asarray(jax.jit(jax.grad(rho))(x))
+    assert_allclose([slopes.sum(axis=0), (slopes * x).sum(axis=0)], 0, atol=1e-12)
+    assert abs(np.sum(slopes * np.tanh(x))) < 0.002
+
+
+@pytest.mark.parametrize("wrap", [jax.grad, lambda f: jax.grad(jax.jit(f)), jax.jacfwd])
+def test_differentiating_hard_ranks_warns(wrap):
+    with pytest.warns(UserWarning, match='exactly zero.*margins="soft"'):
+        assert not wrap(lambda x: jc.pseudo_obs(x)[0, 0])(jnp.asarray(Z[:20])).any()
+
+
+def test_other_derivatives_do_not_warn():
+    def rank(x, weights):
+        return jc.pseudo_obs(x, weights=weights)[0, 0]
+
+    x, weights = jnp.asarray(Z[:20]), jnp.ones(20)
+    with warnings.catch_warnings(action="error"):
+        assert jax.grad(jax.jit(rank), 1)(x, weights).any()
+        jax.grad(lambda x: rank(jax.lax.stop_gradient(x), weights))(x)
