@@ -9,6 +9,7 @@ unless its result is used.
 """
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -72,8 +73,14 @@ class Gap(NamedTuple):
 
 def find_gaps(copula: Copula | FactorCopula, sample: Sample, tails: bool) -> dict[str, Gap]:
     """The gaps in `"rho"` and, if asked for, in the `"tail"`."""
-    concrete = is_concrete(copula, sample)
-    take = np.asarray if concrete else lax.stop_gradient
+    if is_concrete(copula, sample):
+        return _find_gaps(np.asarray, copula, sample, tails)
+    return _compiled_gaps(jnp.asarray, *lax.stop_gradient((copula, sample)), tails)
+
+
+def _find_gaps(
+    take: Callable[[Array], Numbers], copula: Copula | FactorCopula, sample: Sample, tails: bool
+) -> dict[str, Gap]:
     columns = np.unique(np.linspace(0, sample.dim - 1, _MOST_COLUMNS).round().astype(np.int32))
     rows = _Rows.of(
         jax.tree.map(take, sample), columns, _MOST_ROWS_FOR_TAILS if tails else _MOST_ROWS_FOR_RHO
@@ -93,6 +100,9 @@ def find_gaps(copula: Copula | FactorCopula, sample: Sample, tails: bool) -> dic
             name: gap._replace(pair=xp.where(gap.pair < 0, -1, xp.asarray(columns)[gap.pair]))
             for name, gap in gaps.items()
         }
+
+
+_compiled_gaps = jax.jit(_find_gaps, static_argnums=(0, 3))
 
 
 class _Rows(NamedTuple):
