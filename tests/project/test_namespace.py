@@ -52,7 +52,7 @@ PUBLIC = {
         mutual_information pearson_phi2 spearman_footrule spearman_rho sup_distance
         tail_concentration tail_matrix
     """,
-    "jaxcop.models": "EmpiricalMargin FactorCopula Joint MarkovChain",
+    "jaxcop.models": "EmpiricalMargin FactorCopula Joint MarkovChain VineCopula",
     "jaxcop.montecarlo": "Summary replicate sample summarize",
     "jaxcop.plot": """
         admissible_region canonical_functions coefficients contours density pairs regions

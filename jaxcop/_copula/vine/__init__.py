@@ -1,0 +1,1 @@
+"""Regular vines: any number of variables from pairs."""

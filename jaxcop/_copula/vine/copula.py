@@ -1,0 +1,299 @@
+"""The copula of a regular vine."""
+
+from collections.abc import Sequence
+from dataclasses import field
+from typing import Any, Self, final
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcop._copula.arguments import as_copula, holds_copula
+from jaxcop._copula.batches import broadcast
+from jaxcop._copula.conditions import Side, Sides
+from jaxcop._copula.interface import AbstractCopula
+from jaxcop._copula.vine import passes
+from jaxcop._copula.vine.margins import exact_margin
+from jaxcop._copula.vine.notation import Trees, from_trees, read_structure, to_matrix, to_trees
+from jaxcop._copula.vine.stack import independence, stack, take, unwrap
+from jaxcop._copula.vine.structure import (
+    Structure,
+    decode,
+    draw_order,
+    edge_count,
+    encode,
+    is_subvine,
+)
+from jaxcop._copula.vine.summary import summarise
+from jaxcop._util.arrays import is_concrete
+from jaxcop._util.checks import different_axes, whole
+from jaxcop._util.pytree import assemble, frozen, static
+from jaxcop._util.records import check, expect
+
+
+@final
+@frozen
+class VineCopula(AbstractCopula):
+    """A copula of any number of variables, built from pairs on a regular vine.
+
+    A regular vine (Bedford & Cooke 2002) is a sequence of trees. The first joins the variables, and
+    each later one joins edges of the tree before that share a node. The edge `(a, b | D)` holds the
+    copula of `a` and `b` given the variables `D`, and
+
+        c(u) = ∏ c_ab|D(F(u_a | u_D), F(u_b | u_D)).
+
+    A *truncated* vine leaves out its last trees, whose pairs are then independent.
+
+    The density, `rosenblatt`, its inverse and the draws are exact and differentiable. Rosenblatt's
+    transform conditions each variable on those before it in `order`. The cdf, and the margins and
+    measures of variables that are not neighbours, are numerical and good to about 10⁻³ and 10⁻².
+
+    The structure is data: vines of one size share their compiled code and can be stacked, whatever
+    their trees. It has no gradient, and optimisers leave it alone, even those with weight decay.
+
+    Args:
+        structure: A list of trees, each a list of edges `(a, b)` or `(a, b, given)` with variables
+            counted from 0; or an R-vine matrix as pyvinecopulib writes it, or one of its objects
+            that has a `matrix`; or another `VineCopula`.
+        pairs: For each tree, the list of its edges' bivariate copulas, with `a` as their first
+            variable, and `None` for independence. Kinds may be mixed. Or one batch of copulas whose
+            last batch axis runs over all the edges, tree by tree.
+
+    Attributes:
+        pairs: The pairs as one batch of copulas, `(..., edges)`. `pair` gives one of them.
+        code: The structure, as signs.
+        dim: The number of variables.
+        truncation: The number of trees.
+
+    Raises:
+        ValueError: For a structure that is no regular vine, naming the edge at fault, and for pairs
+            that do not match the edges.
+
+    Example:
+        >>> strong, weak = jc.reference.Clayton(3.0), jc.families.fgm(0.5)
+        >>> vine = jc.models.VineCopula([[(0, 1), (1, 2)], [(0, 2)]], [[strong, strong], [weak]])
+        >>> vine.trees[1]
+        ((0, 2, (1,)),)
+        >>> vine.sample(jax.random.key(0), 1000).shape
+        (1000, 3)
+    """
+
+    pairs: AbstractCopula = field(metadata={"ndim": 1})
+    code: Array = field(metadata={"ndim": 2})
+    dim: int = static()
+    truncation: int = static()
+
+    _tag = "vine"
+
+    def __init__(self, structure: Any, pairs: Any) -> None:
+        trees = read_structure(structure)
+        if holds_copula(pairs):
+            stacked = as_copula(pairs, "VineCopula", bivariate=True)
+            if stacked.batch_shape[-1:] != (len(trees.ends),):
+                raise ValueError(
+                    f"This vine has {len(trees.ends)} edges, so a batch of pairs must have the "
+                    f"shape (..., {len(trees.ends)}), not {stacked.batch_shape}. Or give a list of "
+                    "pairs for each tree."
+                )
+        else:
+            listed = _read_pairs(pairs, trees)
+            stacked, trees = stack(listed), trees.skipping(np.array([x is None for x in listed]))
+        vars(self).update(vars(self._of(trees, stacked)))
+
+    @classmethod
+    def _of(cls, structure: Structure, pairs: AbstractCopula) -> Self:
+        """The vine with these parts, unchecked. Either may be traced."""
+        with jax.ensure_compile_time_eval():
+            code = jnp.asarray(encode(structure))
+        return assemble(cls, pairs=pairs, code=code, dim=structure.dim, truncation=structure.trees)
+
+    # The structure
+
+    @property
+    def trees(self) -> Trees:
+        """For each tree its edges `(a, b, given)`, in the order of the pairs. Not under `jit`."""
+        return to_trees(self._on_host("trees"))
+
+    @property
+    def order(self) -> Array:
+        """The variables in the order in which they are drawn, `(..., d)`."""
+        return jnp.vectorize(lambda code: self._decode(code).order, signature="(m,b)->(d)")(
+            self.code
+        )
+
+    @property
+    def matrix(self) -> np.ndarray:
+        """The R-vine matrix, for `pyvinecopulib.RVineStructure.from_matrix`. Not under `jit`.
+
+        Its variables count from 1. Its entry `M[t, k]` stands for the edge whose copula is
+        `pair(M[d − 1 − k, k] − 1, M[t, k] − 1)`.
+        """
+        return to_matrix(self._on_host("matrix"))
+
+    def pair(self, a: int, b: int) -> AbstractCopula:
+        """The copula on the edge `(a, b | D)`, with `a` as its first variable. Not under `jit`.
+
+        Two variables meet on just one edge, which settles `D`. If that edge is truncated or marked
+        independent, the result is the independence copula.
+        """
+        a, b = different_axes((a, b), self.dim, "pair", least=2)
+        structure = self._on_host("pair")
+        found = np.flatnonzero(np.isin(structure.ends, (a, b)).all(axis=1) & structure.dependent)
+        if not len(found):
+            return independence(self._dtype)
+        pair = take(self.pairs, found[0])
+        pair = unwrap(pair) if is_concrete(pair) else pair
+        return pair if structure.ends[found[0], 0] == a else pair._margin((1, 0))
+
+    def summary(self, names: Sequence[Any] | None = None, *, edges: int = 10) -> str:
+        """A table of the trees, with each pair's Spearman's ρ and mutual information.
+
+        The edges' informations add up to the vine's, `E log c(U)`. Not under `jit`.
+
+        Args:
+            names: A label for each variable.
+            edges: The most edges to list for a tree, strongest first.
+        """
+        return summarise(self, names, whole(edges, "edges", 0))
+
+    def __repr__(self) -> str:
+        arrays = all(hasattr(x, "dtype") for x in jax.tree.leaves(self))
+        batch = f", batch_shape={self.batch_shape}" if arrays and self.batch_shape else ""
+        kind = type(self.pairs).__name__
+        return f"VineCopula({self.dim} variables, {self.truncation} trees of {kind}{batch})"
+
+    def _decode(self, code: Any) -> Structure:
+        return decode(code, self.dim, self.truncation)
+
+    @property
+    def _is_plain(self) -> bool:
+        """Whether this is one vine whose structure can be read now."""
+        single = is_concrete(self.code) and not self.batch_shape
+        return single and bool(np.isfinite(np.asarray(self.code)).all())
+
+    def _on_host(self, task: str) -> Structure:
+        if not is_concrete(self.code):
+            raise ValueError(f"{task} reads the structure, so use it outside jit, vmap and grad.")
+        code = np.asarray(as_copula(self, task, single=True).code)  # type: ignore[attr-defined]
+        if not np.isfinite(code).all():
+            raise ValueError(
+                f"{task} has no structure to read: this vine is NaN, as a failed fit is."
+            )
+        return self._decode(code)
+
+    # The hooks
+
+    def _parts(self, order: Any = None) -> tuple[AbstractCopula, Structure]:
+        structure = self._decode(jnp.asarray(self.code))
+        if order is not None:
+            structure = structure.drawn_in(jnp.asarray(order, np.int32))
+        return broadcast(self.pairs, (len(structure.ends),)), structure
+
+    def _admissible(self) -> Array:
+        pairs, structure = self._parts()
+        valid = jax.vmap(lambda pair: jnp.asarray(pair._admissible()))(pairs)
+        return jnp.all(valid | ~structure.dependent) & jnp.isfinite(self.code[0, 0])
+
+    def _order(self) -> Array:
+        return self._parts()[1].order
+
+    def _logpdf(self, u: Array) -> Array:
+        return passes.logpdf(*self._parts(), u)
+
+    def _rosenblatt(self, u: Array) -> Array:
+        return passes.rosenblatt(*self._parts(), u)
+
+    def _inverse_rosenblatt(self, w: Array) -> Array:
+        return passes.inverse_rosenblatt(*self._parts(), w)
+
+    def _hfunc1(self, u: Array) -> Array:
+        return passes.rosenblatt(*self._parts([0, 1]), u)[:, 1]
+
+    def _hfunc2(self, u: Array) -> Array:
+        return passes.rosenblatt(*self._parts([1, 0]), u)[:, 0]
+
+    def _hinv1(self, u: Array) -> Array:
+        return passes.inverse_rosenblatt(*self._parts([0, 1]), u)[:, 1]
+
+    def _hinv2(self, u: Array) -> Array:
+        return passes.inverse_rosenblatt(*self._parts([1, 0]), u)[:, 0]
+
+    def _propose(self, lower: Array, upper: Array, levels: Array) -> tuple[Array, Array]:
+        # Values go first and ranges next, as far as the trees allow: that evens out the weights.
+        free = ((lower == 0) & (upper == 1)).all(axis=0).astype(np.int32)
+        lateness = free + (lower < upper).any(axis=0).astype(np.int32)
+        order = draw_order(self._parts()[1], lateness)
+        return passes.propose(*self._parts(order), lower, upper, levels)
+
+    def _conditions_exactly(self, sides: Sides, in_turn: bool) -> bool:
+        points = np.array([side is Side.POINT for side in sides])
+        given = np.array([side is not Side.FREE for side in sides])
+        if self.dim == 2:
+            return True
+        if sides.count(Side.RANGE) > 1 or not (in_turn or points.sum() >= self.dim - 1):
+            return False
+        if given.sum() <= 1 or points.all():
+            return True
+        if not is_concrete(self.code):
+            return False
+        codes = np.asarray(self.code).reshape(-1, *self.code.shape[-2:])
+        return all(is_subvine(self._decode(code), x) for code in codes for x in (points, given))
+
+    def _margin(self, axes: tuple[int, ...]) -> AbstractCopula:
+        exact = exact_margin(self, axes) if self._is_plain else None
+        return AbstractCopula._margin(self, axes) if exact is None else exact
+
+    # Files
+
+    def _record(self) -> dict[str, Any]:
+        codes = np.asarray(self.code)
+        structures = [self._decode(code) for code in codes.reshape(-1, *codes.shape[-2:])]
+        fields = {name: [getattr(x, name) for x in structures] for name in _RECORDED}
+        fields["failed"] = list(np.isnan(codes[..., 0, 0]).ravel())
+        shaped = {k: np.reshape(x, codes.shape[:-2] + x[0].shape) for k, x in fields.items()}
+        return {"pairs": self.pairs, "truncation": self.truncation, **shaped}
+
+    @classmethod
+    def _from_record(cls, pairs: Any, truncation: Any, failed: Any, **arrays: Any) -> Self:  # type: ignore[override]
+        order, ends, dependent = (expect(arrays.pop(name), np.ndarray) for name in _RECORDED)
+        batch, dim = expect(failed, np.ndarray).shape, order.shape[-1]
+        count = edge_count(dim, whole(truncation, "truncation", 1, dim - 1))
+        shapes = order.shape, ends.shape, dependent.shape, failed.dtype, dependent.dtype
+        wanted = (*batch, dim), (*batch, count, 2), (*batch, count), bool, bool
+        check(shapes == wanted and order.dtype.kind == "i" and not arrays, "a vine's arrays differ")
+        fits = expect(pairs, AbstractCopula).dim == 2 and pairs.batch_shape[-1:] == (count,)
+        check(fits, f"a vine of {count} edges has other pairs")
+        np.broadcast_shapes(batch, pairs.batch_shape[:-1])
+
+        def code(index: tuple[int, ...]) -> np.ndarray:
+            if failed[index]:
+                blank = Structure(order[index], ends[index], ends[index], dependent[index], 1)
+                return np.nan * encode(blank)
+            trees = np.split(ends[index], edge_count(dim, np.arange(1, truncation)))
+            structure = from_trees([tree.tolist() for tree in trees], order[index])
+            return encode(structure.skipping(~dependent[index]))
+
+        codes = np.stack(list(map(code, np.ndindex(batch))))
+        codes = jnp.asarray(codes.reshape(batch + codes.shape[1:]))
+        return assemble(cls, pairs=pairs, code=codes, dim=dim, truncation=truncation)
+
+
+_RECORDED = "order", "ends", "dependent"
+
+
+def _read_pairs(pairs: Any, structure: Structure) -> list[AbstractCopula | None]:
+    trees = to_trees(structure)
+    sizes = [len(tree) for tree in trees]
+    try:
+        found = [len(tree) for tree in pairs]
+    except TypeError:
+        found = None
+    if found != sizes:
+        got = "something else" if found is None else f"lists of lengths {found}"
+        raise ValueError(f"pairs must be a list for each tree, of lengths {sizes}, but got {got}.")
+    return [
+        None if pair is None else as_copula(pair, f"The edge ({edge.label()})", bivariate=True)
+        for tree, row in zip(trees, pairs, strict=True)
+        for edge, pair in zip(tree, row, strict=True)
+    ]

@@ -1,0 +1,57 @@
+"""Hold the pairs of a vine as one copula whose last batch axis runs over the edges."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcop._copula.batches import broadcast, cast
+from jaxcop._copula.interface import AbstractCopula
+from jaxcop._copula.switch import Switch
+from jaxcop._copula.tensor.copula import Copula
+from jaxcop._copula.vine.crease import Creased
+from jaxcop._util.arrays import float_dtype, is_concrete
+from jaxcop.bases import Checkerboard
+
+
+def independence(dtype: np.dtype) -> Copula:
+    """The independent pair, as a matrix."""
+    return Copula(jnp.ones((1, 1), dtype), (Checkerboard(1),) * 2)
+
+
+def stack(pairs: Sequence[AbstractCopula | None]) -> AbstractCopula:
+    """Pairs of one kind and size are stacked; several kinds become the options of a `Switch`.
+
+    A place that a kind does not need, as at `None`, repeats the first pair of that kind.
+    """
+    dtype = float_dtype(*jax.tree.leaves(pairs))
+    batch = jnp.broadcast_shapes(*(pair.batch_shape for pair in pairs if pair is not None))
+    kinds: dict[Any, dict[int, AbstractCopula]] = {}
+    for edge, pair in enumerate(pairs):
+        if pair is not None:
+            pair = broadcast(cast(pair, dtype), batch)
+            kind = jax.tree.structure(pair), *map(np.shape, jax.tree.leaves(pair))
+            kinds.setdefault(kind, {})[edge] = pair
+
+    def join(*leaves: Any) -> jax.Array:
+        return jnp.asarray((np if is_concrete(leaves) else jnp).stack(leaves, axis=len(batch)))
+
+    index, options = np.zeros(len(pairs), np.int32), []
+    for number, members in enumerate(kinds.values() or [{0: independence(dtype)}]):
+        index[list(members)], first = number, next(iter(members.values()))
+        options.append(jax.tree.map(join, *(members.get(e, first) for e in range(len(pairs)))))
+    return options[0] if len(options) == 1 else Switch.of(index, options)
+
+
+def take(pairs: AbstractCopula, edges: Any) -> AbstractCopula:
+    """The pair at one edge of a single vine, or the stack for an array of edges."""
+    return jax.tree.map(lambda x: x[edges], broadcast(pairs, pairs.batch_shape))
+
+
+def unwrap(pair: AbstractCopula) -> AbstractCopula:
+    """One concrete pair without the wrappers that only let it be stacked with others."""
+    if isinstance(pair, Switch):
+        return unwrap(pair.options[int(pair.index)])
+    return pair.smooth if isinstance(pair, Creased) and pair.direction == 0 else pair
