@@ -16,12 +16,12 @@ def save(path: str | os.PathLike[str], model: Any) -> None:
 
     Args:
         path: The file, by convention `*.jaxcop`. No suffix is added.
-        model: A `Copula`, `Fit`, `FactorCopula`, `Joint`, `MarkovChain` or `EmpiricalMargin`, a
-            batch of one of them, or a reference copula.
+        model: Any of jaxcop's copulas, a `Fit`, `Joint`, `MarkovChain` or `EmpiricalMargin`, or a
+            batch of one of them. Margins may be frozen families of `scipy.stats`.
 
     Raises:
-        ValueError: If the model holds code, such as a `Basis` subclass or a SciPy margin. The
-            message gives the way out, and nothing is written.
+        ValueError: If the model holds code, such as a `Basis` subclass or a NumPyro margin.
+            The message gives the way out, and nothing is written.
 
     Example:
         >>> import tempfile
@@ -45,6 +45,9 @@ def load(path: str | os.PathLike[str], *, max_bytes: int = 2**30) -> Any:
     Args:
         path: The file.
         max_bytes: The largest file to read. Nothing in a file is compressed.
+
+    Returns:
+        The model that was saved.
 
     Raises:
         ValueError: For a file that is foreign, truncated, damaged, too large, or from a newer

@@ -1,9 +1,8 @@
 """Models as trees of tagged records. Tags and field names are the format: never change one."""
 
 import math
-import re
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,26 +12,15 @@ from jaxcop._copula.interface import AbstractCopula
 from jaxcop._copula.margin import Margin  # noqa: F401 (imported for its record)
 from jaxcop._copula.reflection import Reflection  # noqa: F401
 from jaxcop._copula.switch import Switch  # noqa: F401
+from jaxcop._files import models
 from jaxcop._files.container import DTYPES, FileError
+from jaxcop._files.record import Record, plain
 from jaxcop._util.arrays import is_concrete
 from jaxcop._util.records import check, expect, floats, on_device
 from jaxcop.bases._basis import Basis, check_size
+from jaxcop.bases._steps import Steps
 from jaxcop.bases._tabulated import TERMS
 from jaxcop.estimation import Fit
-from jaxcop.models._empirical import EmpiricalMargin
-from jaxcop.models._joint import Joint
-from jaxcop.models._markov import MarkovChain
-from jaxcop.models._units import Units
-
-_TIME = re.compile(r"(datetime|timedelta)64\[\d*([YMWDhms]|[munpfa]s)\]")
-
-
-class Record(NamedTuple):
-    """How one class is stored: `build(**fields(x))` is `x` again."""
-
-    cls: type
-    fields: Callable[[Any], dict[str, Any]]
-    build: Callable[..., Any]
 
 
 def describe(model: Any) -> tuple[Any, list[np.ndarray]]:
@@ -104,7 +92,7 @@ def _refusal(x: Any) -> str:
         return (
             f"The distribution {name} is code, which a file cannot hold. Save the model's .copula "
             "and attach the margins after loading, as in Joint(load(path), margins); or use "
-            "EmpiricalMargin; or use pickle."
+            "EmpiricalMargin or a frozen SciPy family such as stats.norm(0, 1); or use pickle."
         )
     if isinstance(x, np.ndarray | jax.Array) and x.dtype.name not in DTYPES:
         return f"A file cannot hold an array of {x.dtype}. Convert it to one of {DTYPES}."
@@ -113,11 +101,6 @@ def _refusal(x: Any) -> str:
         "names and category labels are strings, finite numbers or tuples of them. Convert other "
         "labels with str before fitting, or use pickle."
     )
-
-
-def _plain(cls: type, *names: str, build: Callable[..., Any] | None = None) -> Record:
-    """A class whose attributes and arguments have, today, the names that the file uses."""
-    return Record(cls, lambda x: {name: getattr(x, name) for name in names}, build or cls)
 
 
 def _custom(breaks: Any, series: Any) -> bases.Custom:
@@ -149,49 +132,6 @@ def _fit(copula: Any, converged: Any, nobs: Any, diagnostics: Any) -> Fit:
     return Fit(expect(copula, AbstractCopula), on_device(converged), on_device(nobs), named)
 
 
-def _margin_fields(margin: EmpiricalMargin) -> dict[str, Any]:
-    units = {name: getattr(margin.units, name) for name in ("dtype", "origin", "step", "labels")}
-    return {"knots": margin.knots, "levels": margin.levels, **units}
-
-
-def _margin(
-    knots: Any, levels: Any, dtype: Any, origin: Any, step: Any, labels: Any
-) -> EmpiricalMargin:
-    check(
-        floats(knots).shape == floats(levels).shape and knots.shape[-1] >= 2,
-        "knots and levels do not match",
-    )
-    check(not any(np.any(np.diff(x) < 0) for x in (knots, levels)), "a margin is not increasing")
-    check(dtype in DTYPES or _TIME.fullmatch(dtype), "a column has an unknown dtype")
-    check(
-        abs(expect(origin, int | float)) < math.inf and 0 < expect(step, int) < 2**64,
-        "a margin has impossible units",
-    )
-    if labels is not None:
-        check(
-            not np.any((knots < 0) | (knots > len(_names(labels)) - 1)), "a category has no label"
-        )
-    # Margins compute on the host, so their arrays stay there.
-    return EmpiricalMargin(knots, levels, Units(dtype, origin, step, labels))
-
-
-def _names(x: Any) -> tuple[Any, ...]:
-    check(len(set(expect(x, tuple))) == len(x), "a name or a label is repeated")
-    return x
-
-
-def _joint(copula: Any, margins: Any, names: Any) -> Joint:
-    laws = [expect(margin, EmpiricalMargin) for margin in margins]
-    return Joint(
-        expect(copula, AbstractCopula),
-        laws if names is None else dict(zip(_names(names), laws, strict=True)),
-    )
-
-
-def _chain(copula: Any, margin: Any) -> MarkovChain:
-    return MarkovChain(copula, expect(margin, EmpiricalMargin | None))
-
-
 def _copulas(base: type[AbstractCopula]) -> Iterator[tuple[str, Record]]:
     """The records that this package's copulas name for themselves."""
     for cls in base.__subclasses__():
@@ -201,22 +141,21 @@ def _copulas(base: type[AbstractCopula]) -> Iterator[tuple[str, Record]]:
 
 
 RECORDS = {
-    "legendre": _plain(bases.Legendre, "size"),
-    "cosine": _plain(bases.Cosine, "size"),
-    "trigonometric": _plain(bases.Trigonometric, "size"),
-    "haar": _plain(bases.Haar, "size"),
-    "checkerboard": _plain(bases.Checkerboard, "size"),
-    "bernstein": _plain(bases.Bernstein, "size"),
-    "multiscale-sine": _plain(bases.MultiscaleSine, "scale"),
+    "legendre": plain(bases.Legendre, "size"),
+    "cosine": plain(bases.Cosine, "size"),
+    "trigonometric": plain(bases.Trigonometric, "size"),
+    "haar": plain(bases.Haar, "size"),
+    "checkerboard": plain(bases.Checkerboard, "size"),
+    "bernstein": plain(bases.Bernstein, "size"),
+    "multiscale-sine": plain(bases.MultiscaleSine, "scale"),
     "spline": Record(
         bases.Spline, lambda x: {"knots": np.array(x.knots), "degree": x.degree}, bases.Spline
     ),
+    "steps": Record(Steps, lambda x: {"knots": np.array(x.knots)}, Steps),
     "tabulated": Record(
         bases.Custom, lambda x: dict(zip(("breaks", "series"), x._samples, strict=True)), _custom
     ),
     "fit": Record(Fit, _fit_fields, _fit),
-    "empirical-margin": Record(EmpiricalMargin, _margin_fields, _margin),
-    "joint": _plain(Joint, "copula", "margins", "names", build=_joint),
-    "markov-chain": _plain(MarkovChain, "copula", "margin", build=_chain),
+    **models.RECORDS,
     **dict(_copulas(AbstractCopula)),  # type: ignore[type-abstract]
 }

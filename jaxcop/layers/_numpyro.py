@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+from jaxcop._copula.arguments import as_copula
 from jaxcop._util.extras import import_extra
 
 if TYPE_CHECKING:
@@ -17,9 +18,15 @@ def to_numpyro(copula: Any, *, margins: Sequence["Distribution"] | None = None) 
     `jaxcop[numpyro]`.
 
     Args:
-        copula: A `Copula`, a batch of them, or a copula from `jaxcop.reference`.
-        margins: A continuous, scalar NumPyro distribution for each variable, with `cdf`, and with
-            `icdf` if you draw from the result. By default the margins are uniform.
+        copula: Any copula, a batch of them, or a `Fit`.
+        margins: A continuous, scalar NumPyro distribution for each variable, with a `cdf`. Where
+            one has no `icdf`, its quantiles are searched for. By default the margins are uniform.
+
+    Returns:
+        The distribution. Its `log_prob` is −∞ off the support.
+
+    Raises:
+        ValueError: For the wrong number of margins, or one that is discrete or not NumPyro's.
 
     Example:
         >>> from numpyro.distributions import Exponential, Normal
@@ -31,9 +38,7 @@ def to_numpyro(copula: Any, *, margins: Sequence["Distribution"] | None = None) 
     distributions = import_extra("numpyro.distributions", "numpyro", "to_numpyro")
     from jaxcop.layers._distribution import CopulaDistribution
 
-    if not all(hasattr(copula, name) for name in ("dim", "logpdf", "sample")):
-        hint = " Pass its .copula." if hasattr(copula, "copula") else ""
-        raise ValueError(f"to_numpyro takes a copula, not {type(copula).__name__}.{hint}")
+    copula = as_copula(copula, "to_numpyro")
     if margins is None:
         return CopulaDistribution(copula, None)
     if not isinstance(margins, list | tuple) or len(margins) != copula.dim:

@@ -1,22 +1,24 @@
 """A margin estimated from one column."""
 
-from typing import Any, final
+from typing import Any, NamedTuple, final
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcop._data.censoring import Censoring
+from jaxcop._data.columns import read_content
 from jaxcop._data.reading import Data, read
-from jaxcop._util.arrays import eps, float_dtype, invalidate, is_concrete, namespace
-from jaxcop._util.derivatives import with_value
+from jaxcop._util.arrays import float_dtype, invalidate, is_concrete, namespace
 from jaxcop._util.pytree import pytree, static
+from jaxcop.models._labels import check_text
+from jaxcop.models._observed import Observed, observe
+from jaxcop.models._pareto import Tails, fit_tails
+from jaxcop.models._polygon import MAX_VALUES, corners, follow, jump, looks_discrete, tally
 from jaxcop.models._units import Units
 
-# The most distinct values that a margin keeps.
-MAX_VALUES = 256
-# By Good's rule, the share of values seen once is the chance that the next one is new.
-_MOST_UNSEEN = 0.05
-_LEAST_TIES = 5
+# The least and the greatest possible value, in a column's own units. `None` is no bound.
+Bounds = tuple[Any, Any]
 
 
 @final
@@ -25,9 +27,10 @@ class EmpiricalMargin:
     """The distribution of one column, as a polygon through at most 256 of its values.
 
     A discrete column keeps every value as an atom. Any other keeps about 2√n order statistics,
-    crowded towards the tails, and is uniform between them; a heavily tied value, such as the zero
-    of a zero-inflated column, stays an atom. Integers and times stay on their lattice. There is
-    no mass beyond the extremes of the sample. The size does not depend on the sample's.
+    crowded towards the tails, and is uniform between them. A heavily tied value, such as the zero
+    of a zero-inflated column, stays an atom, and a gap between two modes stays empty. Whole numbers
+    and times stay on their lattice. There is no mass beyond the extremes of the sample, unless the
+    margin has `tails`. The size does not depend on the sample's.
 
     Outside `jit` and `vmap` the methods compute in float64 and return NumPy arrays, and `quantile`
     gives the column's own type. Inside them all values are floats: categories are their codes and
@@ -37,6 +40,8 @@ class EmpiricalMargin:
         knots: The corners of the graph of the distribution function, in `units`.
         levels: Their heights. A repeated knot is an atom.
         units: The column's type and offset.
+        tails: `None`, or the lower and the upper Pareto tail, which take over from the polygon.
+            Each has its `mass`, `shape` ξ and `scale` σ.
 
     Example:
         >>> margin = jc.models.EmpiricalMargin.fit([0, 0, 0, 1, 1, 5, 5, 5])
@@ -47,152 +52,230 @@ class EmpiricalMargin:
     knots: Any
     levels: Any
     units: Units = static()
+    tails: Tails | None = None
 
     @classmethod
     def fit(
-        cls, x: Any, *, weights: Any = None, discrete: bool | None = None, nan_policy: str = "raise"
+        cls,
+        x: Any,
+        *,
+        weights: Any = None,
+        discrete: bool | None = None,
+        nan_policy: str = "raise",
+        censored: Any = None,
+        tails: str | None = None,
+        bounds: Bounds | None = None,
     ) -> "EmpiricalMargin":
-        """Estimate the margin of a vector or series. `weights` and `nan_policy` are as in `fit`.
+        """Estimate the margin of one column.
 
-        By default categories and booleans are `discrete`, as is a column with at most 256
-        distinct values if no more than 5% of its observations are values seen once.
+        Args:
+            x: `(n,)`: a vector, list or series of anything that `Joint.fit` takes.
+            weights: `(n,)` frequencies.
+            discrete: Whether only the values seen are possible. By default labels and booleans are
+                discrete, as is a column with at most 256 distinct values if no more than 5% of its
+                observations, and no more than half of its values, are values seen once.
+            nan_policy: `"raise"`; or `"omit"` or `"keep"`, which both leave the gaps out.
+            censored: An `(n,)` mask, True where the true value is above the one recorded, or an
+                `estimation.Censoring` of such vectors. The estimate is Kaplan and Meier's.
+            tails: `"pareto"` for generalised Pareto tails that go on past the sample's extremes.
+            bounds: `(lower, upper)`, where the tails must end. `None` leaves a side open.
+
+        Returns:
+            The margin. Under `jit` or `vmap`, faulty data give one that is all NaN.
+
+        Raises:
+            ValueError: For the faults that `Joint.fit` refuses.
+
+        Example:
+            >>> losses = np.random.default_rng(0).pareto(2.0, 5000)
+            >>> margin = jc.models.EmpiricalMargin.fit(losses, tails="pareto", bounds=(0, None))
+            >>> print(0.4 < margin.tails[1].shape < 0.7, margin.quantile(1 - 1e-6) > losses.max())
+            True True
         """
-        data = read_series(x, weights, nan_policy)
-        margin = from_column(data, 0, x, discrete)
+        name = getattr(x, "name", None) or 0
+        if np.ndim(x) != 1:
+            raise _not_a_series(x)
+        if is_concrete(x):
+            source: Any = check_text(name, read_content(name, x))
+            table: Any = {name: np.ma.array(source.values, mask=source.missing)}
+        else:
+            table = jnp.asarray(x)[:, None]
+            source, name = table.dtype, 0
+        if censored is not None:
+            given = censored if isinstance(censored, Censoring) else Censoring(censored)
+            censored = Censoring(*(None if part is None else {name: part} for part in given))
+        policy = "omit" if nan_policy == "keep" else nan_policy
+        data = read(table, weights, policy, least_columns=1, boxes=True, censored=censored)
+        margin = estimate(name, *observe(data, [source])[0], Wishes(discrete, tails, bounds))
         return margin if data.ok is True else invalidate(data.ok, margin)
 
     def cdf(self, x: Any) -> Any:
-        """`P(X ≤ x)`."""
-        return self._sides(x)[1]
+        """`P(X ≤ x)`, in the shape of x."""
+        return self._sides(x)[1][0]
+
+    def sf(self, x: Any) -> Any:
+        """`P(X > x)`, in the shape of x. Far in a Pareto tail it keeps digits that cdf loses."""
+        return self._sides(x)[1][1]
 
     def quantile(self, q: Any) -> Any:
-        """The least x with `cdf(x) ≥ q`. Levels are clamped to [0, 1]."""
-        q, knots, levels = self._arrays(q)
-        x = _polygon(levels, knots, q, "left")[0]
-        return self.units.decode(namespace(x).round(x) if self.units.whole else x)
+        """The least x with `cdf(x) ≥ q`, in the shape of q. Levels are clamped to [0, 1]."""
+        return self._quantile(q)
 
     def logpdf(self, x: Any) -> Any:
-        """The log density; for atoms, integers and times, the log probability of the value."""
-        x, knots, levels = self._arrays(self.units.encode(x))
-        xp, atom = namespace(x), _jump(knots, levels, x)
-        left, right = (_polygon(knots, levels, x, side)[1] for side in ("left", "right"))
-        if self.units.whole:
-            density = xp.where(x == xp.round(x), atom + (left + right) / 2, 0)
+        """The log density; for atoms, whole numbers and times, the log probability of the value."""
+        return self._log_density(self.units.encode(x))
+
+    def _log_density(self, x: Any) -> Any:
+        x, knots, levels, tails = self._arrays(x)
+        xp, atom, whole = namespace(x), jump(knots, levels, x), self.units.whole
+        left, right = (follow(knots, levels, x, side)[1] for side in ("left", "right"))
+        if whole:
+            density = atom + (left + right) / 2
         else:
             density = xp.where(atom > 0, atom, xp.where(right > 0, right, left))
         log = xp.where(density == 0, -np.inf, xp.log(xp.where(density == 0, 1, density)))
+        for sign, tail in zip((-1, 1), tails or (), strict=False):
+            log = xp.where(tail.covers(sign * x), tail.log_density(sign * x, whole), log)
+        log = xp.where(x == xp.round(x), log, -np.inf) if whole else log
         return xp.where(xp.isnan(x + levels[0]), np.nan, log)
 
-    def _sides(self, x: Any) -> tuple[Any, Any]:
-        """`P(X < x)` and `P(X ≤ x)`."""
-        x, knots, levels = self._arrays(self.units.encode(x))
+    def _sides(self, x: Any) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
+        """`P(X < x)` and `P(X ≤ x)`, each with its complement."""
+        x, knots, levels, tails = self._arrays(self.units.encode(x))
         xp = namespace(x)
+
+        def level(x: Any, side: str) -> tuple[Any, Any]:
+            below = follow(knots, levels, x, side)[0]
+            if tails is None:
+                return below, 1 - below
+            low, high = tails
+            below = xp.where(low.covers(-x), low.survival(-x), below)
+            above = xp.where(high.covers(x), high.survival(x), 1 - below)
+            return xp.where(high.covers(x), 1 - above, below), above
+
         # A whole number stands for all that rounds to it.
         low, high = (xp.ceil(x) - 0.5, xp.floor(x) + 0.5) if self.units.whole else (x, x)
-        lower, upper = (
-            _polygon(knots, levels, low, "left")[0],
-            _polygon(knots, levels, high, "right")[0],
-        )
-        return xp.where(lower < upper, lower, upper), upper
+        lower, upper = level(low, "left"), level(high, "right")
+        wide = (lower[0] < upper[0]) | (lower[1] > upper[1])
+        return (xp.where(wide, lower[0], upper[0]), xp.where(wide, lower[1], upper[1])), upper
 
-    def _arrays(self, x: Any) -> list[Any]:
+    def _quantile(self, q: Any, complement: Any = None) -> Any:
+        q, knots, levels, tails = self._arrays(q)
+        xp, x = namespace(q), follow(levels, knots, q, "left")[0]
+        if tails is not None:
+            low, high = tails
+            above = 1 - q if complement is None else xp.asarray(complement, q.dtype)
+            x = xp.where((q < low.mass) & (low.mass > 0), -low.quantile(q), x)
+            x = xp.where((above < high.mass) & (high.mass > 0), high.quantile(above), x)
+            if self.units.whole:
+                x = xp.clip(x, 0.5 - low.bound, high.bound - 0.5)
+        return self.units.decode(xp.round(x) if self.units.whole else x)
+
+    def _arrays(self, x: Any) -> tuple[Any, Any, Any, Tails | None]:
         if np.ndim(self.knots) != 1:
             raise ValueError("This is a batch of margins. Call the model under jax.vmap.")
-        if is_concrete(self, x):
-            return [np.asarray(array, float) for array in (x, self.knots, self.levels)]
-        dtype = float_dtype(x, self.knots)
-        return [jnp.asarray(array, dtype) for array in (x, self.knots, self.levels)]
+        xp, dtype = (np, float) if is_concrete(self, x) else (jnp, float_dtype(x, self.knots))
+        parts = jax.tree.map(lambda a: xp.asarray(a, dtype), (self.knots, self.levels, self.tails))
+        return xp.asarray(x, dtype), *parts
 
     def __repr__(self) -> str:
-        labels = self.units.labels
-        return f"EmpiricalMargin({self.units.dtype if labels is None else list(labels)})"
+        labels, tails = self.units.labels, "" if self.tails is None else ", Pareto tails"
+        return f"EmpiricalMargin({self.units.dtype if labels is None else list(labels)}{tails})"
+
+
+class Wishes(NamedTuple):
+    """The arguments of `EmpiricalMargin.fit` that shape the margin."""
+
+    discrete: bool | None = None
+    tails: str | None = None
+    bounds: Bounds | None = None
+
+
+def estimate(name: Any, units: Units, column: Observed, wishes: Wishes) -> EmpiricalMargin:
+    """The margin of a column that has been read."""
+    discrete, tails, bounds = wishes
+    if tails not in (None, "pareto"):
+        raise ValueError(f'tails must be "pareto" or None, not {tails!r}.')
+    low, high = read_bounds(name, units, column, bounds)
+    labelled = units.labels is not None or units.dtype == "bool"
+    if discrete is None and labelled:
+        discrete = True
+    size = max(MAX_VALUES, len(units.labels or ()))
+    plan = _Plan(discrete, size, units.whole, (low, high) if tails and not labelled else None)
+    if not is_concrete(column):
+        knots, levels, fitted = _compiled_graph(column, plan)
+        return EmpiricalMargin(knots, levels, units, fitted)
+    if discrete and len(np.unique(column.values[column.counts > 0])) > size:
+        raise ValueError(f"A discrete margin has at most {size} values. Pass discrete=False.")
+    dtype = np.float32 if units.dtype == "float32" else np.float64
+    knots, levels, fitted = jax.tree.map(lambda x: x.astype(dtype), _graph(column, plan))
+    return EmpiricalMargin(knots, levels, units, fitted)
+
+
+def read_bounds(
+    name: Any, units: Units, column: Observed, bounds: Bounds | None
+) -> tuple[float, float]:
+    """The user's bounds in `units`, within what the dtype holds. The data must respect them."""
+    if bounds is None:
+        return units.limits
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2 or not is_concrete(bounds):
+        raise ValueError(
+            f"The bounds of column {name!r} must be a static pair (lower, upper), with None for an "
+            f"open side, not {bounds!r}."
+        )
+    low, high = (
+        limit if end is None or end in (-np.inf, np.inf) else float(units.encode(end))
+        for end, limit in zip(bounds, units.limits, strict=True)
+    )
+    if not low < high:
+        raise ValueError(f"The bounds {bounds} of column {name!r} must rise: (lower, upper).")
+    if is_concrete(column):
+        outside = ((column.values < low) | (column.values > high)) & (column.counts > 0)
+        if outside.any():
+            raise ValueError(
+                f"Column {name!r} leaves its bounds {bounds} in row {outside.argmax()}. Widen "
+                "them, or correct the value."
+            )
+    if units.whole:
+        low, high = float(np.ceil(low)), float(np.floor(high))
+    return max(low, units.limits[0]), min(high, units.limits[1])
 
 
 def read_series(x: Any, weights: Any, nan_policy: str) -> Data:
-    """`read` for a single column."""
+    """`read` for a single column that has an order."""
     if np.ndim(x) != 1:
-        raise ValueError(f"Expected a single series of shape (n,), but got {np.shape(x)}.")
+        raise _not_a_series(x)
     table = {getattr(x, "name", None) or 0: x} if is_concrete(x) else jnp.asarray(x)[:, None]
     return read(table, weights, nan_policy, least_columns=1)
 
 
-def from_column(data: Data, k: int, series: Any, discrete: bool | None = None) -> EmpiricalMargin:
-    """The margin of column k of checked data. `series` is that column as the user gave it."""
-    weights = np.ones(data.shape[0]) if data.weights is None else data.weights
-    if isinstance(data.values, list):
-        _, values, missing = data.values[k]
-        used = values[weights > 0 if is_concrete(weights) else ~missing]
-        units = Units.of(series, used)
-        if discrete and len(np.unique(used)) > MAX_VALUES:
-            raise ValueError(
-                f"A discrete margin has at most {MAX_VALUES} values. Pass discrete=False."
-            )
-    else:
-        values = data.values[:, k]
-        own = getattr(series, "dtype", values.dtype)
-        units = Units((data.dtype if jnp.issubdtype(own, jnp.floating) else own).name)
-    if discrete is None and (units.labels is not None or units.dtype == "bool"):
-        discrete = True
-    x = units.scale(values)
-    if is_concrete(x, weights):
-        dtype = np.float32 if units.dtype == "float32" else np.float64
-        knots, levels = _graph(x, weights.astype(float), discrete)
-        return EmpiricalMargin(knots.astype(dtype), levels.astype(dtype), units)
-    x, weights = (jnp.asarray(array, data.dtype) for array in (x, weights))
-    knots, levels = _compiled_graph(x, weights, discrete)
-    return EmpiricalMargin(knots, levels, units)
+def from_column(data: Data, k: int, series: Any) -> EmpiricalMargin:
+    """The plain margin of the one column of `read_series`, which the user gave as `series`."""
+    name = data.names[k]
+    source = read_content(name, series) if is_concrete(series) else data.values.dtype
+    return estimate(name, *observe(data, [source])[k], Wishes())
 
 
-def _graph(x: Any, weights: Any, discrete: bool | None) -> tuple[Any, Any]:
-    """Two corners for each of `MAX_VALUES` values, the last of which may be repeated."""
-    xp = namespace(x)
-    order = xp.argsort(x)
-    x, running = x[order], xp.cumulative_sum(weights[order], include_initial=True)
-    first, n = xp.searchsorted(x, x, side="left"), running[-1]
-    below, up_to = running[first], running[xp.searchsorted(x, x, side="right")]
-    ties = up_to - below
-
-    seen = xp.cumsum((first == xp.arange(len(x), dtype=first.dtype)) & (ties > 0), dtype=np.int32)
-    if discrete is None:
-        discrete = xp.where(ties < 2, weights[order], 0).sum() <= _MOST_UNSEEN * n
-    discrete = (seen[-1] <= MAX_VALUES) & discrete
-    every = xp.searchsorted(
-        seen, xp.minimum(np.arange(1, MAX_VALUES + 1, dtype=np.int32), seen[-1])
-    )
-
-    bins = xp.clip(xp.ceil(2 * xp.sqrt(n)), 8, MAX_VALUES - 1)
-    index = np.arange(MAX_VALUES, dtype=x.dtype)
-    t = xp.where(index < bins, index / bins, 1)
-    # A target that falls on a step must not be carried past it by rounding.
-    shares = xp.where(t == 1, 1, t**3 / (t**3 + (1 - t) ** 3) * (1 - 16 * eps(x)))
-    targets = xp.maximum(n * shares, np.finfo(x.dtype).tiny)
-    kept = xp.where(discrete, every, xp.searchsorted(running[1:], targets))
-
-    lower, upper, ties = below[kept] / n, up_to[kept] / n, ties[kept]
-    # The targets are at most 3 / bins apart, so they miss no value that weighs this much.
-    atom = discrete | (ties >= xp.maximum(_LEAST_TIES, 3 * n / bins))
-    middle = xp.where(lower == 0, 0, xp.where(up_to[kept] == n, 1, (lower + upper) / 2))
-    levels = xp.stack([xp.where(atom, end, middle) for end in (lower, upper)], axis=1)
-    return xp.repeat(x[kept], 2), xp.maximum.accumulate(levels.ravel())
+def _not_a_series(x: Any) -> ValueError:
+    return ValueError(f"Expected a single series of shape (n,), but got {np.shape(x)}.")
 
 
-_compiled_graph = jax.jit(_graph, static_argnums=2)
+class _Plan(NamedTuple):
+    """What is static about an estimate. `bounds` is `None` if it has no tails."""
+
+    discrete: bool | None
+    size: int
+    whole: bool
+    bounds: tuple[float, float] | None
 
 
-def _polygon(xs: Any, ys: Any, x: Any, side: str) -> tuple[Any, Any]:
-    """The value and the slope of a rising polygon as x is approached from one side."""
-    xp = namespace(xs)
-    after = xp.searchsorted(xs, x, side=side)
-    i, j = xp.maximum(after - 1, 0), xp.minimum(after, len(xs) - 1)
-    slope = (ys[j] - ys[i]) / xp.where(i == j, 1, xs[j] - xs[i])
-    y = xp.where(i == j, ys[i], ys[i] + slope * xp.where(i == j, 0, x - xs[i]))
-    # Rounding must not turn a corner into a small atom.
-    exact = xp.where(x == xs[j], ys[j], xp.minimum(y, ys[j]))
-    y = exact if xp is np else with_value(y, exact)
-    return xp.where(xp.isnan(x), np.nan, y), slope
+def _graph(column: Observed, plan: _Plan) -> tuple[Any, Any, Tails | None]:
+    counted = tally(column)
+    discrete = looks_discrete(counted) if plan.discrete is None else plan.discrete
+    graph = corners(counted, discrete, plan.size)
+    if plan.bounds is None:
+        return *graph, None
+    return *graph, fit_tails(column, counted, graph, plan.bounds, plan.whole)
 
 
-def _jump(xs: Any, ys: Any, x: Any) -> Any:
-    xp = namespace(xs)
-    i, j = (xp.searchsorted(xs, x, side=side) for side in ("left", "right"))
-    return xp.where(j > i, ys[j - 1] - ys[xp.minimum(i, len(xs) - 1)], 0)
+_compiled_graph = jax.jit(_graph, static_argnums=1)

@@ -8,14 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcop._copula.arguments import as_copula
 from jaxcop._copula.interface import AbstractCopula
-from jaxcop._data.reading import read
-from jaxcop._data.table import split_columns
-from jaxcop._util.arrays import eps, float_dtype, is_concrete, namespace
-from jaxcop._util.pytree import checked_pytree, static
-from jaxcop.estimation import Estimator, fit
+from jaxcop._data.columns import as_array
+from jaxcop._data.frames import Layout, Type, patch, portable, with_columns
+from jaxcop._data.table import collect, named_columns
+from jaxcop._util.arrays import float_dtype, is_concrete
+from jaxcop._util.pytree import assemble, checked_pytree, static
+from jaxcop.estimation._choice import Method
 from jaxcop.models import _margins as law
-from jaxcop.models._empirical import from_column
+from jaxcop.models import _sklar as sklar
+from jaxcop.models._empirical import Bounds
+from jaxcop.models._fitting import check_names, fit_copula, fit_margins, independence, read_table
+from jaxcop.models._gaps import fill_gaps
+from jaxcop.models._given import read_condition
+from jaxcop.models._margins import Level
+from jaxcop.models._scipy import describe
 
 
 @final
@@ -23,20 +31,23 @@ from jaxcop.models._empirical import from_column
 class Joint:
     """The distribution `F(x) = C(F₁(x₁), …, F_d(x_d))` of a copula and its margins.
 
-    With names, rows go in as a dict of columns or a frame and come out as a dict of columns, which
-    `pandas.DataFrame` and `polars.DataFrame` take as it is. Without names they are `(..., d)`.
-    Outside `jit` and `vmap` the columns are NumPy arrays of the data's own types; inside, they are
-    floats, as `EmpiricalMargin` describes. A batch of models is called under `vmap`.
+    With names, rows go in as a dict of columns or a frame, and come out as a dict of columns or,
+    with `as_frame=True`, as a frame. Without names they are `(..., d)`. Outside `jit` and `vmap`
+    the columns are NumPy arrays of the data's own types; inside, they are floats, as
+    `EmpiricalMargin` describes. A batch of models is called under `vmap`.
 
     Args:
-        copula: A `Copula` or a `FactorCopula`. A reference copula serves too, except for
-            conditioning and for densities at atoms.
+        copula: Any copula, or a `Fit`.
         margins: One distribution for each variable: a list, or a dict by name. Each has `cdf`;
             `quantile`, `icdf` or `ppf`; and `logpdf`, `log_prob` or `logpmf`. NumPyro's and SciPy's
-            do, but SciPy's cannot run under `jit`, `vmap` or `grad`.
+            do, but SciPy's cannot run under `jit`, `vmap` or `grad`. The `EmpiricalMargin` of a
+            constant column needs no variable of the copula.
 
     Attributes:
         names: The names of the columns, or `None`.
+
+    Raises:
+        ValueError: For the wrong number of margins, or a family in place of a distribution.
 
     Example:
         >>> x = np.random.default_rng(0).normal(size=(2, 500))
@@ -46,60 +57,84 @@ class Joint:
         1
     """
 
-    copula: Any
+    copula: AbstractCopula
     margins: tuple[Any, ...]
     names: tuple[Any, ...] | None = static()
+    # The positions of the constant columns that the copula leaves out.
+    _idle: tuple[int, ...] = static(default=())
+    _layout: Layout | None = static(default=None)
 
     def __init__(self, copula: Any, margins: Sequence[Any] | Mapping[Any, Any]) -> None:
-        if not all(hasattr(copula, name) for name in ("dim", "logpdf", "cdf", "sample")):
-            hint = " Pass its .copula." if hasattr(copula, "copula") else ""
-            raise ValueError(f"Joint takes a copula, not {type(copula).__name__}.{hint}")
-        if not isinstance(margins, Sequence | Mapping) or len(margins) != copula.dim:
-            raise ValueError(
-                f"Give a list or a dict of {copula.dim} margins, one for each variable."
-            )
-        named = isinstance(margins, Mapping)
+        copula, named = as_copula(copula, "Joint"), isinstance(margins, Mapping)
+        fault = f"Give a list or a dict of {copula.dim} margins, one for each variable."
+        if not isinstance(margins, Sequence | Mapping) or len(margins) < copula.dim:
+            raise ValueError(fault)
         pairs = margins.items() if isinstance(margins, Mapping) else enumerate(margins)
         laws = tuple(law.check_margin(margin, name) for name, margin in pairs)
-        vars(self).update(copula=copula, margins=laws, names=tuple(margins) if named else None)
+        spare = len(laws) - copula.dim
+        idle = tuple(k for k, m in enumerate(laws) if spare and law.is_constant(m))[:spare]
+        if len(idle) < spare:
+            raise ValueError(fault)
+        names = tuple(margins) if named else None
+        vars(self).update(copula=copula, margins=laws, names=names, _idle=idle, _layout=None)
 
     @classmethod
     def fit(
         cls,
         x: Any,
-        estimator: Estimator | None = None,
+        estimator: Method = None,
         *,
         margins: Mapping[Any, Any] | None = None,
         weights: Any = None,
         nan_policy: str = "raise",
+        censored: Any = None,
+        tails: str | Mapping[Any, str | None] | None = None,
+        bounds: Mapping[Any, Bounds] | None = None,
     ) -> "Joint":
-        """Fit the copula to the ranks of a table, and an `EmpiricalMargin` to each column.
+        """Fit the copula to the ranks of a table, and a margin to each column.
 
-        `margins` gives some columns, by name or else by position, a distribution of your own. The
-        other arguments and the errors are those of `jaxcop.fit`.
+        Args:
+            x: `(n, d)`: whatever `jaxcop.fit` takes. Columns may also be constant, or hold strings
+                or unordered categories. The copula leaves the constant ones out.
+            estimator: As in `fit`. Outside `jit`, the default also lets the density jump between
+                categories, so that combinations that never occur stay rare.
+            margins: For some columns, by name or else by position, a distribution of your own, or
+                a SciPy family such as `stats.gamma` to fit by maximum likelihood. The others get an
+                `EmpiricalMargin`.
+            weights: `(n,)` frequencies.
+            nan_policy: `"raise"`, `"omit"`, or `"keep"` to use what a row with gaps still holds.
+            censored: As in `fit`. The margins allow for it too.
+            tails: `"pareto"` gives the empirical margins tails that go on past the sample's
+                extremes. A dict chooses by column.
+            bounds: For some columns `(lower, upper)`, with `None` for an open side. Pareto tails
+                and fitted families keep within them.
+
+        Returns:
+            The model. Under `jit` or `vmap`, faulty data give one that is all NaN.
+
+        Raises:
+            ValueError: For the faults that `fit` refuses, and for text that holds numbers, dates
+                or identifiers, naming the column and the fix.
+
+        Example:
+            >>> x = np.random.default_rng(0).normal(size=(2, 500))
+            >>> table = {"loss": np.exp(x[0]), "line": np.where(x[0] > x[1], "fire", "motor")}
+            >>> series = jc.Series(jc.Legendre(2), valid=False)
+            >>> bounds = {"loss": (0, None)}
+            >>> joint = jc.models.Joint.fit(table, series, tails="pareto", bounds=bounds)
+            >>> print(np.isfinite(joint.logpdf({"loss": 1000.0, "line": "fire"})))
+            True
         """
-        names, columns = None, None
-        if is_concrete(x):
-            keys, columns = zip(*split_columns(x), strict=True)
-            names = None if _names(x) is None else keys
-        elif isinstance(x, Mapping):
-            names, columns = tuple(x), tuple(x.values())
-            x = jnp.stack(columns, axis=1, dtype=float_dtype(*columns))
-        data = read(x, weights, nan_policy)
-        keys, own = names or tuple(range(data.shape[1])), dict(margins or {})
-        if len(set(keys)) < len(keys):
-            raise ValueError(f"The columns need different names, but they are {list(keys)}.")
-        _check_names(own, keys)
-        laws = {
-            key: own[key] if key in own else from_column(data, k, columns and columns[k])
-            for k, key in enumerate(keys)
-        }
-        copula = fit(x, estimator, weights=weights, nan_policy=nan_policy).copula
-        return cls(copula, laws if names else list(laws.values()))
+        table = read_table(x, weights, nan_policy, censored)
+        laws = fit_margins(table, margins, tails, bounds)
+        for key, margin in zip(table.keys, laws, strict=True):
+            law.check_margin(margin, key)
+        named = dict(zip(table.keys, laws, strict=True)) if table.named else laws
+        return cls(fit_copula(table, estimator), named)._with_layout(table.layout)
 
     @property
     def dim(self) -> int:
-        """The number of variables."""
+        """The number of columns."""
         return len(self.margins)
 
     def logpdf(self, x: Any) -> Array:
@@ -109,16 +144,12 @@ class Joint:
         """
         columns = self._columns(x)
         lower, upper = self._box(columns)
-        terms = self._stack(list(map(law.log_density, self.margins, columns)))
-        if not any(map(law.may_have_atoms, self.margins)) or _all_equal(lower, upper):
-            return _total(self.copula.logpdf(upper), terms)
-        if isinstance(self.copula, AbstractCopula):
-            return _total(self.copula._box_logpdf(lower, upper), terms)
-        if is_concrete(lower, upper):
-            self._require_matrix("The density at an atom")
-        return jnp.where(
-            (lower < upper).any(axis=-1), jnp.nan, _total(self.copula.logpdf(upper), terms)
-        )
+        terms = [self._in_column(k, law.log_density, x) for k, x in enumerate(columns)]
+        if any(map(law.may_have_atoms, self.margins)) and not _are_points(lower, upper):
+            log_copula = sklar.log_box_density(self.copula, lower, upper, self._unbounded)
+        else:
+            log_copula = self.copula._tail_logpdf(*upper)
+        return sklar.total(log_copula, sklar.stack(terms, self.copula._dtype))
 
     def pdf(self, x: Any) -> Array:
         """The exponential of `logpdf`."""
@@ -126,152 +157,266 @@ class Joint:
 
     def cdf(self, x: Any) -> Array:
         """`P(X ≤ x)`, as `(...)`."""
-        return self.copula.cdf(self._box(self._columns(x))[1])
+        columns = self._columns(x)
+        probability = self.copula.cdf(self._box(columns)[1].below)
+        for k in self._idle:
+            reached = jnp.asarray(self._in_column(k, law.sides, columns[k])[1], probability.dtype)
+            probability = jnp.multiply(*jnp.broadcast_arrays(probability, reached))
+        return probability
 
-    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Any:
-        """New rows in the data's units; each column has this `shape`."""
-        return self._rows(self.copula.sample(key, shape), {})
+    def sample(self, key: Array, shape: int | Sequence[int] = (), *, as_frame: bool = False) -> Any:
+        """New rows in the data's units.
+
+        Args:
+            key: A random key.
+            shape: The shape of each column.
+            as_frame: Whether to return the kind of frame that was fitted, with its types, time
+                zones and categories. A model that knows of no frame gives one of pandas.
+
+        Returns:
+            A dict of columns; a frame; or for a model without names, `(*shape, d)`.
+
+        Raises:
+            ValueError: For `as_frame` under `jit` or `vmap`, or with a shape of several axes.
+        """
+        return self._rows(self.copula.sample(key, shape), None, {}, as_frame)
 
     def conditional_sample(
-        self, key: Array, given: Mapping[Any, Any], shape: int | Sequence[int] = ()
+        self,
+        key: Array,
+        given: Mapping[Any, Any],
+        shape: int | Sequence[int] = (),
+        *,
+        as_frame: bool = False,
     ) -> Any:
-        """Whole rows given some of the columns, as `Copula.conditional_sample` but in their units.
+        """Whole rows given some of the columns, as the copula's method but in their units.
 
-        `given` maps names, or positions if there are none, to values or to ranges
-        `slice(lower, upper)`, both ends included. A value beyond a margin's support acts as its
-        nearest end. A range of probability zero raises a `ValueError`, or under a trace gives NaN.
+        Args:
+            key: A random key.
+            given: For each known column, by name or else by position, its values or a range
+                `slice(lower, upper)` with both ends included. Arrays broadcast to `(...)`.
+            shape: The number of draws for each condition.
+            as_frame: As in `sample`.
+
+        Returns:
+            Rows as from `sample`, with columns of shape `(*shape, ...)`.
+
+        Raises:
+            ValueError: For a value outside its margin's support, such as a category that never
+                occurred, and for a range of probability zero. Under a trace that row is NaN.
         """
-        condition = self._uniform(given)
-        return self._rows(self.copula.conditional_sample(key, condition, shape), given)
+        conditions, ok = self._conditions(given)
+        levels = sklar.conditional_sample(self.copula, key, conditions, shape, self._unbounded)
+        return self._rows(*_unless(ok, levels), given, as_frame)
 
-    def conditional_quantile(self, q: Any, given: Mapping[Any, Any]) -> Any:
-        """The q-quantile of each column, `given` some of them as in `conditional_sample`."""
-        condition = self._uniform(given)
-        return self._rows(self.copula.conditional_quantile(q, condition), given)
+    def conditional_quantile(
+        self, q: Any, given: Mapping[Any, Any], *, as_frame: bool = False
+    ) -> Any:
+        """The q-quantile of each column, `given` some of them as in `conditional_sample`.
+
+        Labels that have no order are ranked as their margin lists them.
+        """
+        conditions, ok = self._conditions(given)
+        levels = sklar.conditional_quantile(self.copula, q, conditions, self._unbounded)
+        return self._rows(*_unless(ok, levels), given, as_frame)
+
+    def fill(self, x: Any, key: Array | None = None) -> Any:
+        """A copy of a table with its gaps filled, each row given all that it holds.
+
+        Args:
+            x: `(n, d)` rows with gaps anywhere: a frame, a dict of columns or an array. Other
+                columns than the model's, and a pandas index, are kept.
+            key: With a key, a row's gaps are one draw from their joint conditional law, so several
+                keys give a multiple imputation. Without, each gap gets its conditional median, and
+                a label that has no order gets its likeliest value.
+
+        Returns:
+            The same kind of table with the same types. Known values are untouched.
+
+        Raises:
+            ValueError: For an unknown label. A known number outside its margin's support acts as
+                the nearest one inside, with a warning.
+
+        Example:
+            >>> from scipy import stats
+            >>> joint = jc.models.Joint(jc.reference.Gaussian(0.5), [stats.norm(), stats.norm()])
+            >>> print(joint.fill(np.array([[2.0, np.nan], [np.nan, -1.0]])).round(3))
+            [[ 2.   1. ]
+             [-0.5 -1. ]]
+        """
+        x = collect(x)
+        columns = self._columns(x)
+        if any(np.ndim(column) != 1 for column in columns):
+            raise ValueError("fill takes a table of shape (n, d). For more axes, use jax.vmap.")
+        gaps, values = fill_gaps(self, columns, key)
+        if not is_concrete(columns, values):
+            filled = [
+                jnp.where(gap, new, jnp.asarray(old, new.dtype))
+                for gap, new, old in zip(gaps, values, columns, strict=True)
+            ]
+            named = isinstance(x, Mapping)
+            return {**x, **dict(zip(self._keys, filled, strict=True))} if named else _array(filled)
+        found = named_columns(x)
+        keys = self.names or [name for name, _ in found or ()] or self._keys
+        patched = {
+            keys[k]: patch(columns[k], gaps[k], values[k][gaps[k]], self._layout_of([k]))
+            for k in range(self.dim)
+            if gaps[k].any()
+        }
+        if found is not None:
+            return with_columns(x, patched)
+        array = np.array(np.ma.getdata(as_array(x)))
+        for k, name in enumerate(keys):
+            array[:, k] = patched.get(name, array[:, k])
+        return array
 
     def margin(self, *names: Any) -> "Joint":
         """The joint distribution of two or more of the columns, in the order given."""
-        self._require_matrix("margin")
-        _check_names(names, self._keys)
-        axes = [self._keys.index(name) for name in names]
-        laws = [self.margins[axis] for axis in axes]
-        return Joint(
-            self.copula.margin(*axes), dict(zip(names, laws, strict=True)) if self.names else laws
+        check_names(names, self._keys)
+        kept = [self._keys.index(name) for name in names]
+        axes = [self._axes.index(k) for k in kept if k not in self._idle]
+        idle = tuple(place for place, k in enumerate(kept) if k in self._idle)
+        if len(axes) < 2 <= len(set(kept)) == len(kept):
+            copula, idle = independence(self.copula._dtype), idle[2 - len(axes) :]
+        else:
+            copula = self.copula.margin(*axes)
+        return assemble(
+            Joint,
+            copula=copula,
+            margins=tuple(self.margins[k] for k in kept),
+            names=names if self.names else None,
+            _idle=idle,
+            _layout=self._layout_of(kept),
         )
 
     def __repr__(self) -> str:
-        lines = [repr(self.copula), *map("{!r}: {!r}".format, self._keys, self.margins)]
-        return "Joint(\n" + "".join(f"    {line},\n" for line in lines) + ")"
+        margins = map("{!r}: {}".format, self._keys, map(describe, self.margins))
+        return (
+            "Joint(\n" + "".join(f"    {line},\n" for line in [repr(self.copula), *margins]) + ")"
+        )
 
     @property
     def _keys(self) -> tuple[Any, ...]:
         return self.names or tuple(range(self.dim))
 
     @property
-    def _dtype(self) -> np.dtype:
-        return float_dtype(*jax.tree.leaves(self.copula))
+    def _axes(self) -> list[int]:
+        """For each variable of the copula, the position of its column."""
+        return [k for k in range(self.dim) if k not in self._idle]
 
-    def _require_matrix(self, task: str) -> None:
-        if not isinstance(self.copula, AbstractCopula):
-            raise ValueError(
-                f"{task} needs a Copula or a FactorCopula, not {type(self.copula).__name__}. "
-                "Approximate it by one first."
-            )
+    @property
+    def _unbounded(self) -> bool:
+        return any(map(law.may_be_unbounded, self.margins))
+
+    def _with_layout(self, layout: Layout | None) -> "Joint":
+        return assemble(Joint, **vars(self) | {"_layout": layout})
+
+    def _layout_of(self, columns: Sequence[int]) -> Layout | None:
+        layout = self._layout
+        return layout and Layout(layout.library, tuple(layout.types[k] for k in columns))
 
     def _columns(self, x: Any) -> list[Any]:
-        if self.names and (present := _names(x)) is not None:
+        found = named_columns(x)
+        if self.names and found is not None:
+            present = dict(found)
             if absent := [name for name in self.names if name not in present]:
                 raise ValueError(
                     f"The columns {absent} are missing. The model needs {list(self.names)}."
                 )
-            return [x[name] for name in self.names]
+            return [present[name] for name in self.names]
         if isinstance(x, Mapping):
             raise ValueError("This model has no column names. Pass an array of shape (..., d).")
+        if found is not None and len(found) == self.dim:
+            return [series for _, series in found]
+        if self.names and hasattr(x, "keys"):  # One row of a pandas frame.
+            return self._columns(dict(x))
         if not isinstance(x, jax.Array):
             mixed = object if isinstance(x, list | tuple) else None
-            x = np.asarray(x, mixed) if is_concrete(x) else jnp.asarray(x)
+            x = np.asanyarray(x, mixed) if is_concrete(x) else jnp.asarray(x)
+            x = np.asarray(x) if isinstance(x, np.matrix) else x
         if x.shape[-1:] != (self.dim,):
             raise ValueError(f"Rows must have shape (..., {self.dim}), but got {x.shape}.")
         return [x[..., k] for k in range(self.dim)]
 
-    def _stack(self, columns: Sequence[Any]) -> Any:
-        xp = np if is_concrete(columns) else jnp
-        return xp.stack(xp.broadcast_arrays(*(xp.asarray(x, self._dtype) for x in columns)), -1)
-
-    def _box(self, columns: list[Any]) -> tuple[Any, Any]:
-        lower, upper = zip(*map(self._sides, range(self.dim), columns), strict=True)
-        return self._stack(lower), self._stack(upper)
-
-    def _sides(self, axis: int, x: Any) -> tuple[Any, Any]:
+    def _in_column(self, k: int, fn: Any, *args: Any) -> Any:
+        """`fn(margin, *args)`, with the column named in any error."""
         try:
-            return law.sides(self.margins[axis], x)
+            return fn(self.margins[k], *args)
         except ValueError as error:
-            raise ValueError(f"In column {self._keys[axis]!r}: {error}") from error
+            raise ValueError(f"In column {self._keys[k]!r}: {error}") from error
 
-    def _uniform(self, given: Mapping[Any, Any]) -> dict[int, Any]:
-        """A condition on the copula's scale."""
-        self._require_matrix("Conditioning")
+    def _box(self, columns: list[Any]) -> tuple[Level, Level]:
+        lower, upper = zip(
+            *(self._in_column(k, law.ends, columns[k]) for k in self._axes), strict=True
+        )
+        dtype = self.copula._dtype
+        return sklar.stack_levels(lower, dtype), sklar.stack_levels(upper, dtype)
+
+    def _conditions(self, given: Mapping[Any, Any]) -> tuple[list[sklar.Condition], list[Any]]:
+        """A condition on the copula's scale, and the traced verdicts on the idle columns."""
         if not isinstance(given, Mapping):
             raise ValueError(
                 f"given must be a dict of values by column, not {type(given).__name__}."
             )
-        _check_names(given, self._keys)
-        axes = map(self._keys.index, given)
-        return {axis: self._side(axis, x) for axis, x in zip(axes, given.values(), strict=True)}
+        check_names(given, self._keys)
+        known = {
+            k: self._in_column(k, read_condition, given[key], self.copula._dtype)
+            for k, key in enumerate(self._keys)
+            if key in given
+        }
+        verdicts = [known[k].upper.below >= 0 for k in self._idle if k in known]
+        return [known.get(k, sklar.UNKNOWN) for k in self._axes], verdicts
 
-    def _side(self, axis: int, x: Any) -> Any:
-        if not isinstance(x, slice):
-            ends = self._stack(self._sides(axis, x))
-            atoms = law.may_have_atoms(self.margins[axis])
-            return slice(ends[..., 0], ends[..., 1]) if atoms else ends[..., 1]
-        lower = 0.0 if x.start is None else self._sides(axis, x.start)[0]
-        upper = 1.0 if x.stop is None else self._sides(axis, x.stop)[1]
-        ends = self._stack([lower, upper])
-        xp, lower, upper = namespace(ends), ends[..., 0], ends[..., 1]
-        if is_concrete(ends) and np.any(lower >= upper):
-            raise ValueError(
-                f"The range {x} of {self._keys[axis]!r} has probability zero. Widen it."
-            )
-        # On an end itself, or a rounding beyond it, lies the neighbouring atom.
-        inset = xp.where(
-            lower < upper, xp.minimum(2 * eps(ends) * upper, (upper - lower) / 4), np.nan
-        )
-        return slice(lower + inset * xp.sign(lower), upper - inset * xp.sign(1 - upper), x.step)
-
-    def _rows(self, u: Any, given: Mapping[Any, Any]) -> Any:
+    def _values(self, u: Any, complement: Any, given: Mapping[Any, Any]) -> list[Any]:
         """Points of the cube in the data's units, with the given values put back as they came."""
-        u = np.asarray(u) if is_concrete(u) else u
-        columns = [
-            law.repeat(margin, given[key], u[..., k])
-            if key in given and not isinstance(given[key], slice)
-            else law.quantile(margin, u[..., k])
-            for k, (key, margin) in enumerate(zip(self._keys, self.margins, strict=True))
-        ]
+        if is_concrete(u, complement):
+            u, complement = jax.tree.map(np.asarray, (u, complement))
+
+        def column(k: int, key: Any, margin: Any) -> Any:
+            # A constant is its own quantile at any level.
+            axis = self._axes.index(k) if k in self._axes else 0
+            if key in given and not isinstance(given[key], slice):
+                return law.repeat(margin, given[key], u[..., axis])
+            above = None if complement is None else complement[..., axis]
+            return law.quantile(margin, u[..., axis], above)
+
+        return list(map(column, range(self.dim), self._keys, self.margins))
+
+    def _rows(self, u: Any, complement: Any, given: Mapping[Any, Any], as_frame: bool) -> Any:
+        columns = self._values(u, complement, given)
+        if as_frame:
+            if not is_concrete(columns) or u.ndim > 2:
+                raise ValueError(
+                    "A frame has one axis of rows, and cannot be made under jit or vmap. Call this "
+                    "outside them with a single number of rows, or leave out as_frame."
+                )
+            layout = self._layout or Layout("pandas", (Type(),) * self.dim)
+            return layout.write(dict(zip(self._keys, map(np.ravel, columns), strict=True)))
         if self.names:
-            return dict(zip(self.names, columns, strict=True))
-        if not is_concrete(columns):
-            return jnp.stack(columns, axis=-1, dtype=float_dtype(*columns))
-        numeric = all(column.dtype.kind in "biuf" for column in columns)
-        same = len({column.dtype for column in columns}) == 1
-        return np.stack(columns if numeric or same else [x.astype(object) for x in columns], -1)
+            return dict(zip(self.names, map(portable, columns), strict=True))
+        return _array(columns)
 
 
-def _names(x: Any) -> Any:
-    """The column names of a frame, a dict or a structured array; otherwise `None`."""
-    if hasattr(x, "keys"):
-        return x.keys()
-    return getattr(x, "columns", getattr(getattr(x, "dtype", None), "names", None))
+def _array(columns: Sequence[Any]) -> Any:
+    if not is_concrete(columns):
+        return jnp.stack(columns, axis=-1, dtype=float_dtype(*columns))
+    numeric = all(column.dtype.kind in "biuf" for column in columns)
+    same = len({column.dtype for column in columns}) == 1
+    return np.stack(columns if numeric or same else [x.astype(object) for x in columns], -1)
 
 
-def _check_names(names: Any, known: tuple[Any, ...]) -> None:
-    if unknown := [name for name in names if name not in known]:
-        raise ValueError(f"There is no column {unknown[0]!r}. The columns are {list(known)}.")
+def _are_points(lower: Level, upper: Level) -> bool:
+    if not is_concrete(lower, upper):
+        return False
+    return not np.any((lower.below < upper.below) | (lower.above > upper.above))
 
 
-def _all_equal(lower: Any, upper: Any) -> bool:
-    return is_concrete(lower, upper) and not np.any(lower < upper)
+def _unless(verdicts: Sequence[Any], levels: Any) -> Any:
+    """`levels`, with NaN in the rows that fail a verdict."""
 
+    def spoil(u: Array) -> Array:
+        for ok in verdicts:
+            u = jnp.where(*jnp.broadcast_arrays(ok[..., None], u), jnp.nan)
+        return u
 
-@jax.jit
-def _total(log_copula: Array, log_margins: Array) -> Array:
-    return log_copula + log_margins.sum(axis=-1).astype(log_copula.dtype)
+    return jax.tree.map(spoil, levels)

@@ -1,7 +1,7 @@
 """One way to call every margin: jaxcop's, NumPyro's, SciPy's or the user's."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,14 +9,26 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcop._util.arrays import as_float, divide, is_concrete, namespace
-from jaxcop._util.derivatives import with_value
+from jaxcop._util.derivatives import sparse_jvp
 from jaxcop.models._empirical import EmpiricalMargin
+from jaxcop.models._scipy import is_family
+from jaxcop.models._survival import split, unexpanded
+from jaxcop.models._units import Units, is_series
 
 _CDF = ("cdf",)
 _QUANTILE = ("quantile", "icdf", "ppf")
+_SURVIVAL = ("sf", "ccdf")
+_UPPER_QUANTILE = ("isf", "iccdf")
 _LOG_DENSITY = ("logpdf", "log_prob", "logpmf")
 # Its square is still a float32.
 _FARTHEST = 1e18
+
+
+class Level(NamedTuple):
+    """A probability and its complement. Near 1, only the complement keeps the digits."""
+
+    below: Any
+    above: Any
 
 
 class Unimplemented(ValueError):
@@ -25,8 +37,15 @@ class Unimplemented(ValueError):
 
 def check_margin(margin: Any, name: Any) -> Any:
     """`margin`, if it has the methods of a distribution."""
+    if is_family(margin) or isinstance(margin, type):
+        family = getattr(margin, "__name__", None) or f"stats.{margin.name}"
+        raise ValueError(
+            f"The margin of {name!r} is the family {family}, not a distribution. Give it its "
+            f"parameters, as in {family}(...). Joint.fit can estimate those of a SciPy family such "
+            f"as stats.norm: pass margins={{{name!r}: family}}."
+        )
     for names in (_CDF, _QUANTILE, _LOG_DENSITY):
-        if not any(callable(getattr(margin, method, None)) for method in names):
+        if not _has(margin, names):
             raise ValueError(
                 f"The margin of {name!r} needs a method {' or '.join(names)}, but "
                 f"{type(margin).__name__} has none. Use a NumPyro or SciPy distribution, or "
@@ -40,26 +59,62 @@ def may_have_atoms(margin: Any) -> bool:
     return isinstance(margin, EmpiricalMargin) or _counts(margin)
 
 
-def sides(margin: Any, x: Any) -> tuple[Any, Any]:
+def is_constant(margin: Any) -> bool:
+    """Whether a margin is known, outside a trace, to have a single value."""
+    if not isinstance(margin, EmpiricalMargin) or not is_concrete(margin):
+        return False
+    return bool(np.all(margin.knots[..., 0] == margin.knots[..., -1]))
+
+
+def may_be_unbounded(margin: Any) -> bool:
+    """Whether a margin can tell apart levels that differ from 1 by less than a rounding error."""
+    return not isinstance(margin, EmpiricalMargin) or margin.tails is not None
+
+
+def ends(margin: Any, x: Any) -> tuple[Level, Level]:
     """`P(X < x)` and `P(X ≤ x)`."""
     if isinstance(margin, EmpiricalMargin):
-        return margin._sides(x)
+        lower, upper = margin._sides(x)
+        return Level(*lower), Level(*upper)
     x = _numbers(x)
     if not _counts(margin):
-        return (_cdf(margin, x),) * 2
+        return (_level(margin, x),) * 2
     xp = namespace(x)
-    return _cdf(margin, xp.ceil(x) - 1), _cdf(margin, xp.floor(x))
+    return _level(margin, xp.ceil(x) - 1), _level(margin, xp.floor(x))
 
 
-def quantile(margin: Any, u: Any) -> Any:
-    """The quantiles at levels `u`: a NumPy array unless they are traced."""
-    try:
+def sides(margin: Any, x: Any) -> tuple[Any, Any]:
+    """`ends` without the complements."""
+    lower, upper = ends(margin, x)
+    return lower.below, upper.below
+
+
+def impossible(margin: Any, x: Any) -> Any:
+    """Whether x lies outside the support. A missing value does not."""
+    if isinstance(margin, EmpiricalMargin) and margin.units.rounded:
+        # Floats that happen to be whole may stand for a measure that is not.
+        x = margin.units.encode(x)
+        return margin._log_density(x.round()) == -np.inf
+    return log_density(margin, x) == -np.inf
+
+
+def quantile(margin: Any, u: Any, complement: Any = None) -> Any:
+    """The quantiles at levels `u`: a NumPy array unless they are traced.
+
+    Args:
+        margin: Any margin.
+        u: The levels.
+        complement: `1 − u`, if it is known to more digits than u holds.
+    """
+    if isinstance(margin, EmpiricalMargin):
+        x = margin._quantile(u, complement)
+    elif _support(margin) is not None:
+        x = _numpyro_quantile(unexpanded(margin), u, complement)
+    else:
         x = _call(margin, _QUANTILE, u)
-    except (ImportError, Unimplemented):
-        # NumPyro leaves out many quantile functions, or takes them from another package.
-        if _support(margin) is None:
-            raise
-        x = _search(margin, as_float(u, *jax.tree.leaves(margin)))
+        if complement is not None and _has(margin, _UPPER_QUANTILE):
+            xp = np if is_concrete(x) else jnp
+            x = xp.where(u > 0.5, _call(margin, _UPPER_QUANTILE, complement), x)
     return np.asarray(x) if is_concrete(x) else x
 
 
@@ -71,7 +126,8 @@ def log_density(margin: Any, x: Any) -> Any:
     names = ("logpmf", *_LOG_DENSITY) if _counts(margin) else _LOG_DENSITY
     if (support := _support(margin)) is None:
         return _call(margin, names, x)
-    inside = support(x)
+    x = jnp.asarray(x)
+    inside = support(x) & jnp.isfinite(x)
     value = _call(margin, names, jnp.where(inside, x, support.feasible_like(x)))
     return jnp.where(inside, value, jnp.where(jnp.isnan(x), jnp.nan, -jnp.inf))
 
@@ -86,30 +142,73 @@ def repeat(margin: Any, x: Any, like: Any) -> Any:
     return margin.units.decode(column) if ours else column
 
 
-@jax.jit
-def _search(margin: Any, u: Array) -> Array:
+def _numpyro_quantile(margin: Any, u: Any, complement: Any) -> Array:
+    u = as_float(u, *jax.tree.leaves(margin))
+    above = 1 - u if complement is None else jnp.asarray(complement, u.dtype)
+    try:
+        # A level that rounds to 1 would put an infinity into the gradient.
+        rough = jnp.zeros(u.shape, bool) if complement is None else (u > 0.5) & (1 - u != above)
+        x = _call(margin, _QUANTILE, jnp.where(rough, 0.5, u))
+    except (ImportError, Unimplemented):
+        # NumPyro leaves out many quantile functions, or takes them from another package.
+        return _compiled_search(margin, u, above)
+    if complement is None or (is_concrete(rough) and not rough.any()):
+        return x
+    if is_concrete(rough):
+        return jnp.where(rough, _compiled_search(margin, u, above).astype(x.dtype), x)
+    searched = lax.cond(
+        rough.any(), _compiled_search, lambda *_: jnp.zeros(x.shape, u.dtype), margin, u, above
+    )
+    return jnp.where(rough, searched.astype(x.dtype), x)
+
+
+@jax.custom_jvp
+def _search(margin: Any, u: Array, above: Array) -> Array:
     """The least x with `F(x) ≥ u`, by bisecting the integers that order the floats."""
     bits = np.dtype(f"int{8 * u.dtype.itemsize}")
+    shape = jax.eval_shape(_shortfall, margin, u, above, u).shape
+    u, above = jnp.broadcast_to(u, shape), jnp.broadcast_to(above, shape)
 
     def number(key: Array) -> Array:
         x = lax.bitcast_convert_type(jnp.abs(key), u.dtype)
         return jnp.where(key < 0, -x, x)
 
-    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = ends
+    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
         middle = (low >> 1) + (high >> 1) + (low & high & 1)
-        short = sides(margin, number(middle))[1] < u
+        short = _shortfall(margin, u, above, number(middle)) > 0
         return jnp.where(short, middle, low), jnp.where(short, high, middle)
 
-    far = jnp.full(u.shape, np.array(_FARTHEST, u.dtype).view(bits))
+    far = jnp.full(shape, np.array(_FARTHEST, u.dtype).view(bits))
     x = number(lax.fori_loop(0, 8 * bits.itemsize, halve, (-far, far))[1])
-    x = jnp.maximum(x, jnp.asarray(getattr(_support(margin), "lower_bound", -np.inf), x.dtype))
-    x = lax.stop_gradient(jnp.where(jnp.isnan(u), jnp.nan, x))
+    x = jnp.maximum(x, _bound(margin, "lower_bound", x))
+    return jnp.where(jnp.isnan(u), jnp.nan, jnp.round(x) if _counts(margin) else x)
+
+
+def _search_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # This differentiates F(x) = u, not the search. It calls the search, so it serves every order.
+    x, margin = _search(*primals), primals[0]
     if _counts(margin):
-        return jnp.round(x)
-    # Differentiate F(x) = u, not the search.
-    slope = lax.stop_gradient(jnp.exp(log_density(margin, x)))
-    return with_value(divide(u - _cdf(margin, x), slope), x)
+        return x, jnp.zeros_like(x)
+    change = sparse_jvp(lambda *args: _shortfall(*args, x), primals, tangents)
+    return x, change * divide(jnp.ones_like(x), jnp.exp(log_density(margin, x)).astype(x.dtype))
+
+
+_search.defjvp(_search_jvp, symbolic_zeros=True)
+_compiled_search = jax.jit(_search)
+
+
+def _shortfall(margin: Any, u: Array, above: Array, x: Array) -> Array:
+    """`u − F(x)`, from the nearer tail."""
+    level = ends(margin, x)[1]
+    return jnp.where(u > 0.5, level.above.astype(u.dtype) - above, u - level.below.astype(u.dtype))
+
+
+def _bound(margin: Any, name: str, like: Array) -> Array:
+    """An end of a NumPyro distribution's support."""
+    end = getattr(_support(margin), name, np.inf if name == "upper_bound" else -np.inf)
+    end = jnp.asarray(end, like.dtype)
+    return jnp.broadcast_to(end, jnp.broadcast_shapes(end.shape, like.shape))
 
 
 def _support(margin: Any) -> Any:
@@ -129,13 +228,26 @@ def _counts(margin: Any) -> bool:
     )
 
 
-def _cdf(margin: Any, x: Any) -> Any:
+def _level(margin: Any, x: Any) -> Level:
     if (support := _support(margin)) is None:
-        return _call(margin, _CDF, x)
-    below = x < getattr(support, "lower_bound", -np.inf)
-    above = x > getattr(support, "upper_bound", np.inf)
-    value = _call(margin, _CDF, jnp.where(below | above, support.feasible_like(x), x))
-    return jnp.where(below, 0, jnp.where(above, 1, value))
+        below = _call(margin, _CDF, x)
+        return Level(below, _call(margin, _SURVIVAL, x) if _has(margin, _SURVIVAL) else 1 - below)
+    x = jnp.asarray(x)
+    low, high = _bound(margin, "lower_bound", x), _bound(margin, "upper_bound", x)
+    # A continuous law has nothing on its ends, where its formula may have no derivative.
+    under, over = (x < low) | (x == -np.inf) if _counts(margin) else x <= low, x >= high
+    try:
+        below, above = split(margin, jnp.where(under | over, support.feasible_like(x), x))
+    except NotImplementedError as error:
+        raise _unimplemented(margin, "cdf") from error
+    return Level(
+        jnp.where(under, 0, jnp.where(over, 1, below)),
+        jnp.where(under, 1, jnp.where(over, 0, above)),
+    )
+
+
+def _has(margin: Any, names: Sequence[str]) -> bool:
+    return any(callable(getattr(margin, name, None)) for name in names)
 
 
 def _call(margin: Any, names: Sequence[str], x: Any) -> Any:
@@ -148,14 +260,20 @@ def _call(margin: Any, names: Sequence[str], x: Any) -> Any:
             "or grad. Call the model outside them, or use a NumPyro distribution."
         ) from error
     except NotImplementedError as error:
-        raise Unimplemented(
-            f"{type(margin).__name__} does not implement {name}. Use another margin, such as "
-            "SciPy's version of it."
-        ) from error
+        raise _unimplemented(margin, name) from error
+
+
+def _unimplemented(margin: Any, name: str) -> Unimplemented:
+    return Unimplemented(
+        f"{type(margin).__name__} does not implement {name}. Use another margin, such as SciPy's "
+        "version of it."
+    )
 
 
 def _numbers(x: Any) -> Any:
     if not is_concrete(x):
         return as_float(x)
+    if is_series(x) or np.ma.is_masked(x) or np.asarray(x).dtype == object:
+        return Units("float64").encode(x)
     x = np.asarray(x)
     return x if x.dtype.kind == "f" else x.astype(float)

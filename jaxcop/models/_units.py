@@ -1,18 +1,22 @@
 """Translate between a column's own values and the plain floats that a margin computes with."""
 
+import numbers
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcop._data.table import categories, read_column, time_dtype
+from jaxcop._data.columns import Content, is_missing, library, read_content
 from jaxcop._util.arrays import float_dtype, is_concrete, namespace
 from jaxcop._util.pytree import options
+from jaxcop.models._clock import are_local_dates, to_utc, wall_dates
 
 # An origin is a reason to recompile, so it is kept for values that float32 would blur.
 _LARGE_INTEGER = 2**20
 _LARGE_OFFSET = 2**12
+# The labels that an error lists.
+_MOST_LISTED = 20
 
 
 @options
@@ -23,50 +27,73 @@ class Units:
 
     Attributes:
         dtype: The name of the NumPy dtype of the values, or of the categories' codes.
+        ordered: Whether the order of the labels is the user's.
+        rounded: Whether x is whole although the dtype is a float.
+        zone: For local dates, the time zone on whose clocks the ticks are counted.
     """
 
     dtype: str
     origin: int | float = 0
     step: int = 1
     labels: tuple[Any, ...] | None = None
+    ordered: bool = True
+    rounded: bool = False
+    zone: str | None = None
 
     @classmethod
-    def of(cls, series: Any, values: np.ndarray) -> "Units":
-        """The units of a concrete `series`, whose usable `values` are from `read_column`."""
-        if (labels := categories(series)) is not None:
-            return cls("int64", labels=labels)
-        _check_integers(series)
-        name = (time_dtype(series) or values.dtype).name
-        low, high = values.min().item(), values.max().item()
-        if values.dtype.kind == "f":
+    def of(cls, content: Content, used: np.ndarray) -> tuple["Units", np.ndarray]:
+        """The units that suit the `used` rows of a column, and all its rows in those units."""
+        _require_exact(content)
+        values, zone = content.values, None
+        if content.labels is not None:
+            return cls("int64", labels=content.labels, ordered=content.ordered), 1.0 * values
+        if content.zone and are_local_dates(values[used].view(content.time), content.zone):
+            zone = content.zone
+            values = wall_dates(values.view(content.time), zone).view(np.int64)
+        name, seen = (content.time or values.dtype).name, values[used]
+        low, high = seen.min().item(), seen.max().item()
+        floats = values.dtype.kind == "f"
+        # Beyond this size every float is whole, whatever it measures.
+        if floats and (np.any(seen % 1) or max(-low, high) >= 2 ** np.finfo(seen.dtype).nmant):
             # Differences of numbers this close to one another are exact.
             far = values.dtype == np.float64 and abs(low) > _LARGE_OFFSET * (high - low)
-            return cls(name, low if far else 0)
-        step = int(np.gcd.reduce(_distance(values, int(low))))
-        return cls(name, 0 if step == 1 and max(-low, high) < _LARGE_INTEGER else int(low), step)
+            units = cls(name, low if far else 0)
+        else:
+            steps = _distance(seen.astype(np.int64) if floats else seen, int(low))
+            step = int(np.gcd.reduce(steps)) or 1
+            origin = 0 if step == 1 and max(-low, high) < _LARGE_INTEGER else int(low)
+            units = cls(name, origin, step, rounded=floats, zone=zone)
+        return units, units.scale(np.where(used, values, seen[0]))
 
     @property
     def whole(self) -> bool:
         """Whether only whole x are possible."""
-        return np.dtype(self.dtype).kind != "f"
+        return self.rounded or np.dtype(self.dtype).kind != "f"
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The least and the greatest x that the dtype can hold."""
+        dtype = np.dtype(np.int64 if self._timed else self.dtype)
+        if not self.whole or dtype.kind == "b":
+            return -np.inf, np.inf
+        info = np.iinfo(np.int64 if self.rounded else dtype)
+        # Next to 2⁶³ a float rounds outwards, and the least integer is NaT.
+        margin = 2**12 if info.bits == 64 else 0
+        low, high = info.min + margin * (info.min < 0), info.max - margin
+        return float(-((self.origin - low) // self.step)), float((high - self.origin) // self.step)
 
     def native(self, x: Any) -> np.ndarray:
         """A user's concrete values as a NumPy array of this column's kind."""
         if isinstance(x, jax.Array) and (self.labels is not None or self._timed):
             return self.decode(self.encode(x))
         if self.labels is not None:
-            return np.asarray(x, object)
-        if not self._timed:
-            values, missing = _read(x)
-            values = np.where(missing, np.nan, values) if missing.any() else values
-            return values.astype(np.result_type(values, self.dtype))
-        if np.asarray(x).dtype.kind in "SU":
-            return np.asarray(x, self.dtype)
-        values, missing = _read(x)
-        unit = time_dtype(_flat(x))
-        if unit is None or unit.kind != np.dtype(self.dtype).kind:
-            raise ValueError(f"This column holds {self.dtype} times, but got {x!r}.")
-        return np.where(missing, np.array("NaT", unit), values.astype(unit)).astype(self.dtype)
+            return self._objects(x)
+        if self._timed:
+            return self._times(x)
+        content = _read(x)
+        values, missing = content.values, content.missing
+        values = np.where(missing, np.nan, values) if missing.any() else values
+        return values.astype(np.result_type(values, self.dtype))
 
     def encode(self, x: Any) -> Any:
         """Values as floats, NaN where they are missing: on the host in float64 unless traced."""
@@ -75,10 +102,11 @@ class Units:
         if isinstance(x, jax.Array):
             return self.scale(np.asarray(x))
         if self.labels is not None:
-            return np.vectorize(self._code, [float])(self.native(x))
-        values = self.native(x) if self._timed else None
-        ticks, missing = _read(x if values is None else values)
-        return np.where(missing, np.nan, self.scale(ticks))
+            return self._codes(self._objects(x))
+        if self._timed:
+            x = self._times(x) if self.zone is None else wall_dates(self._times(x), self.zone)
+        content = _read(x)
+        return np.where(content.missing, np.nan, self.scale(content.values))
 
     def decode(self, x: Any) -> Any:
         """The inverse of `encode`. Traced results are floats."""
@@ -91,6 +119,8 @@ class Units:
             return float(self.origin) + float(self.step) * x
         if not self.whole:
             return (self.origin + x).astype(self.dtype)
+        if self.rounded:
+            return (self.origin + self.step * np.round(x)).astype(self.dtype)
         if np.isnan(x).any():
             raise ValueError(
                 f"The result is NaN, which a column of {self.dtype} cannot hold. A given value is "
@@ -102,19 +132,45 @@ class Units:
         values = ticks.view(np.int64).astype(self.dtype)
         if self.labels is not None:
             values = np.fromiter(self.labels, object)[values]
-        return values.reshape(np.shape(x))
+        return (values if self.zone is None else to_utc(values, self.zone)).reshape(np.shape(x))
 
     @property
     def _timed(self) -> bool:
         return np.dtype(self.dtype).kind in "mM"
 
-    def _code(self, label: Any) -> float:
-        labels = self.labels or ()
-        if label is None or type(label).__name__ == "NAType" or label != label:
-            return np.nan
-        if label not in labels:
-            raise ValueError(f"{label!r} is not one of the categories {list(labels)}.")
-        return labels.index(label)
+    def _objects(self, x: Any) -> np.ndarray:
+        if isinstance(x, tuple) and x in (self.labels or ()):
+            return np.fromiter([x], object).reshape(())
+        if is_series(x):
+            return np.fromiter(x.to_pylist() if library(x) == "pyarrow" else x, object, len(x))
+        return np.where(x.mask, None, x.data) if np.ma.is_masked(x) else np.asarray(x, object)
+
+    def _codes(self, items: np.ndarray) -> np.ndarray:
+        places = {label: code for code, label in enumerate(self.labels or ())}
+        try:
+            codes = [np.nan if is_missing(item) else places[item] for item in items.flat]
+        except KeyError as error:
+            known = f"{list(places)[:_MOST_LISTED]}{'…' * (len(places) > _MOST_LISTED)}"
+            raise ValueError(f"{error.args[0]!r} is not one of the categories {known}.") from None
+        return np.array(codes, float).reshape(items.shape)
+
+    def _times(self, x: Any) -> np.ndarray:
+        """Times in UTC. For local dates, one that names no zone is read on the local clock."""
+        content = _read(x, labels=True)
+        if content.labels is not None:
+            times = np.array(content.labels, self.dtype)[content.values]
+        elif content.missing.all():
+            times = content.values.astype(np.int64).astype(self.dtype)
+        elif content.time is None or content.time.kind != np.dtype(self.dtype).kind:
+            raise ValueError(f"This column holds {self.dtype} times, but got {x!r}.")
+        else:
+            times = content.values.astype(content.time).astype(self.dtype)
+        times = np.where(content.missing, np.array("NaT", self.dtype), times)
+        if self.zone is None or content.zone is not None:
+            return times
+        # Draws come in UTC and name no zone, so a time that is a local date as UTC stays so.
+        wall = wall_dates(times, self.zone).view(np.int64)
+        return np.where(self.scale(wall) % 1 == 0, times, to_utc(times, self.zone))
 
     def scale(self, values: Any) -> Any:
         """`encode` for an array of numbers, codes or ticks."""
@@ -141,19 +197,26 @@ def _distance(values: np.ndarray, origin: int) -> np.ndarray:
     return np.where(values.ravel() < origin, -gap, gap).reshape(values.shape)
 
 
-def _check_integers(x: Any) -> None:
-    """`read_column` keeps only the order of Python integers that int64 cannot hold."""
-    array = np.asarray(x)
-    if array.dtype == object and any(isinstance(i, int) and abs(i) >= 2**63 for i in array.flat):
+def _require_exact(content: Content) -> None:
+    if not content.exact:
         raise ValueError("Integers beyond 2⁶³ have no margin here. Convert them to floats.")
 
 
-def _flat(x: Any) -> Any:
-    return x if np.ndim(x) == 1 else np.ravel(x)
+def is_series(x: Any) -> bool:
+    """Whether `x` is a column of a frame library."""
+    return library(x) in ("pandas", "polars", "pyarrow") and hasattr(x, "__len__")
 
 
-def _read(x: Any) -> tuple[np.ndarray, np.ndarray]:
-    """`read_column` for any shape."""
-    _check_integers(x)
-    column = read_column(getattr(x, "name", "x"), _flat(x))
-    return column.values.reshape(np.shape(x)), column.missing.reshape(np.shape(x))
+def _read(x: Any, labels: bool = False) -> Content:
+    """`read_content` for any shape. Text and categories are refused unless `labels`."""
+    flat = is_series(x) or np.ndim(x) == 1
+    content = read_content(getattr(x, "name", "x"), x if flat else np.ravel(x))
+    _require_exact(content)
+    if content.labels is not None and not labels:
+        if not all(isinstance(label, numbers.Real) for label in content.labels):
+            raise ValueError(f"This column holds numbers, but got {content.labels[0]!r}.")
+        content = content._replace(values=np.array(content.labels)[content.values])
+    shape = content.values.shape if flat else np.shape(x)
+    return content._replace(
+        values=content.values.reshape(shape), missing=content.missing.reshape(shape)
+    )

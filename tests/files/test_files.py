@@ -100,7 +100,7 @@ def test_code_is_refused_with_the_way_out_and_nothing_is_written(path):
     binned = EmpiricalMargin.fit(pd.cut(pd.Series([1, 2, 3, 4]), 2))
     faults = {
         r"bases\.Custom": jc.Copula(jnp.eye(2), (Mine(2),) * 2),
-        "attach the margins": Joint(pair(), [stats.norm()] * 2),
+        "attach the margins": Joint(pair(), [stats.rv_histogram(np.histogram([1, 2]))()] * 2),
         "labels with str": binned,
         "one copula, fit or model": [pair()],
         "single, valid": jax.tree.map(lambda x: np.ones(3), jc.reference.Clayton(2.0)),

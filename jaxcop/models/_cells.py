@@ -1,0 +1,266 @@
+"""Let a smooth tensor jump between categories, where the counts say that it should.
+
+A smooth density cannot be zero on one side of a step and large on the other, so it leaks into
+combinations of categories that never occur. The cure is a finer tensor, with knots at the steps,
+
+    B = smooth fit × Π ratios × margins.
+
+There is a table of ratios for each pair of axes of which one has steps, and one for all the
+discrete axes together. A continuous axis enters twice: by its stretches between jumps, and hat by
+hat. A ratio has a gamma prior of mean 1, as in Clayton & Kaldor (1987), mixed with a spike near 0
+for cells that cannot occur. The prior of each table is chosen by marginal likelihood. The tables
+are fitted by turns, with the rows shared among the cells by EM. The knots depend on the data, so
+all this runs on the host.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from functools import reduce
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import expit, gammaln, logit, ndtri
+
+from jaxcop._copula.interface import AbstractCopula
+from jaxcop._copula.tensor.copula import Copula
+from jaxcop._data.margins import to_sample
+from jaxcop._data.reading import Data
+from jaxcop._util.arrays import along, outer
+from jaxcop.admissibility._balance import balance
+from jaxcop.bases import Basis, Spline
+from jaxcop.bases._steps import Steps
+from jaxcop.models._empirical import EmpiricalMargin
+
+# The default tensor of eight variables has 1.7 million coefficients.
+_MOST_COEFFICIENTS = 2**21
+# An ordered column with more values than this is smooth enough as it is.
+_MOST_LEVELS = 32
+# Of a continuous column, the heaps and gaps that get knots.
+_MOST_JUMPS = 8
+# A gap is a stretch whose density is this far below that on both sides of it.
+_GAP_DEPTH = 10.0
+# A jump needs this many observations on each side, and a heap this many in it.
+_LEAST_ROWS = 10
+# The prior's strengths, in observations for each cell.
+_STRENGTHS = 2.0 ** np.arange(-4, 14)
+# The prior's chances that a cell cannot occur, and the mean ratio of such a cell.
+_SPIKES, _SPIKE_MEAN = (1e-9, 0.003, 0.01, 0.03, 0.1, 0.3, 0.6), 0.01
+# The log Bayes factor at which a table of ratios is taken up: Kass and Raftery's "strong".
+_EVIDENCE = 3.0
+# Rows whose boxes agree to this fraction of a standard deviation are handled as one.
+_FINENESS = 16
+_MOST_SWEEPS = 40
+# The sweeps stop when no cell moves by this share of its standard error.
+_TOLERANCE = 0.05
+
+
+class _Axis(NamedTuple):
+    """One variable of the finer tensor.
+
+    Attributes:
+        basis: Its functions.
+        classes: For each row, which of the distinct boxes it has.
+        means: `(boxes, size)`: the means of the functions over each of those.
+        stretches: For each function, how many jumps lie before it.
+    """
+
+    basis: Basis
+    classes: np.ndarray
+    means: np.ndarray
+    stretches: np.ndarray
+
+
+class _Table(NamedTuple):
+    """Which axes a table of ratios spans, and whether a ratio covers a whole stretch of them."""
+
+    axes: tuple[int, ...]
+    coarse: bool
+
+
+def sharpen(
+    copula: AbstractCopula, data: Data, margins: Sequence[EmpiricalMargin]
+) -> AbstractCopula:
+    """The default fit of `data` with jumps added, or as it is if it is no tensor or needs none."""
+    if not isinstance(copula, Copula):
+        return copula
+    nobs = data.shape[0] if data.weights is None else float(data.weights.sum())
+    bases, jumps = zip(*_finer_bases(copula.bases, margins, nobs), strict=True)
+    stepped = [k for k, basis in enumerate(bases) if basis is not copula.bases[k]]
+    if not stepped:
+        return copula
+    sample = to_sample(data)[0]
+    weights = np.asarray(sample.weights, float)
+    boxes = (np.asarray(end, float)[weights > 0].T for end in (sample.lower, sample.upper))
+    axes = list(map(_axis, bases, jumps, *boxes))
+    transfers = list(map(_transfer, copula.bases, bases))
+    table = _apply(np.asarray(copula.coefficients, float), transfers)
+    volumes = outer([basis.mass for basis in bases])
+
+    groups = [g for g in itertools.combinations(range(len(bases)), 2) if set(g) & set(stepped)]
+    discrete = tuple(k for k in stepped if isinstance(bases[k], Steps))
+    if len(discrete) > 2 and math.prod(len(axes[k].means) for k in discrete) <= 8 * volumes.size:
+        groups.append(discrete)
+    continuous = set(stepped) - set(discrete)
+    tables = [_Table(g, True) for g in groups if set(g) <= set(stepped) and set(g) & continuous]
+    tables += [_Table(group, False) for group in groups]
+    shares = _fit_ratios(table * volumes, axes, tables, weights[weights > 0])
+    if shares is None:
+        return copula
+    logits = np.log(np.maximum(shares / volumes, np.finfo(np.float32).tiny))
+    return balance(jnp.asarray(logits, data.dtype), tuple(bases))
+
+
+class _Finer(NamedTuple):
+    """A basis, and the levels at which it can jump."""
+
+    basis: Basis
+    jumps: np.ndarray = np.zeros(0)
+
+
+def _finer_bases(
+    smooth: Sequence[Basis], margins: Sequence[EmpiricalMargin], nobs: float
+) -> list[_Finer]:
+    """The finer bases, less those that grow most if the tensor would be too large."""
+    finer = [_finer(basis, margin, nobs) for basis, margin in zip(smooth, margins, strict=True)]
+    growth = [new.basis.size / old.size for new, old in zip(finer, smooth, strict=True)]
+    for k in np.argsort(growth)[::-1]:
+        if math.prod(basis.size for basis, _ in finer) > _MOST_COEFFICIENTS:
+            finer[k] = _Finer(smooth[k])
+    return finer
+
+
+def _finer(smooth: Basis, margin: EmpiricalMargin, nobs: float) -> _Finer:
+    """Step functions for a discrete column, and otherwise hats with two close knots at a jump."""
+    x, starts, ends = margin.knots[::2], *np.asarray(margin.levels, float).reshape(-1, 2).T
+    first = np.r_[True, np.diff(x) > 0]
+    x, starts, ends = x[first].astype(float), starts[first], ends[first]
+    if np.array_equal(starts[1:], ends[:-1]) and (
+        len(x) <= _MOST_LEVELS or not margin.units.ordered
+    ):
+        basis = Steps(np.unique(np.r_[0, ends[:-1], 1]))
+        return _Finer(basis, basis.breaks[1:-1])
+
+    heaps = np.flatnonzero(ends - starts >= max(_LEAST_ROWS / nobs, 1 / _MOST_LEVELS))
+    heaps = heaps[np.argsort((starts - ends)[heaps])[: _MOST_JUMPS // 2]]
+    density = (starts[1:] - ends[:-1]) / np.diff(x)
+    around = np.minimum(np.r_[0, density[:-1]], np.r_[density[1:], 0])
+    gaps = np.flatnonzero(around > _GAP_DEPTH * density)
+    gaps = gaps[np.argsort(density[gaps] / around[gaps])]
+    jumps = np.r_[starts[heaps], ends[heaps], (ends[gaps] + starts[gaps + 1]) / 2]
+    jumps = jumps[np.minimum(jumps, 1 - jumps) * nobs >= _LEAST_ROWS][:_MOST_JUMPS]
+    if not len(jumps):
+        return _Finer(smooth)
+    # The ramp between the two knots is a tenth of one observation, if float32 can hold that.
+    ramp = max(0.05 / nobs, 1e-6)
+    knots = smooth.breaks[np.abs(smooth.breaks[:, None] - jumps).min(axis=1) > 4 * ramp]
+    within = (knots[:, None] > starts[heaps]) & (knots[:, None] < ends[heaps])
+    knots = np.unique(np.r_[knots[~within.any(axis=1)], jumps - ramp, jumps + ramp].clip(0, 1))
+    return _Finer(Spline(knots[np.r_[True, np.diff(knots) > ramp / 2]]), np.unique(jumps))
+
+
+def _axis(basis: Basis, jumps: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> _Axis:
+    middle = (lower + upper) / 2
+    marks = [np.round(_FINENESS * ndtri(end.clip(1e-9, 1 - 1e-9))) for end in (lower, upper)]
+    cell = np.searchsorted(basis.breaks, middle)
+    # A normal score is under 8 in size, so each mark fits in a byte.
+    classes = np.unique((cell * 256 + marks[0]) * 256 + marks[1], return_inverse=True)[1]
+    lower, upper = (np.bincount(classes, end) / np.bincount(classes) for end in (lower, upper))
+    # The boxes may be in float32, and rounding must not carry one over a step.
+    inset = np.minimum(2e-7, (upper - lower) / 2)
+    stretches = np.searchsorted(jumps, basis.breaks[: basis.size], side="right")
+    return _Axis(basis, classes, _means(basis, lower + inset, upper - inset), stretches)
+
+
+def _means(basis: Basis, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    areas = np.maximum(basis.integrals(upper) - basis.integrals(lower), 0)
+    narrow = (upper - lower < 1e-9)[:, None]
+    total = np.where(narrow, 1, areas.sum(axis=1, keepdims=True))
+    return np.where(narrow, basis.values((lower + upper) / 2), areas / total)
+
+
+def _transfer(old: Basis, new: Basis) -> np.ndarray:
+    """The coefficients of the old hats in the new functions: their means, or their heights."""
+    knots = new.breaks
+    return _means(old, knots[:-1], knots[1:]) if isinstance(new, Steps) else old.values(knots)
+
+
+def _apply(table: np.ndarray, matrices: Sequence[np.ndarray]) -> np.ndarray:
+    """One matrix on each axis. Each product moves its axis last, so the order is restored."""
+    return reduce(lambda t, matrix: np.tensordot(t, matrix, (0, 1)), matrices, table)
+
+
+def _fit_ratios(
+    shares: np.ndarray, axes: Sequence[_Axis], tables: Sequence[_Table], weights: np.ndarray
+) -> np.ndarray | None:
+    """The cells' probabilities times the fitted ratios, or `None` if no table is needed."""
+    nobs = weights.sum()
+    ratios: dict[_Table, np.ndarray] = {}
+    counts = {group: _count([axes[k] for k in group], weights) for group, _ in tables}
+    for sweep in range(_MOST_SWEEPS):
+        movement = 0.0
+        # A table that is not needed at first is not asked again.
+        for table in list(ratios) if sweep else tables:
+            own = [axes[k] for k in table.axes]
+            others = tuple(k for k in range(shares.ndim) if k not in table.axes)
+            fitted, old = nobs * shares.sum(axis=others), ratios.get(table, 1.0)
+            seen = _share_out(fitted, own, counts[table.axes])
+            new, evidence = _ratios(seen, fitted / old, own if table.coarse else None)
+            if sweep or evidence > _EVIDENCE:
+                ratios[table], change = new, new / old
+                shares = shares * np.expand_dims(change, others)
+                movement = max(movement, np.max(fitted * abs(change - 1) / np.sqrt(1 + fitted)))
+        if not ratios:
+            return None
+        for k, axis in enumerate(axes):
+            others = tuple(j for j in range(shares.ndim) if j != k)
+            shares = shares * along(axis.basis.mass / shares.sum(axis=others), k, shares.ndim)
+        if movement < _TOLERANCE:
+            break
+    return shares
+
+
+def _count(axes: Sequence[_Axis], weights: np.ndarray) -> np.ndarray:
+    """The weight of each combination of boxes."""
+    shape = [len(axis.means) for axis in axes]
+    cells = np.ravel_multi_index([axis.classes for axis in axes], shape)
+    return np.bincount(cells, weights, math.prod(shape)).reshape(shape)
+
+
+def _share_out(fitted: np.ndarray, axes: Sequence[_Axis], counts: np.ndarray) -> np.ndarray:
+    """The E step: each box's count, shared among the cells in proportion to their mass in it."""
+    density = fitted / outer([axis.basis.mass for axis in axes])
+    means = _apply(density, [axis.means for axis in axes])
+    quotients = np.divide(counts, means, out=np.zeros_like(counts), where=means > 0)
+    return density * _apply(quotients, [axis.means.T for axis in axes])
+
+
+def _ratios(
+    seen: np.ndarray, expected: np.ndarray, coarse: Sequence[_Axis] | None
+) -> tuple[np.ndarray, float]:
+    """The posterior means under the likeliest prior, and its log odds against ratios of 1."""
+    if coarse is not None:
+        pools = [np.eye(axis.stretches.max() + 1)[axis.stretches] for axis in coarse]
+        sums = (_apply(counts, [pool.T for pool in pools]) for counts in (seen, expected))
+        ratios, evidence = _ratios(*sums, None)
+        return _apply(ratios, pools), evidence
+    # A cell in which next to nothing is seen or expected says nothing of the prior.
+    telling = seen + expected > _SPIKE_MEAN
+    cells = seen[telling], expected[telling]
+    spike, slabs = _gain(*cells, 1.0, 1 / _SPIKE_MEAN), [_gain(*cells, a, a) for a in _STRENGTHS]
+    evidence, a, chance = max(
+        (np.logaddexp(slab + np.log1p(-chance), spike + np.log(chance)).sum(), a, chance)
+        for a, slab in zip(_STRENGTHS, slabs, strict=True)
+        for chance in _SPIKES
+    )
+    odds = _gain(seen, expected, 1.0, 1 / _SPIKE_MEAN) - _gain(seen, expected, a, a)
+    never = expit(odds + logit(chance))
+    means = (seen + 1) / (expected + 1 / _SPIKE_MEAN), (seen + a) / (expected + a)
+    return never * means[0] + (1 - never) * means[1], evidence
+
+
+def _gain(seen: np.ndarray, expected: np.ndarray, shape: float, rate: float) -> np.ndarray:
+    """The log odds of Poisson counts under a gamma ratio, against a ratio of 1."""
+    terms = gammaln(seen + shape) - gammaln(shape) - seen * np.log(rate + expected)
+    return terms + expected - shape * np.log1p(expected / rate)

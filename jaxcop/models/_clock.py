@@ -1,0 +1,63 @@
+"""Move timestamps between UTC and the wall clock of a time zone."""
+
+import datetime
+import re
+import zoneinfo
+from collections.abc import Callable
+
+import numpy as np
+
+_OFFSET = re.compile(r"[+-]\d\d:\d\d")
+# A look at this many timestamps rules out nearly every column that does not hold local dates.
+_GLANCE = 64
+
+
+def find_zone(name: str) -> datetime.tzinfo:
+    """The time zone called `"Europe/Paris"` or `"+02:00"`."""
+    if name == "UTC" or _OFFSET.fullmatch(name):
+        offset = datetime.datetime.strptime("Z" if name == "UTC" else name, "%z").utcoffset()
+        return datetime.timezone(offset or datetime.timedelta())
+    try:
+        return zoneinfo.ZoneInfo(name)
+    except (zoneinfo.ZoneInfoNotFoundError, OSError, ValueError):
+        raise ValueError(f"The time zone {name!r} is unknown. Run: pip install tzdata") from None
+
+
+def to_wall(times: np.ndarray, zone: str) -> np.ndarray:
+    """What the clocks of a zone show at times in UTC."""
+    local = find_zone(zone)
+    return times + _offsets(times, lambda t: t.replace(tzinfo=datetime.UTC).astimezone(local))
+
+
+def to_utc(times: np.ndarray, zone: str) -> np.ndarray:
+    """The inverse of `to_wall`. A time that the clocks skip moves past the change."""
+    local = find_zone(zone)
+    return times - _offsets(times, lambda t: t.replace(tzinfo=local))
+
+
+def are_local_dates(times: np.ndarray, zone: str) -> bool:
+    """Whether times in UTC share one time of day on the clocks of a zone."""
+
+    def daily(times: np.ndarray) -> bool:
+        wall = to_wall(times, zone)
+        clock, counts = np.unique(wall - wall.astype("M8[D]"), return_counts=True)
+        # Where the clocks skip midnight, that day starts at one o'clock.
+        days = wall.astype("M8[D]") + clock[counts.argmax()]
+        return np.array_equal(to_utc(days, zone), times)
+
+    return zone != "UTC" and daily(times[:_GLANCE]) and daily(times)
+
+
+def wall_dates(times: np.ndarray, zone: str) -> np.ndarray:
+    """`to_wall`, except that the first moment of a day counts as its midnight."""
+    wall = to_wall(times, zone)
+    midnight = wall.astype("M8[D]").astype(wall.dtype)
+    return np.where(to_utc(midnight, zone) == times, midnight, wall)
+
+
+def _offsets(
+    times: np.ndarray, aware: Callable[[datetime.datetime], datetime.datetime]
+) -> np.ndarray:
+    distinct, index = np.unique(times.astype("M8[s]"), return_inverse=True)
+    offsets = [None if t is None else aware(t).utcoffset() for t in distinct.tolist()]
+    return np.array(offsets, "m8[s]")[index].reshape(times.shape)

@@ -1,0 +1,108 @@
+"""Fill the gaps of a table. Each row is a box, so all patterns of gaps share one program."""
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcop._copula.conditions import Side
+from jaxcop._util.arrays import eps, is_concrete, namespace
+from jaxcop._util.blocks import rounded_rows
+from jaxcop.models import _margins as law
+from jaxcop.models import _sklar as sklar
+from jaxcop.models._empirical import EmpiricalMargin
+from jaxcop.models._margins import Level
+
+if TYPE_CHECKING:
+    from jaxcop.models._joint import Joint
+
+# The likeliest label is the one that most of this many conditional quantiles fall on.
+_VOTES = 25
+
+
+def fill_gaps(joint: "Joint", columns: list[Any], key: Array | None) -> tuple[list[Any], list[Any]]:
+    """For each column, flags for its gaps and a value for each row, to be used where they hold."""
+    ends = [joint._in_column(k, law.ends, x) for k, x in enumerate(columns)]
+    xp = np if is_concrete(ends, key, joint) else jnp
+    gaps = [xp.isnan(xp.asarray(upper.below)) for _, upper in ends]
+    dtype = joint.copula._dtype
+    given = [_condition(xp, gaps[k], *ends[k], dtype) for k in joint._axes]
+    if xp is jnp:
+        return gaps, _values(joint, given, key)
+
+    (rows,) = np.nonzero(np.any(gaps, axis=0))
+    if not len(rows):
+        return gaps, [np.zeros(len(gap)) for gap in gaps]
+    _warn_if_outside(joint, columns, rows)
+    # Only rows with a gap are solved, and nearby numbers of them share compiled code.
+    chosen = np.resize(rows, rounded_rows(len(rows)))
+    given = [c._replace(lower=_take(c.lower, chosen), upper=_take(c.upper, chosen)) for c in given]
+    places = np.minimum(np.searchsorted(rows, np.arange(len(gaps[0]))), len(rows) - 1)
+    labels = [gap.any() for gap in gaps]
+    return gaps, [values[places] for values in _values(joint, given, key, labels)]
+
+
+def _condition(xp: Any, gap: Any, lower: Level, upper: Level, dtype: np.dtype) -> sklar.Condition:
+    def level(known: Level, unknown: Level) -> Level:
+        pairs = zip(known, unknown, strict=True)
+        return Level(*(xp.where(gap, end, xp.asarray(x, dtype)) for x, end in pairs))
+
+    start, end = level(lower, sklar.UNKNOWN.lower), level(upper, sklar.UNKNOWN.upper)
+    return sklar.Condition(Side.RANGE, start, end)
+
+
+def _take(level: Level, rows: np.ndarray) -> Level:
+    return Level(level.below[rows], level.above[rows])
+
+
+def _values(
+    joint: "Joint", given: list[sklar.Condition], key: Array | None, needed: Any = None
+) -> list[Any]:
+    copula, unbounded = joint.copula, joint._unbounded
+    if key is not None:
+        u, complement = sklar.conditional_sample(copula, key, given, (), unbounded)
+        return joint._values(*_off_the_edges(u, complement), {})
+    u, complement = _off_the_edges(*sklar.conditional_quantile(copula, 0.5, given, unbounded))
+    values = joint._values(u, complement, {})
+    nominal = [
+        (axis, k)
+        for axis, k in enumerate(joint._axes)
+        if isinstance(margin := joint.margins[k], EmpiricalMargin)
+        and not margin.units.ordered
+        and (needed is None or needed[k])
+    ]
+    if nominal:
+        levels = ((np.arange(_VOTES) + 0.5) / _VOTES).astype(u.dtype)[:, None]
+        votes = sklar.conditional_quantile(copula, levels, given, False)[0]
+        votes = np.asarray(votes) if is_concrete(votes) else votes
+        for axis, k in nominal:
+            values[k] = _likeliest(joint.margins[k], votes[..., axis])
+    return values
+
+
+def _off_the_edges(u: Any, complement: Any) -> tuple[Any, Any]:
+    """A known value beyond the support has the level 0 or 1, where a quantile may be infinite."""
+    complement = None if complement is None else jnp.where(complement == 0, eps(u), complement)
+    return jnp.where((u == 0) | (u == 1), jnp.clip(u, eps(u), 1 - eps(u)), u), complement
+
+
+def _likeliest(margin: EmpiricalMargin, levels: Any) -> Any:
+    """For each row, the label on which most of the levels `(votes, n)` fall."""
+    xp = namespace(levels)
+    cells = xp.searchsorted(xp.asarray(margin.levels, levels.dtype), levels)
+    support = (cells[:, None] == cells[None]).sum(axis=1)
+    return margin.quantile(xp.take_along_axis(levels, support.argmax(axis=0)[None], axis=0)[0])
+
+
+def _warn_if_outside(joint: "Joint", columns: list[Any], rows: np.ndarray) -> None:
+    for k, name in enumerate(joint._keys):
+        outside = np.asarray(law.impossible(joint.margins[k], columns[k]))[rows]
+        if outside.any():
+            warnings.warn(
+                f"Column {name!r} is outside the support of its margin in {outside.sum()} row(s) "
+                f"with gaps, first in row {rows[outside.argmax()]}. Those are filled as if it were "
+                'at the nearest possible value. tails="pareto" extends a margin.',
+                stacklevel=4,
+            )

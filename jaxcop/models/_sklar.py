@@ -1,0 +1,210 @@
+"""Call a copula with levels that keep their digits in both tails.
+
+Floats crowd at 0 and not at 1. So a row that comes close to 1 on some axes is computed again, on
+the copula reflected in those axes, from the complements that the margins give.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcop._copula.batches import apply_kernel
+from jaxcop._copula.conditions import Side, Sides
+from jaxcop._copula.interface import AbstractCopula
+from jaxcop._util.arrays import eps, is_concrete
+from jaxcop._util.random import open_uniform
+from jaxcop.models._margins import Level
+
+# Closer to 1 than this many rounding errors, a level has under three digits of its complement.
+_FAR = 2**10
+# Each reflection is one more pass over all rows.
+_MOST_REFLECTIONS = 8
+
+
+class Condition(NamedTuple):
+    """What is known of one variable on the copula's scale."""
+
+    side: Side
+    lower: Level
+    upper: Level
+
+
+UNKNOWN = Condition(Side.FREE, Level(0.0, 1.0), Level(1.0, 0.0))
+
+
+def stack(columns: Sequence[Any], dtype: np.dtype) -> Any:
+    """Columns that broadcast, side by side: on the host unless they are traced."""
+    xp = np if is_concrete(columns) else jnp
+    return xp.stack(xp.broadcast_arrays(*(xp.asarray(x, dtype) for x in columns)), -1)
+
+
+def stack_levels(levels: Sequence[Level], dtype: np.dtype) -> Level:
+    """`stack` for the levels and for their complements."""
+    return Level(*(stack(part, dtype) for part in zip(*levels, strict=True)))
+
+
+@jax.jit
+def total(log_copula: Array, log_margins: Array) -> Array:
+    """A log density, from the copula's `(...)` and the margins' `(..., d)`."""
+    margins = log_margins.sum(axis=-1).astype(log_copula.dtype)
+    log_copula, margins = jnp.broadcast_arrays(log_copula, margins)
+    # Off the support, the copula's density at the edge may be infinite.
+    return jnp.where(margins == -jnp.inf, margins, log_copula + margins)
+
+
+def log_box_density(copula: AbstractCopula, lower: Level, upper: Level, unbounded: bool) -> Array:
+    """The log of the mean density over boxes `(..., d)`, whose sides may be points."""
+    plain = copula._box_logpdf(lower.below, upper.below)
+    if not unbounded:
+        return plain
+
+    def reflected(axes: np.ndarray) -> Array:
+        return _reflect(copula, axes)._box_logpdf(*_flip_box(axes, lower, upper))
+
+    extent = Level(upper.below, lower.above)
+    return _where_better(plain, reflected, extent, np.True_, lambda rows: rows)
+
+
+def conditional_sample(
+    copula: AbstractCopula, key: Array, given: Sequence[Condition], shape: Any, unbounded: bool
+) -> tuple[Any, Any]:
+    """`copula.conditional_sample`, and the complements if they hold more digits, or else `None`."""
+    u = copula.conditional_sample(key, _as_given(given), shape)
+    if not unbounded:
+        return u, None
+
+    def levels() -> Level:
+        # These are the random numbers behind u, so a reflection refines the same draws.
+        w = open_uniform(key, u.shape, u.dtype)
+        return Level(w, 1 - w)
+
+    return _refine(copula, given, True, u, levels, np.False_)
+
+
+def conditional_quantile(
+    copula: AbstractCopula, q: Any, given: Sequence[Condition], unbounded: bool
+) -> tuple[Any, Any]:
+    """`copula.conditional_quantile`, with complements as in `conditional_sample`."""
+    u = copula.conditional_quantile(q, _as_given(given))
+    if not unbounded:
+        return u, None
+    q = np.asarray(q, float) if is_concrete(q) else jnp.asarray(q, u.dtype)
+    level = stack_levels([Level(q, 1 - q)] * copula.dim, u.dtype)
+    # The levels 0 and 1 themselves are exact.
+    extreme = (_is_far(level.below) | _is_far(level.above)) & (level.below * level.above > 0)
+    return _refine(copula, given, False, u, lambda: level, extreme.any(axis=-1))
+
+
+def _as_given(given: Sequence[Condition]) -> Mapping[int, Any]:
+    return {
+        axis: upper.below if side is Side.POINT else slice(lower.below, upper.below)
+        for axis, (side, lower, upper) in enumerate(given)
+        if side is not Side.FREE
+    }
+
+
+def _refine(
+    copula: AbstractCopula,
+    given: Sequence[Condition],
+    in_turn: bool,
+    u: Array,
+    levels: Callable[[], Level],
+    extreme: Any,
+) -> tuple[Any, Any]:
+    """Find again the rows of u whose condition, or whose level, is `extreme`."""
+    sides, *corners = zip(*given, strict=True)
+    lower, upper = (stack_levels(corner, u.dtype) for corner in corners)
+    extreme = _either(extreme, (_is_far(upper.below) | _is_far(lower.above)).any(axis=-1))
+    if is_concrete(extreme) and not extreme.any():
+        return u, None
+    level = levels()
+    u, lower, upper, level = jax.tree.map(
+        lambda x: jnp.broadcast_to(x, u.shape), (u, lower, upper, level)
+    )
+    # Across a range that rounds to 1, the density is as good as flat.
+    flat = lower.above * level.above + upper.above * level.below
+    plain = Level(u, jnp.where(_is_far(lower.above) & ~jnp.isnan(u), flat, 1 - u))
+    if not copula._conditions_exactly(sides, in_turn):
+        return plain
+
+    def reflected(axes: np.ndarray) -> Level:
+        corners, w = _flip_box(axes, lower, upper), _flip(axes, level).below
+        v = apply_kernel(_kernel(sides, in_turn), _reflect(copula, axes), *corners, w)
+        # A copula without formulas of its own for the reflection rounds as before.
+        inside = (v > corners[0]) & (v < corners[1])
+        first = _flip(axes, plain)
+        return _flip(axes, Level(*map(partial(jnp.where, inside), (v, 1 - v), first)))
+
+    return _where_better(plain, reflected, plain, extreme, lambda rows: rows[..., None])
+
+
+def _where_better(
+    plain: Any,
+    reflected: Callable[[np.ndarray], Any],
+    extent: Level,
+    wanted: Any,
+    widen: Callable[[Any], Any],
+) -> Any:
+    """`plain`, but `reflected(axes)` in the `wanted` rows whose `extent` is close to 1.
+
+    The axes must be static. Outside a trace they are chosen to suit the rows, and inside they are
+    all the axes, which serves unless a row is also close to 0.
+    """
+
+    def choose(rows: Any, new: Any, old: Any) -> Any:
+        def one(a: Array, b: Array) -> Array:
+            return jnp.where(jnp.broadcast_to(widen(rows), b.shape), a, b)
+
+        return jax.tree.map(one, new, old)
+
+    if not is_concrete(extent, wanted):
+        nearest = jnp.min(extent.above, axis=-1)
+        rows = _is_far(nearest) & (nearest < jnp.min(extent.below, axis=-1))
+        rows &= jnp.broadcast_to(wanted, rows.shape)
+        every = np.ones(extent.above.shape[-1], bool)
+        return lax.cond(rows.any(), lambda: choose(rows, reflected(every), plain), lambda: plain)
+    below, above = map(np.asarray, extent)
+    high, low = _is_far(above), _is_far(below)
+    pending = high.any(axis=-1) & np.asarray(wanted)
+    for _ in range(_MOST_REFLECTIONS):
+        if not pending.any():
+            break
+        first = np.unravel_index(pending.argmax(), pending.shape)
+        axes = above[first] < below[first]
+        rows = pending & ~np.where(axes, low, high).any(axis=-1)
+        plain, pending = choose(rows, reflected(axes), plain), pending & ~rows
+    return plain
+
+
+@cache
+def _kernel(sides: Sides, in_turn: bool) -> Callable[..., Array]:
+    """One function for each kind of condition, so that `apply_kernel` compiles it once."""
+    return lambda copula, *parts: copula._conditional_quantiles(sides, in_turn, *parts)
+
+
+def _is_far(distance: Any) -> Any:
+    return distance < _FAR * eps(distance)
+
+
+def _either(a: Any, b: Any) -> Any:
+    xp = np if is_concrete(a, b) else jnp
+    return xp.logical_or(*xp.broadcast_arrays(a, b))
+
+
+def _reflect(copula: AbstractCopula, axes: np.ndarray) -> AbstractCopula:
+    return copula._reflect(frozenset(np.flatnonzero(axes).tolist()))
+
+
+def _flip(axes: np.ndarray, level: Level) -> Level:
+    flags = np.expand_dims(axes, tuple(range(level.below.ndim - 1)))
+    return Level(*(jnp.where(flags, a, b) for a, b in (level[::-1], level)))
+
+
+def _flip_box(axes: np.ndarray, lower: Level, upper: Level) -> tuple[Array, Array]:
+    start, end = Level(lower.below, upper.above), Level(upper.below, lower.above)
+    return _flip(axes, start).below, _flip(axes, end).below
