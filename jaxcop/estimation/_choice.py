@@ -1,13 +1,12 @@
 """From what a user passes as a method to an `Estimator`, and what to use if that does not fit."""
 
-from typing import NamedTuple
-
 from jaxcop.estimation._empirical.binned import EmpiricalBernstein, EmpiricalCheckerboard
 from jaxcop.estimation._estimator import Estimator
 from jaxcop.estimation._likelihood.factor import OneFactor
 from jaxcop.estimation._likelihood.penalised import MaximumLikelihood
 from jaxcop.estimation._loglinear.logspline import LogSpline
 from jaxcop.estimation._loglinear.tensorspline import TensorSpline
+from jaxcop.estimation._misfit import Check, Scope
 from jaxcop.estimation._series.series import Series
 
 # An estimator, a parametric family, or `None` for the default.
@@ -33,28 +32,21 @@ def default_estimator(dim: int) -> Estimator:
     return LogSpline() if dim == 2 else TensorSpline()
 
 
-class MisfitCheck(NamedTuple):
-    """Whether an estimator's joint tails are checked as well as its ρ, and what to advise."""
-
-    tails: bool
-    way_out: str
-
-
-def misfit_check(estimator: Estimator, dim: int) -> MisfitCheck | None:
+def misfit_check(estimator: Estimator, dim: int) -> Check | None:
     """How to check an estimator whose resolution can run out without the user's knowing.
 
     A family, or a basis for a pair, is a model that the user chose, and is not checked.
     """
     if isinstance(estimator, LogSpline):
-        return MisfitCheck(
-            False,
+        return Check(
+            Scope.STRONG_RHO,
             "For very strong dependence use more hat functions, as in LogSpline(size=200), or a "
             "parametric family such as jaxcop.reference.Student.",
         )
     vine = "Use a vine, which gives each pair a matrix of its own: fit(x, jaxcop.Vine())."
     if isinstance(estimator, TensorSpline | OneFactor):
-        return MisfitCheck(True, vine)
+        return Check(Scope.RHO_AND_TAILS, vine)
     tensor = isinstance(estimator, EmpiricalBernstein | EmpiricalCheckerboard | MaximumLikelihood)
     if dim > 2 and (tensor or (isinstance(estimator, Series) and estimator.valid)):
-        return MisfitCheck(False, vine)
+        return Check(Scope.RHO, vine)
     return None

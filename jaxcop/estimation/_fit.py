@@ -1,11 +1,12 @@
 """From a table to a copula."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax import Array
 
+from jaxcop._copula.interface import AbstractCopula
 from jaxcop._data.margins import RANK_RULES, Margins, to_sample
 from jaxcop._data.reading import Data, read
 from jaxcop._data.sample import Sample
@@ -13,7 +14,7 @@ from jaxcop._util.arrays import invalidate, is_concrete
 from jaxcop._util.warn import warn
 from jaxcop.estimation._choice import Method, as_estimator, misfit_check
 from jaxcop.estimation._estimator import Estimator, Fit
-from jaxcop.estimation._misfit import Gap, find_gaps, worst_of
+from jaxcop.estimation._misfit import diagnose
 
 _invalidate = jax.jit(invalidate)
 
@@ -76,9 +77,17 @@ def fit(
 
 
 def fit_data(
-    data: Data, method: Method, margins: Margins = "interval", *, warns: bool = False
+    data: Data,
+    method: Method,
+    margins: Margins = "interval",
+    *,
+    warns: bool = False,
+    adjust: Callable[[AbstractCopula, Sample], AbstractCopula] | None = None,
 ) -> Fit:
-    """`fit`, for a table that has been read. Unless it `warns`, a misfit is only a diagnostic."""
+    """`fit`, for a table that has been read. Unless it `warns`, a misfit is only a diagnostic.
+
+    `adjust` may improve the estimate before it is judged.
+    """
     estimator = settle(method, data)
     sample, ok = to_sample(data, margins)
     if estimator.uses_nobs and data.weights is not None:
@@ -90,10 +99,12 @@ def fit_data(
                 "frequencies: scale them to sum to the sample size."
             )
     result = estimator.estimate(sample)
+    if adjust is not None:
+        result = dataclasses.replace(result, copula=adjust(result.copula, sample))
     if check := misfit_check(estimator, sample.dim):
-        diagnostics, worst = _diagnose(result, sample, check.tails)
+        diagnostics, worst = diagnose(result.copula, sample, check.scope)
         result = dataclasses.replace(result, diagnostics=result.diagnostics | diagnostics)
-        if warns and is_concrete(worst, ok) and ok and worst.misfit > 1:
+        if warns and worst is not None and is_concrete(ok) and ok:
             ranked = isinstance(margins, str) and margins in RANK_RULES
             warn(
                 f"{type(estimator).__name__} does not fit these data: "
@@ -101,13 +112,6 @@ def fit_data(
                 f"{'' if ranked else 'Check the margins that you gave. '}{check.way_out}"
             )
     return result if ok is True else _invalidate(ok, result)
-
-
-def _diagnose(result: Fit, sample: Sample, tails: bool) -> tuple[dict[str, Array], Gap]:
-    gaps = find_gaps(result.copula, sample, tails)
-    worst = worst_of(list(gaps.values()))
-    found = {f"{name}_gap": gap.largest for name, gap in gaps.items()} | {"misfit": worst.misfit}
-    return jax.device_put({k: x.astype(sample.weights.dtype) for k, x in found.items()}), worst
 
 
 def settle(method: Method, data: Data) -> Estimator:

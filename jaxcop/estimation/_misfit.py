@@ -8,6 +8,7 @@ Concrete values are worked by NumPy, so the check compiles nothing. Under `jit` 
 unless its result is used.
 """
 
+import enum
 import math
 from collections.abc import Callable
 from functools import lru_cache
@@ -27,6 +28,7 @@ from jaxcop._util.arrays import is_concrete, matmul, namespace
 Numbers = np.ndarray | Array | Any
 
 _LEVELS = (0.01, 0.05)
+_STRONG_RHO = 0.95
 # Smaller gaps pass, however large the sample. Near ρ = ±1 the allowance is a share of 1 − ρ².
 _HARMLESS_GAP = 0.05
 _HARMLESS_SHARE = 0.2
@@ -38,6 +40,21 @@ _RHO_ERROR = 1.2
 _MOST_ROWS_FOR_RHO = 2**14
 _MOST_ROWS_FOR_TAILS = 2**17
 _MOST_COLUMNS = 256
+
+
+class Scope(enum.Enum):
+    """What is compared. `STRONG_RHO` is the ρ of a pair, but only near ±1, and is all but free."""
+
+    STRONG_RHO = enum.auto()
+    RHO = enum.auto()
+    RHO_AND_TAILS = enum.auto()
+
+
+class Check(NamedTuple):
+    """How to check an estimator, and what to advise if it fails."""
+
+    scope: Scope
+    way_out: str
 
 
 class Gap(NamedTuple):
@@ -69,6 +86,27 @@ class Gap(NamedTuple):
             f"its {what}, {where}, is {self.fitted:.{digits}f} where the sample has "
             f"{self.observed:.{digits}f}"
         )
+
+
+def diagnose(
+    copula: Copula | FactorCopula, sample: Sample, scope: Scope
+) -> tuple[dict[str, Array], Gap | None]:
+    """The diagnostics, and the worst gap if it is known now to be a misfit."""
+    concrete, dtype = is_concrete(copula, sample), sample.weights.dtype
+    weak: Numbers = False
+    if scope is Scope.STRONG_RHO:
+        table = np.asarray(copula.coefficients) if concrete else copula.coefficients
+        first, second = (basis.mu.astype(table.dtype) for basis in copula.bases)
+        weak = abs(12 * _dot(_dot(first, table), second) - 3) < _STRONG_RHO
+        if concrete and weak:
+            return {"misfit": jax.device_put(np.zeros((), dtype))}, None
+    gaps = find_gaps(copula, sample, scope is Scope.RHO_AND_TAILS)
+    worst = worst_of(list(gaps.values()))
+    found = {"misfit": worst.misfit if concrete else jnp.where(weak, 0, worst.misfit)}
+    if scope is not Scope.STRONG_RHO:
+        found |= {f"{name}_gap": gap.largest for name, gap in gaps.items()}
+    diagnostics = jax.device_put({name: x.astype(dtype) for name, x in found.items()})
+    return diagnostics, worst if concrete and worst.misfit > 1 else None
 
 
 def find_gaps(copula: Copula | FactorCopula, sample: Sample, tails: bool) -> dict[str, Gap]:

@@ -11,12 +11,19 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jaxcop._util.arrays import eps, matmul, transform
+from jaxcop._util.krylov import solve_general
 from jaxcop._util.stencil import lookup
+from jaxcop.estimation._loglinear.expectation import Boxes
 
 _MAX_ORDER = 3
 _MAX_INTERACTIONS = 400
 _MAX_STEPS = 60
 _ADAPTIVE_STEPS = 15
+# EM converges slowly where boxes hide much. It stops when a step gains this little log-likelihood.
+_EM_GAIN = 1e-3
+_MAX_EM_STEPS = 300
+# Momentum would overshoot while Newton's decrement is above this.
+_NEAR = 1e-2
 # Each variance is a power of two, so that the choice is constant between jumps.
 _LOG2_VARIANCE = (-14, 6)
 # Targets are noisier than the table's own covariance says, since their blur has been undone.
@@ -73,6 +80,12 @@ class Waves:
         )
         return transform(spectrum.reshape((self.size,) * self.dim), [self.cosines.T] * self.dim)
 
+    def means(self, table: Array) -> Array:
+        """The features' means under a table of probabilities."""
+        return lookup(
+            transform(table, [self.cosines] * self.dim).ravel(), self._at(self.frequencies)
+        )
+
     def moments(self, table: Array) -> tuple[Array, Array]:
         """The features' means and covariances, both read off the table's cosine transform."""
         spectrum = transform(table, [self.cosines] * self.dim).ravel()
@@ -114,69 +127,126 @@ class Tilt(NamedTuple):
     converged: Array
 
 
-def _newton(waves: Waves, log_table: Array, ridge: Array) -> tuple[Array, Array, Array]:
-    """The features' means and covariances, and the Cholesky factor of the penalised Hessian."""
-    mean, covariance = waves.moments(jax.nn.softmax(log_table, axis=None))
+class _Local(NamedTuple):
+    """The problem near a table: the features' moments, and those that the data ask for."""
+
+    mean: Array
+    covariance: Array
+    root: Array
+    target: Array
+
+
+def _local(
+    waves: Waves, log_table: Array, ridge: Array, target: Array, boxes: Boxes | None
+) -> _Local:
+    """`root` is the Cholesky factor of the penalised Hessian, were the rows points."""
+    table = jax.nn.softmax(log_table, axis=None)
+    mean, covariance = waves.moments(table)
     # Cells of no probability leave directions without curvature.
-    return mean, covariance, jnp.linalg.cholesky(covariance + jnp.diag(ridge + 64 * eps(ridge)))
+    root = jnp.linalg.cholesky(covariance + jnp.diag(ridge + 64 * eps(ridge)))
+    if boxes is None:
+        return _Local(mean, covariance, root, target)
+
+    def expected() -> Array:
+        # The margins are constrained to be uniform. So the multipliers of that constraint take
+        # from each feature what it owes to the margins of the expected table.
+        found, m = waves.means(boxes.expected(table)), waves.margins
+        uniform = np.tile(waves.cosines[1:] @ boxes.basis.mass, waves.dim).astype(found.dtype)
+        multipliers = cho_solve((root[:m, :m], True), found[:m] - uniform)
+        return jnp.concatenate([uniform, found[m:] - matmul(covariance[m:, :m], multipliers)])
+
+    return _Local(mean, covariance, root, lax.cond(boxes.wide, expected, lambda: target))
+
+
+class _State(NamedTuple):
+    """The search. `last_move` and `run`, the steps since a restart, serve EM's momentum."""
+
+    tilt: Tilt
+    log_table: Array
+    last_move: Array
+    run: Array
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def tilt(waves: Waves, offset: Array, target: Array, n: Array) -> Tilt:
+def tilt(waves: Waves, offset: Array, target: Array, n: Array, boxes: Boxes | None) -> Tilt:
     """Minimise `log Σ exp(offset + θ·features) − θ·target + prior(θ)/n` by Newton's method.
+
+    With wide `boxes` each step first sets the target to the moments expected given them. That is
+    the EM algorithm for their likelihood, and it is given Nesterov's momentum.
 
     During the first steps the priors' variances follow MacKay's rule for the marginal likelihood.
     The derivative is that of the solution; `edf` has none.
     """
     groups = jnp.asarray(waves.groups, n.dtype)
-    tolerance = eps(n) ** 0.5 * 10
+    wide = False if boxes is None else boxes.wide
+    tolerance = jnp.maximum(100 * eps(n), jnp.where(wide, _EM_GAIN / n, 0))
 
-    def step(state: tuple[Tilt, Array]) -> tuple[Tilt, Array]:
-        (theta, log2_variances, _, steps, _), log_table = state
+    def step(state: _State) -> _State:
+        (theta, log2_variances, _, steps, _), log_table, last_move, run = state
         ridge = waves.precision(log2_variances) / n
-        mean, covariance, root = _newton(waves, log_table, ridge)
-        gradient = mean - target + ridge * theta
+        mean, covariance, root, goal = _local(waves, log_table, ridge, target, boxes)
+        gradient = mean - goal + ridge * theta
         move = -cho_solve((root, True), gradient)
         change, decrement = waves.combine(move), -matmul(gradient, move)
 
         def too_long(length: Array) -> Array:
             growth = jax.nn.logsumexp(log_table + length * change)
-            rest = length * matmul(ridge * (theta + length * move / 2) - target, move)
+            rest = length * matmul(ridge * (theta + length * move / 2) - goal, move)
             return (growth + rest > 64 * eps(n) - length * decrement / 10) & (length > 1e-6)
 
         length = lax.while_loop(too_long, lambda length: length / 2, jnp.ones_like(n))
-        theta = theta + length * move
+        theta, log_table = theta + length * move, log_table + length * change
         edf = matmul(groups, jnp.diag(cho_solve((root, True), covariance)))
         sizes = matmul(groups, waves.precision(jnp.zeros_like(log2_variances)) * theta**2)
         wanted = jnp.clip(
             jnp.round(jnp.log2(sizes / (_NOISE * jnp.maximum(edf, 1e-6)))), *_LOG2_VARIANCE
         )
         wanted = jnp.where((steps < _ADAPTIVE_STEPS) & (length == 1), wanted, log2_variances)
-        converged = (decrement <= tolerance**2) & jnp.all(wanted == log2_variances)
-        log_table = jax.nn.log_softmax(log_table + length * change, axis=None)
-        return Tilt(theta, wanted, edf.sum(), steps + 1, converged), log_table
+        converged = (decrement <= tolerance) & jnp.all(wanted == log2_variances)
+        if boxes is not None:
+            # The momentum starts afresh unless EM has been heading one way, in whole steps.
+            heading = move + last_move
+            steady = (matmul(gradient, heading) < 0) & (length == 1) & (decrement < _NEAR)
+            run = jnp.where(wide & steady & ~converged, run + 1, 0)
+            last_move = run / (run + 3) * heading
+            theta = theta + last_move
+            log_table = lax.cond(
+                run > 0, lambda: log_table + waves.combine(last_move), lambda: log_table
+            )
+        result = Tilt(theta, wanted, edf.sum(), steps + 1, converged)
+        return _State(result, jax.nn.log_softmax(log_table, axis=None), last_move, run)
 
-    def unfinished(state: tuple[Tilt, Array]) -> Array:
-        result = state[0]
-        return ~result.converged & (result.steps < _MAX_STEPS) & jnp.isfinite(result.edf)
+    def unfinished(state: _State) -> Array:
+        result, most = state.tilt, jnp.where(wide, _MAX_EM_STEPS, _MAX_STEPS).astype(jnp.int32)
+        return ~result.converged & (result.steps < most) & jnp.isfinite(result.edf)
 
     zero = jnp.zeros_like
     start = Tilt(zero(target), zero(groups[:, 0]), zero(n), jnp.int32(0), jnp.bool(False))
-    return lax.while_loop(unfinished, step, (start, jax.nn.log_softmax(offset, axis=None)))[0]
+    state = _State(start, jax.nn.log_softmax(offset, axis=None), zero(target), zero(n))
+    return lax.while_loop(unfinished, step, state).tilt
 
 
 @tilt.defjvp
 def _tilt_jvp(waves: Waves, primals: Any, tangents: Any) -> tuple[Tilt, Tilt]:
     # The gradient stays zero, so θ moves by −H⁻¹ times what the data do to it.
-    result = tilt(waves, *primals)
-    tilted, precision = waves.combine(result.theta), waves.precision(result.log2_variances)
+    result, boxes = tilt(waves, *primals), primals[-1]
+    precision = waves.precision(result.log2_variances)
 
-    def gradient(offset: Array, target: Array, n: Array) -> Array:
-        mean = waves.moments(jax.nn.softmax(offset + tilted, axis=None))[0]
-        return mean - target + precision * result.theta / n
+    def gradient(
+        theta: Array, offset: Array, target: Array, n: Array, boxes: Boxes | None
+    ) -> tuple[Array, Array]:
+        local = _local(waves, offset + waves.combine(theta), precision / n, target, boxes)
+        return local.mean - local.target + precision * theta / n, local.root
 
-    root = _newton(waves, primals[0] + tilted, precision / primals[2])[2]
-    d_theta = -cho_solve((root, True), jax.jvp(gradient, primals, tangents)[1])
+    _, push, root = jax.jvp(partial(gradient, result.theta), primals, tangents, has_aux=True)
+    d_theta = -cho_solve((root, True), push)
+    if boxes is not None:
+        # Boxes hold less information than points, so the true Hessian is smaller.
+        _, hessian = jax.linearize(lambda theta: gradient(theta, *primals)[0], result.theta)
+        extra = solve_general(
+            lambda x: cho_solve((root, True), hessian(x)), jnp.where(boxes.wide, d_theta, 0)
+        )
+        d_theta = jnp.where(boxes.wide, extra, d_theta)
     still: Any = np.zeros((), jax.dtypes.float0)
     fixed = jnp.zeros_like(result.log2_variances), jnp.zeros_like(result.edf)
     return result, Tilt(d_theta, *fixed, still, still)
