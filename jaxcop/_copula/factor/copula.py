@@ -1,5 +1,6 @@
 """The one-factor copula."""
 
+from jaxcop._copula.arguments import as_matrix, holds_copula
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, final
@@ -56,7 +57,10 @@ class FactorCopula(AbstractCopula):
     _handles_edges = True
 
     def __init__(self, links: Copula | Sequence[Copula]) -> None:
-        if isinstance(links, Sequence) and links and all(isinstance(x, Copula) for x in links):
+        if holds_copula(links):
+            links = as_matrix(links, "FactorCopula")
+        elif isinstance(links, Sequence) and links:
+            links = [as_matrix(link, "FactorCopula") for link in links]
             if len({(link.bases, link.batch_shape) for link in links}) > 1:
                 raise ValueError(
                     "The links must share their bases and batch shape, but they are "
