@@ -11,7 +11,12 @@ from tests.support import factor_copula, random_copula
 
 
 def _matrix():
-    return random_copula(jc.Spline([0.3, 0.6]), jc.Legendre(3))
+    return random_copula(jc.Spline([0.3, 0.7]), jc.Legendre(3))
+
+
+def _vine():
+    pairs = [[_matrix(), jc.algebra.reflect(_matrix(), 1)], [jc.algebra.survival(_matrix())]]
+    return jc.models.VineCopula([[(0, 2), (2, 1)], [(0, 1)]], pairs)
 
 
 def _number(x):
@@ -23,6 +28,7 @@ SAVED = {
     "matrix": _matrix,
     "tensor": lambda: random_copula(jc.Legendre(2), jc.Spline([0.4]), jc.Legendre(2)),
     "factor": lambda: factor_copula(3),
+    "vine": _vine,
     "archimedean": lambda: Frank(_number(3.0)),
     "elliptical": lambda: Gaussian(CORRELATION),
     "reflection": lambda: jc.algebra.reflect(Clayton(_number(1.5)), 1),

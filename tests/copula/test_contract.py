@@ -168,6 +168,7 @@ PARTNERS = dict.fromkeys(KINDS, _scaled) | {
     "matrix": lambda cop: jc.algebra.mixture([cop, jc.algebra.reflect(cop, 1)]),
     "tensor": lambda cop: jc.algebra.reflect(cop, 0),
     "factor": lambda cop: jc.algebra.reflect(cop, 0),
+    "vine": lambda cop: cop._replace(pairs=jc.algebra.reflect(cop.pairs, 1)),
     "elliptical": lambda cop: jc.reference.Gaussian(np.eye(3)),
     "mixture": lambda cop: jc.algebra.mixture([cop.components[0], _scaled(cop.components[1])]),
     "own triple": _rewhitened,
