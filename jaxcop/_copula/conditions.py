@@ -5,7 +5,6 @@ A condition is a box. Its side on each axis is a point, a range, or the whole un
 
 import enum
 import math
-import warnings
 from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -20,6 +19,7 @@ from jaxcop._copula.batches import apply_kernel
 from jaxcop._copula.edges import off_the_edges
 from jaxcop._util.arrays import float_dtype, is_concrete
 from jaxcop._util.random import open_uniform
+from jaxcop._util.warn import warn
 
 if TYPE_CHECKING:
     from jaxcop._copula.interface import AbstractCopula
@@ -108,12 +108,11 @@ def _floats(copula: "AbstractCopula", *groups: list[Any]) -> list[list[Array]]:
 
 def _warn_if_few(size: Array | None, needed: int) -> None:
     if size is not None and is_concrete(size) and np.any(few := np.asarray(size) < needed):
-        warnings.warn(
+        warn(
             "This condition has no exact method here, and its weighted pool is worth only "
             f"{np.asarray(size)[few].min():.0f} independent rows, where {needed:,} are needed: "
-            "draws will repeat and quantiles are rough. Put the given variables first in the "
-            "copula's order, or give ranges in place of values.",
-            stacklevel=4,
+            "draws will repeat and quantiles are rough. Give ranges in place of values, or put "
+            "the given variables first in the copula's order, as a Vine can be asked to."
         )
 
 

@@ -284,6 +284,11 @@ class AbstractCopula(abc.ABC):
         """The variables in the order in which `_rosenblatt` conditions on them, `(d,)`."""
         return jnp.arange(self.dim, dtype=np.int32)
 
+    @property
+    def _in_natural_order(self) -> bool:
+        """Whether `_order` is known to be 0, 1, 2, …"""
+        return type(self)._order is AbstractCopula._order
+
     def _conditional_cdf(self, k: Array, u: Array) -> Array:
         """Column k of `_rosenblatt`, for a traced k."""
         return self._rosenblatt(u)[:, k]

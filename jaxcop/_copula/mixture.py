@@ -11,12 +11,17 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcop._copula import edges
+from jaxcop._copula.conditions import Sides
 from jaxcop._copula.interface import AbstractCopula
+from jaxcop._copula.margin import Margin
 from jaxcop._copula.numerical import log_sum_exp, with_column
 from jaxcop._util.arrays import tensordot
 from jaxcop._util.pytree import frozen
+from jaxcop._util.random import open_uniform
 from jaxcop._util.records import check, expect, floats, on_device
 from jaxcop._util.roots import invert
+
+_PRIME = 1021
 
 
 @final
@@ -25,7 +30,9 @@ class Mixture(AbstractCopula):
     """`C = Σ weights[k] components[k]`, with the weights scaled to sum to one.
 
     Draws invert the mixture's own conditionals. No component is picked at random, so their
-    gradient is unbiased in the weights too.
+    gradient is unbiased in the weights too. The exception is a mixture with a vine, which
+    conditions in an order of its own: its draws pick a component, and so have no gradient in the
+    weights, and its Rosenblatt transform is numerical.
     """
 
     components: tuple[AbstractCopula, ...]
@@ -52,8 +59,7 @@ class Mixture(AbstractCopula):
         return log_sum_exp(edges.safe_log(self._shares)[:, None] + self._each(kernel, *points), 0)
 
     def _admissible(self) -> Any:
-        # Components must condition in one order, or their conditionals could not be combined.
-        flags = [c._admissible() & (c._order() == self._order()).all() for c in self.components]
+        flags = [component._admissible() for component in self.components]
         return reduce(jnp.logical_and, flags, (self.weights >= 0).all() & (self.weights.sum() > 0))
 
     def _logpdf(self, u: Array) -> Array:
@@ -77,8 +83,10 @@ class Mixture(AbstractCopula):
     def _hfunc2(self, u: Array) -> Array:
         return self._mean(edges.hfunc2, u)
 
-    def _order(self) -> Array:
-        return self.components[0]._order()
+    @property
+    def _aligned(self) -> bool:
+        """Whether the components have closed conditionals in one order."""
+        return self.dim == 2 or all(c._in_natural_order for c in self.components)
 
     def _rosenblatt(self, u: Array) -> Array:
         if self.dim == 2:
@@ -86,10 +94,16 @@ class Mixture(AbstractCopula):
         return self._in_turn(u, inverse=False)
 
     def _inverse_rosenblatt(self, w: Array) -> Array:
+        if self.dim == 2:
+            level = w[:, 1]
+            v = invert(lambda v: self._hfunc1(with_column(w, 1, edges.inside(v))), level, level)
+            return with_column(w, 1, v)
         return self._in_turn(w, inverse=True)
 
     def _in_turn(self, x: Array, inverse: bool) -> Array:
         """Go through the variables, weighing each component by its density of those before."""
+        everything = tuple(range(self.dim))
+        parts = [c if c._in_natural_order else Margin(c, everything) for c in self.components]
 
         def step(carry: tuple[Array, Array, Array], k: Array) -> tuple[Any, None]:
             u, w, log_weights = carry
@@ -98,7 +112,7 @@ class Mixture(AbstractCopula):
 
             def cdfs(v: Array) -> Array:
                 point = with_column(u, k, edges.inside(v))
-                return self._each(lambda component: component._conditional_cdf(k, point))
+                return jnp.stack([part._conditional_cdf(k, point) for part in parts])
 
             v = x[:, k]
             if inverse:
@@ -110,6 +124,27 @@ class Mixture(AbstractCopula):
         prior = jnp.broadcast_to(edges.safe_log(self._shares)[:, None], (len(self.weights), len(x)))
         (u, w, _), _ = lax.scan(step, (x, x, prior), self._order()[1:])
         return u if inverse else w
+
+    def _draw(self, key: Array, n: int) -> Array:
+        if self._aligned:
+            return super()._draw(key, n)
+        pick, *keys = jax.random.split(key, 1 + len(self.components))
+        draws = jnp.stack([c._draw(key, n) for c, key in zip(self.components, keys, strict=True)])
+        return _pick(draws, self._shares[:, None], open_uniform(pick, (n,), draws.dtype))
+
+    def _conditions_exactly(self, sides: Sides, in_turn: bool) -> bool:
+        return self._aligned and super()._conditions_exactly(sides, in_turn)
+
+    def _propose(self, lower: Array, upper: Array, levels: Array) -> tuple[Array, Array]:
+        if self._aligned:
+            return super()._propose(lower, upper, levels)
+        points, logs = zip(
+            *(c._propose(lower, upper, levels) for c in self.components), strict=True
+        )
+        joint = edges.safe_log(self._shares)[:, None] + jnp.stack(logs)
+        # The low digits of the levels make one more uniform, as good as independent of them.
+        spare = _PRIME * levels.sum(axis=1) % 1
+        return _pick(jnp.stack(points), jax.nn.softmax(joint, axis=0), spare), log_sum_exp(joint, 0)
 
     def _rule(self) -> tuple[Array, Array]:
         points, weights = zip(*(component._rule() for component in self.components), strict=True)
@@ -136,3 +171,9 @@ class Mixture(AbstractCopula):
         fits = len(dims) == 1 and floats(weights).shape[-1:] == (len(components),)
         check(fits and not np.any(weights < 0), "a mixture's parts do not fit together")
         return cls(components, on_device(weights))
+
+
+def _pick(rows: Array, shares: Array, levels: Array) -> Array:
+    """For each level, the row of the component in whose share it falls. `rows` is `(K, n, d)`."""
+    index = jnp.sum(jnp.cumsum(shares, axis=0)[:-1] < levels[None], axis=0)
+    return jnp.take_along_axis(rows, index[None, :, None], axis=0)[0]

@@ -72,6 +72,10 @@ class Reflection(AbstractCopula):
     def _order(self) -> Array:
         return self.original._order()
 
+    @property
+    def _in_natural_order(self) -> bool:
+        return self.original._in_natural_order
+
     def _rosenblatt(self, u: Array) -> Array:
         return self._flip(self.original._rosenblatt(self._flip_inside(u)))
 

@@ -32,7 +32,8 @@ def mixture(copulas: Sequence[Any], weights: ArrayLike | None = None) -> Any:
     Returns:
         A `Copula` if all of them are. On each axis it has the basis that spans the others or, if
         none does, their union as a `bases.Custom`, which is slower to evaluate. Otherwise an
-        `AbstractCopula` whose parameters are the components' and the weights.
+        `AbstractCopula` whose parameters are the components' and the weights. With a vine
+        among them, draws have no gradient in the weights and `rosenblatt` is numerical.
 
     Raises:
         ValueError: For a negative weight, or none positive. Under a trace the result is NaN.

@@ -1,7 +1,6 @@
 """Goodness of fit, by simulating from the model."""
 
 import inspect
-import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -19,6 +18,7 @@ from jaxcop._util.arrays import as_float, eagerly, is_concrete, require, transfo
 from jaxcop._util.checks import whole
 from jaxcop._util.closures import Closure, capture
 from jaxcop._util.quadrature import gauss, grid_points
+from jaxcop._util.warn import warn
 from jaxcop.bases import Legendre
 from jaxcop.estimation import Estimator, Fit, Generator
 from jaxcop.estimation._choice import as_estimator
@@ -92,10 +92,9 @@ def goodness_of_fit_test(
             f"{type(model).__name__}."
         )
     if isinstance(model, Fit) and is_concrete(model.nobs) and np.all(np.asarray(model.nobs) == n):
-        warnings.warn(
+        warn(
             "This Fit has as many observations as x. If it was fitted to x, the test will almost "
-            "never reject: pass its estimator instead. If not, pass its .copula.",
-            stacklevel=2,
+            "never reject: pass its estimator instead. If not, pass its .copula."
         )
     model = as_copula(model, "goodness_of_fit_test", single=True)
     if model.dim != dim:

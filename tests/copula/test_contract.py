@@ -1,6 +1,6 @@
 """Every kind of copula goes through every function that takes one, under jit, vmap and grad."""
 
-from functools import cache, partial
+from functools import partial
 
 import jax
 import jax.numpy as jnp

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, optimize, stats
 
 import jaxcop as jc
+from tests.copula.kinds import KINDS
 from tests.copula.own import CORRELATION, Turned, normal, turned_cdf
 
 KEY = jax.random.key(0)
@@ -103,6 +104,17 @@ def test_a_mixture_s_draws_have_an_unbiased_gradient_in_its_weight():
     first, second = 0.3, -6 / np.pi * np.arcsin(0.4)
     expected = 0.25 * first + 0.75 * second, first - second
     assert_allclose(jax.jit(jax.value_and_grad(rho))(0.25), expected, atol=0.01)
+
+
+@pytest.mark.slow
+def test_a_vine_mixes_with_a_copula_of_another_order():
+    vine, other = KINDS["vine"](), normal()
+    mixed, u = jc.algebra.mixture([vine, other], [1, 3]), np.array([[0.3, 0.6, 0.8]])
+    assert_allclose(mixed.pdf(u), (vine.pdf(u) + 3 * other.pdf(u)) / 4)
+    draws = np.asarray(mixed.sample(KEY, 20_000))
+    assert_allclose(np.mean((draws < u).all(axis=1)), mixed.cdf(u), atol=0.01)
+    median = np.median(draws[draws[:, 1] < 0.3], axis=0)
+    assert_allclose(mixed.conditional_quantile(0.5, {1: slice(0, 0.3)}), median, atol=0.02)
 
 
 def test_mistakes_are_named(tmp_path):

@@ -1,6 +1,5 @@
 """The one-factor copula."""
 
-from jaxcop._copula.arguments import as_matrix, holds_copula
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, final
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcop._copula.arguments import as_matrix, holds_copula
 from jaxcop._copula.conditions import Sides
 from jaxcop._copula.edges import off_the_edges
 from jaxcop._copula.expansion import over_pairs
