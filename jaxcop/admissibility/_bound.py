@@ -27,6 +27,9 @@ def density_lower_bound(copula: Copula) -> Array:
     holds for the tabulated functions, which are checked against yours, not proved equal to them.
     It is differentiable where one control point is lowest.
 
+    Returns:
+        The bound, of shape `batch_shape`; NaN if a coefficient is not finite.
+
     Example:
         >>> cop = jc.from_matrix(np.diag([1.0, 0.25]), jc.Legendre(2))
         >>> print(jc.density_lower_bound(cop).round(6))
@@ -36,11 +39,14 @@ def density_lower_bound(copula: Copula) -> Array:
     return invalidate(jnp.isfinite(copula.coefficients).all(), _bound(copula, room=1))
 
 
-def certify(copula: Copula) -> tuple[Copula, Array]:
-    """The least mixture with independence that is provably valid, and its share of independence."""
+def certify(copula: Copula, shape: tuple[int, ...] | None = None) -> tuple[Copula, Array]:
+    """The least mixture with independence that is provably valid, and its share of independence.
+
+    `shape` promises that the orthonormal coefficients beyond it are zero, which saves work.
+    """
     B = copula.coefficients
     # The mixture is rounded, and so is its own bound; both need room.
-    bound = _bound(copula, room=3)
+    bound = _bound(copula, room=3, shape=shape)
     lift = jnp.where(bound >= 0, 0, -bound * (1 + 16 * eps(B)))
     mixed = (B + lift * jnp.asarray(independent(copula.bases), B.dtype)) / (1 + lift)
     return Copula(mixed, copula.bases), lift / (1 + lift)
@@ -56,15 +62,17 @@ def rounding_error(copula: Copula) -> Array:
     )
 
 
-def _bound(copula: Copula, room: int) -> Array:
-    bound = _bound_within(copula, enclosures(copula.bases), room)
+def _bound(copula: Copula, room: int, shape: tuple[int, ...] | None = None) -> Array:
+    bound = _bound_within(copula, enclosures(copula.bases), room, shape)
     if copula.dim == 2:
         return bound
     # Finer control points can lie outside the hull of those that `project` has constrained.
-    return jnp.maximum(bound, _bound_within(copula, coarse_enclosures(copula.bases), room))
+    return jnp.maximum(bound, _bound_within(copula, coarse_enclosures(copula.bases), room, shape))
 
 
-def _bound_within(copula: Copula, hulls: list[Enclosure], room: int) -> Array:
+def _bound_within(
+    copula: Copula, hulls: list[Enclosure], room: int, shape: tuple[int, ...] | None
+) -> Array:
     B, points = copula.coefficients, [hull.points for hull in hulls]
     if all(basis.partition_of_unity for basis in copula.bases):
         # Rounding is relative to each term here, so B ≥ 0 gives a bound ≥ 0, zeros or not.
@@ -76,4 +84,7 @@ def _bound_within(copula: Copula, hulls: list[Enclosure], room: int) -> Array:
         transform(jnp.abs(B), [*swapped[:axis], hull.slack, *peaks[axis + 1 :]])
         for axis, hull in enumerate(hulls)
     )
+    if shape and all(basis.to_orthonormal is None for basis in copula.bases):
+        B = B[tuple(map(slice, shape))]
+        points = [matrix[:, :size] for matrix, size in zip(points, shape, strict=True)]
     return minimum(B, points) - remainder - room * rounding_error(copula)

@@ -1,87 +1,102 @@
-"""Solve the projection by a first-order method, for tensors too large to factorise."""
+"""Solve the projection by accelerated projected gradient, with matrix products alone.
+
+Give each constraint a multiplier y ≥ 0. The coefficients that go with y are `A(y) = Â + Φᵀy` on the
+free entries, and the right y minimises `½‖A(y)‖²`, whose gradient is the density on the grid. So
+one step is
+
+    y ← max(y − step · ΦA(y), 0).
+
+It has the momentum of Beck & Teboulle (2009), restarted when it points uphill (O'Donoghue & Candès
+2015). The step length follows the curvature along the way. Once only a few multipliers are positive
+that is some twenty times less than the largest, ‖Φ‖².
+"""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.sparse.linalg import cg
 
-from jaxcop._util.arrays import eps, outer, transform
-from jaxcop.admissibility._problem import Constraints, Solution
+from jaxcop._util.arrays import divide, eps
+from jaxcop.admissibility._problem import Constraints, Solution, stiff_where
 
-MAX_STEPS = 3000
+MAX_STEPS = 10_000
+# An accelerator reports to the host at each test for the end, so these are few.
 _STEPS_PER_CHECK = 20
-_OVERSHOOT = 1.6
+# A step that was taken lengthens the next by the first factor. One that was too long for the
+# curvature is tried again, at the second factor times the longest that would have done.
+_LENGTHEN, _SHORTEN = 1.05, 0.8
 
 
 def tolerance(A: Array) -> float:
     """The residual, in units of the density, at which the solver stops."""
     # Finishing is slower with more axes. What is left is mixed away, at about this share of ρ.
-    return 2e-3 if A.ndim == 2 else 1e-2
+    return 2e-3 if A.ndim == 2 else 4e-3
 
 
-class _Iterate(NamedTuple):
+class _Point(NamedTuple):
+    """Multipliers and their coefficients, which are affine in them and so extrapolate with them."""
+
+    y: Array
     A: Array
-    values: Array
-    A_dual: Array
-    dual: Array
 
 
-def solve(grid: Constraints, target: Array, free: Array, max_steps: Array) -> Solution:
-    """Reconcile one copy of A that is near the target with one that is non-negative (ADMM).
+class _State(NamedTuple):
+    point: _Point
+    ahead: _Point  # Where the momentum leads, and the next gradient is taken.
+    age: Array  # Steps since the momentum was restarted.
+    length: Array
 
-    The conditioning of Φ is that of one axis to the power d, which defeats plain gradient steps.
-    But ΦᵀΦ is diagonal in a product of each axis's eigenvectors, so the step that couples the
-    copies is exact. A soft penalty finds the right region quickly and a stiff one removes the last
-    violations, so the penalty grows with the steps.
+
+class _Progress(NamedTuple):
+    state: _State
+    steps: Array
+    residual: Array
+
+
+def solve(
+    grid: Constraints, target: Array, free: Array, max_steps: Array, *, settle: bool = False
+) -> Solution:
+    """Descend from y = 0 until the density is nearly non-negative, and nearly zero wherever y > 0.
+
+    A few constraints that should be slack are then still active, which is nothing to the solution
+    but much to its derivative. With `settle` the descent goes on until they have been let go, and
+    only the stiffness is taken from there.
     """
-    eigenvalues, vectors = zip(*(np.linalg.eigh(m.T @ m) for m in grid.rows), strict=True)
-    typical = [float(np.median(values)) for values in eigenvalues]
-    spectrum = outer([jnp.asarray(values, target.dtype) for values in eigenvalues])
 
-    def step(count: Array, x: _Iterate) -> _Iterate:
-        stiffness = jnp.minimum(20 + count.astype(target.dtype) / 2, 1000)
-        near, wall = jnp.sqrt(stiffness) / 3, stiffness / math.prod(typical)
-        pull = near * x.A + x.A_dual + grid.adjoint(wall * x.values + x.dual)
-        both = transform(
-            transform(pull, [v.T for v in vectors]) / (near + wall * spectrum), vectors
+    def step(_: Array, state: _State) -> _State:
+        point, ahead, age, length = state
+        y = jnp.maximum(ahead.y - length * grid.apply(ahead.A), 0)
+        new = _Point(y, target + jnp.where(free, grid.adjoint(y), 0))
+        curvature = divide(jnp.sum((new.A - ahead.A) ** 2), jnp.sum((y - ahead.y) ** 2))
+        uphill = jnp.sum((ahead.y - y) * (y - point.y)) > 0
+        age = jnp.where(uphill, 0, age + 1)
+        beyond = jax.tree.map(lambda a, b: a + age / (age + 3) * (a - b), new, point)
+        taken = _State(new, beyond, age, jnp.minimum(length * _LENGTHEN, longest))
+        retried = state._replace(length=jnp.maximum(divide(_SHORTEN, curvature), safe))
+        fits = (length * curvature <= 1) | (length <= safe)
+        return jax.tree.map(lambda a, b: jnp.where(fits, a, b), taken, retried)
+
+    def advance(progress: _Progress) -> _Progress:
+        stop = jnp.minimum(progress.steps + _STEPS_PER_CHECK, max_steps)
+        state = lax.fori_loop(progress.steps, stop, step, progress.state)
+        density = grid.to_density(grid.apply(state.point.A))
+        residual = jnp.where(state.point.y > 0, jnp.abs(density), -density).max()
+        return _Progress(state, stop, jnp.maximum(residual, 0))
+
+    def descend(progress: _Progress, goal: float) -> _Progress:
+        return lax.while_loop(
+            lambda now: (now.steps < max_steps) & (now.residual > goal), advance, progress
         )
-        A = x.A + _OVERSHOOT * (both - x.A) - x.A_dual / near
-        values = x.values + _OVERSHOOT * (grid.apply(both) - x.values) - x.dual / wall
-        nearer = jnp.where(free, (target + near * A) / (1 + near), target)
-        return _Iterate(
-            nearer, jnp.maximum(values, 0), near * (nearer - A), wall * jnp.maximum(-values, 0)
-        )
 
-    def advance(state: tuple[_Iterate, Array, Array]) -> tuple[_Iterate, Array, Array]:
-        stop = jnp.minimum(state[1] + _STEPS_PER_CHECK, max_steps)
-        x = lax.fori_loop(state[1], stop, step, state[0])
-        mismatch = grid.to_density(jnp.abs(grid.apply(x.A) - x.values))
-        gradient = jnp.where(free, x.A - target - grid.adjoint(x.dual), 0)
-        return x, stop, jnp.maximum(mismatch.max(), jnp.abs(gradient).max())
-
-    def unfinished(state: tuple[_Iterate, Array, Array]) -> Array:
-        return (state[1] < max_steps) & (state[2] > tolerance(target))
-
-    values = jnp.maximum(grid.apply(target), 0)
-    start = _Iterate(target, values, jnp.zeros_like(target), jnp.zeros_like(values))
-    x, steps, residual = lax.while_loop(
-        unfinished, advance, (start, jnp.int32(0), jnp.full((), jnp.inf, target.dtype))
-    )
-    return Solution(x.A, (x.dual > 0).astype(target.dtype) * eps(target) ** -0.5, steps, residual)
-
-
-def respond(grid: Constraints, stiffness: Array, free: Array, change: Array) -> Array:
-    """How the solution moves when the target moves by `change`."""
-
-    def hessian(x: Array) -> Array:
-        return x + jnp.where(free, grid.adjoint(stiffness * grid.apply(jnp.where(free, x, 0))), 0)
-
-    def invert(matvec: Callable[[Array], Array], b: Array) -> Array:
-        return cg(matvec, b, tol=eps(b) ** 0.5, maxiter=MAX_STEPS)[0]
-
-    # `cg` takes its tolerance from b, so by itself it is not linear in b and cannot be transposed.
-    return lax.custom_linear_solve(hessian, jnp.where(free, change, 0), invert, symmetric=True)
+    # No curvature exceeds ‖Φ‖², and along one row it is about 1.
+    safe, longest = 1 / math.prod(float(np.linalg.norm(m, 2)) ** 2 for m in grid.rows), 4.0
+    start = _Point(jnp.zeros([len(m) for m in grid.rows], target.dtype), target)
+    zero = jnp.zeros((), target.dtype)
+    first = _Progress(_State(start, start, zero, zero + safe), jnp.int32(0), zero + jnp.inf)
+    end = descend(first, goal := tolerance(target))
+    settled = descend(end, eps(target) ** 0.5 / 4) if settle else end
+    stiffness = stiff_where(settled.state.point.y > 0, target)
+    return Solution(end.state.point.A, stiffness, end.steps, end.residual, end.residual <= goal)

@@ -6,12 +6,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 
 from jaxcop._util.arrays import eps
 from jaxcop.admissibility._problem import Constraints, Solution
 
 MAX_STEPS = 100
+# The least slack and the duality gap of the start, for a target whose entries are at most 1.
+_FIRST_SLACK, _FIRST_GAP = 0.01, 0.3
+# The share of the way to the boundary that a step may go.
+_REACH = 0.995
 
 
 def tolerance(A: Array) -> float:
@@ -21,17 +24,21 @@ def tolerance(A: Array) -> float:
 
 class _Point(NamedTuple):
     A: Array
+    values: Array  # ΦA, which the slack equals in the end.
     slack: Array
     dual: Array
 
 
-def solve(
-    grid: Constraints, target: Array, free: Array, max_steps: Array, least_slack: float = 0.0
-) -> Solution:
-    """Follow the central path from independence to the point nearest `target`.
+class _State(NamedTuple):
+    x: _Point
+    gap: Array  # Σ slack · dual.
+    remaining: Array  # The share of the start's errors in the linear conditions that is left.
+    steps: Array
+    sound: Array  # False once a factorisation has failed.
 
-    Constraints that independence only just meets need a positive `least_slack` to start from.
-    """
+
+def solve(grid: Constraints, target: Array, free: Array, max_steps: Array) -> Solution:
+    """Start at `target`, which is infeasible, and follow the central path to the nearest point."""
     # Softening the constraints by this much caps the Newton matrix where Cholesky still works.
     softness = 1e-5 if eps(target) > 1e-10 else 1e-11
     scale = jnp.maximum(1, jnp.abs(target).max())
@@ -39,47 +46,44 @@ def solve(
     def stiffness(x: _Point) -> Array:
         return x.dual / (x.slack + softness * x.dual)
 
-    def step(state: tuple[_Point, Array, Array, Array]) -> tuple[_Point, Array, Array, Array]:
-        x, steps, remaining, _ = state
-        D = stiffness(x)
+    def step(state: _State) -> _State:
+        x, D = state.x, stiffness(state.x)
         newton = _factor(grid, D, free)
-        infeasibility = grid.apply(x.A) - x.slack
 
-        def direction(products: Array) -> tuple[_Point, Array]:
-            """The step that would change `slack * dual` by `products`, and how far it may go."""
-            push = D * (products / x.dual - infeasibility)
+        def direction(goal: Array | float) -> tuple[_Point, Array]:
+            """The step that would bring `slack * dual` to `goal`, and how far it may go."""
+            push = goal / (x.slack + softness * x.dual) - D * x.values
             dA = newton(grid.adjoint(x.dual + push) - (x.A - target))
             change = grid.apply(dA)
             d_dual = push - D * change
-            d_slack = change + infeasibility + softness * d_dual
+            d_slack = change + x.values - x.slack + softness * d_dual
             shrinkage = jnp.maximum(-d_slack / x.slack, -d_dual / x.dual).max()
-            return _Point(dA, d_slack, d_dual), 0.99 / jnp.maximum(shrinkage, 0.99)
+            return _Point(dA, change, d_slack, d_dual), _REACH / jnp.maximum(shrinkage, _REACH)
 
-        products = x.slack * x.dual
-        guess, length = direction(-products)
-        reachable = jnp.mean((x.slack + length * guess.slack) * (x.dual + length * guess.dual))
-        centre = reachable**2 / products.mean()
-        move, length = direction(centre - products - length * guess.slack * guess.dual)
+        guess, length = direction(0.0)
+        reachable = jnp.sum((x.slack + length * guess.slack) * (x.dual + length * guess.dual))
+        centre = (reachable / state.gap) ** 3 * state.gap / D.size
+        move, length = direction(centre - length**0.5 * guess.slack * guess.dual)
         # A factorisation that fails ends the search at the last good point.
         sound = jnp.isfinite(length) & jnp.isfinite(move.A).all()
         x = jax.tree.map(lambda a, b: jnp.where(sound, a + length * b, a), x, move)
-        return x, steps + 1, jnp.where(sound, remaining * (1 - length), remaining), sound
+        remaining = state.remaining * jnp.where(sound, 1 - length, 1)
+        return _State(x, jnp.sum(x.slack * x.dual), remaining, state.steps + 1, sound)
 
-    def residual(x: _Point, remaining: Array) -> Array:
-        # The linear conditions shrink by the step length each time; the rest is the duality gap.
-        return jnp.maximum(jnp.sum(x.slack * x.dual) / scale, remaining)
+    def residual(state: _State) -> Array:
+        return jnp.maximum(state.gap / scale, state.remaining)
 
-    def unfinished(state: tuple[_Point, Array, Array, Array]) -> Array:
-        x, steps, remaining, sound = state
-        return sound & (steps < max_steps) & (residual(x, remaining) > tolerance(target))
+    def unfinished(state: _State) -> Array:
+        return state.sound & (state.steps < max_steps) & (residual(state) > tolerance(target))
 
-    A = jnp.where(free, 0, target)
-    slack = jnp.maximum(grid.apply(A), least_slack)
-    start = _Point(A, slack, scale * 0.3 * len(target) / slack.size / slack)
-    x, steps, remaining, _ = lax.while_loop(
-        unfinished, step, (start, jnp.int32(0), jnp.ones_like(scale), jnp.bool(True))
+    values = grid.apply(target)
+    slack, gap = jnp.maximum(values, 0) + _FIRST_SLACK * scale, _FIRST_GAP * scale**2
+    start = _Point(target, values, slack, gap / slack.size / slack)
+    end = lax.while_loop(
+        unfinished, step, _State(start, gap, jnp.ones_like(gap), jnp.int32(0), jnp.bool(True))
     )
-    return Solution(x.A, stiffness(x), steps, residual(x, remaining))
+    left = residual(end)
+    return Solution(end.x.A, stiffness(end.x), end.steps, left, left <= tolerance(target))
 
 
 def respond(grid: Constraints, stiffness: Array, free: Array, change: Array) -> Array:
@@ -90,7 +94,22 @@ def respond(grid: Constraints, stiffness: Array, free: Array, change: Array) -> 
 
 def _factor(grid: Constraints, D: Array, free: Array) -> Callable[[Array], Array]:
     """`(I + ΦᵀDΦ)⁻¹` on the free entries."""
-    mask = free.ravel()
-    matrix = jnp.where(mask[:, None] & mask[None, :], grid.normal(D), 0)
-    root = lax.linalg.cholesky(matrix + jnp.eye(len(mask), dtype=D.dtype), symmetrize_input=False)
-    return lambda b: cho_solve((root, True), jnp.where(free, b, 0).ravel()).reshape(b.shape)
+    # The first row and column of a matrix are its margins, and never free.
+    first = int(free.ndim == 2 and min(free.shape) > 1)
+    inner = (slice(first, None),) * free.ndim
+    mask = free[inner].ravel()
+    matrix = jnp.where(mask[:, None] & mask[None, :], grid.normal(D, first), 0)
+    # LAPACK wants columns. The matrix is symmetric, so its transpose gives them without a copy.
+    root = lax.linalg.cholesky(
+        (matrix + jnp.eye(len(mask), dtype=D.dtype)).T, symmetrize_input=False
+    )
+
+    def inverse(b: Array) -> Array:
+        x = jnp.where(mask, b[inner].ravel(), 0)[:, None]
+        for transposed in (False, True):
+            x = lax.linalg.triangular_solve(
+                root, x, left_side=True, lower=True, transpose_a=transposed
+            )
+        return jnp.pad(x.reshape(b[inner].shape), (first, 0))
+
+    return inverse

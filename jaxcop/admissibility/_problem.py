@@ -1,70 +1,129 @@
-"""The quadratic programme behind `project`."""
+"""The quadratic programme behind `project`, and what its solvers have in common."""
 
+import math
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jax.scipy.sparse.linalg import cg
 
-from jaxcop._util.arrays import outer, transform
+from jaxcop._util.arrays import eps, matmul, outer, transform
 from jaxcop.admissibility._grids import constraint_rows
 from jaxcop.bases._basis import Bases
+
+Shape = tuple[int, ...]
+
+_MAX_CONJUGATE_GRADIENTS = 3000
 
 
 class Solution(NamedTuple):
     """A solver's result.
 
     Attributes:
+        A: The nearest coefficients.
         stiffness: D on the grid, such that the solution moves by `(I + ΦᵀDΦ)⁻¹ dÂ`: huge where a
             constraint is active and nil elsewhere.
+        steps: How many the solver took.
+        residual: How far the optimality conditions are from holding, by the solver's measure.
+        converged: Whether that is within the solver's tolerance.
     """
 
     A: Array
     stiffness: Array
     steps: Array
     residual: Array
+    converged: Array
 
 
 class Constraints:
     """The map Φ from orthonormal coefficients to the product grid, its rows scaled to unit norm.
 
     The programme is to minimise `‖A − Â‖` over the free entries of A, subject to `ΦA ≥ 0`. Φ is a
-    Kronecker product and is only ever applied one axis at a time.
+    Kronecker product and is only ever applied one axis at a time: `Φ₁ A Φ₂ᵀ` for two.
+
+    Args:
+        bases: One for each axis.
+        shape: That of A, if it holds only the first few coefficients on each axis.
     """
 
-    def __init__(self, bases: Bases) -> None:
-        rows = constraint_rows(bases)
+    def __init__(self, bases: Bases, shape: Shape | None = None) -> None:
+        shape = shape or tuple(basis.size for basis in bases)
+        if len(bases) == 2:
+            # Fewer functions need fewer points. With more axes the grid is also the proof of
+            # validity, which has to be that of the whole basis.
+            bases = tuple(basis.head(size) for basis, size in zip(bases, shape, strict=True))
+        rows = [m[:, :size] for m, size in zip(constraint_rows(bases), shape, strict=True)]
         self.norms = [np.linalg.norm(matrix, axis=1) for matrix in rows]
         self.rows = [matrix / norm[:, None] for matrix, norm in zip(rows, self.norms, strict=True)]
 
     def apply(self, A: Array) -> Array:
         """`ΦA`."""
-        return transform(A, self.rows)
+        return _both_sides(A, self.rows)
 
     def adjoint(self, y: Array) -> Array:
         """`Φᵀy`."""
-        return transform(y, [matrix.T for matrix in self.rows])
+        return _both_sides(y, [matrix.T for matrix in self.rows])
 
     def to_density(self, y: Array) -> Array:
         """Undo the scaling of the rows."""
         return y * outer([jnp.asarray(norm, y.dtype) for norm in self.norms])
 
-    def normal(self, D: Array) -> Array:
-        """`ΦᵀDΦ` as a square matrix."""
+    def normal(self, D: Array, first: int = 0) -> Array:
+        """`ΦᵀDΦ` as a square matrix, for the entries of A from index `first` on along each axis."""
         left, right = zip(*self._products, strict=True)
-        sizes = [matrix.shape[1] for matrix in self.rows]
-        pairs = transform(transform(D, right), left).reshape(np.repeat(sizes, 2))
+        sizes = [matrix.shape[1] - first for matrix in self.rows]
+        tables = [table[first:, first:].reshape(-1, table.shape[-1]) for table in left]
+        pairs = _both_sides(_both_sides(D, right), tables).reshape(np.repeat(sizes, 2))
         order = [*range(0, pairs.ndim, 2), *range(1, pairs.ndim, 2)]
-        return pairs.transpose(order).reshape(np.prod(sizes), -1)
+        return pairs.transpose(order).reshape(math.prod(sizes), -1)
 
     @cached_property
     def _products(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """Factors of each axis's table of φᵢφⱼ, whose p² rows span only about 2p dimensions."""
         factors = []
         for matrix in self.rows:
-            table = (matrix[:, :, None] * matrix[:, None, :]).reshape(len(matrix), -1).T
+            count, size = matrix.shape
+            table = (matrix[:, :, None] * matrix[:, None, :]).reshape(count, -1).T
             left, singular, right = np.linalg.svd(table, full_matrices=False)
             rank = np.sum(singular > 1e-14 * singular[0])
-            factors.append((left[:, :rank] * singular[:rank], right[:rank]))
+            factors.append(((left * singular)[:, :rank].reshape(size, size, rank), right[:rank]))
         return factors
+
+
+def _both_sides(tensor: Array, matrices: Sequence[np.ndarray]) -> Array:
+    """`transform`, which for a matrix needs no transposition."""
+    if len(matrices) != 2:
+        return transform(tensor, matrices)
+    left, right = (jnp.asarray(m, tensor.dtype) for m in (matrices[0], matrices[1].T))
+    return matmul(matmul(left, tensor), right)
+
+
+def stiff_where(active: Array, like: Array) -> Array:
+    """The stiffness of a solver that knows only which constraints are active."""
+    return active.astype(like.dtype) * eps(like) ** -0.5
+
+
+def respond_by_products(grid: Constraints, stiffness: Array, free: Array, change: Array) -> Array:
+    """How the solution moves when the target moves by `change`, without a factorisation.
+
+    By Woodbury's identity the motion is `change − Φᵀy`, where `(D⁻¹ + ΦΦᵀ) y = Φ change` on the
+    active constraints. Unlike `I + ΦᵀDΦ`, that matrix is no worse conditioned for a huge D.
+    """
+    active = stiffness > 0
+
+    def push(y: Array) -> Array:
+        return jnp.where(free, grid.adjoint(jnp.where(active, y, 0)), 0)
+
+    def operator(y: Array) -> Array:
+        return jnp.where(active, grid.apply(push(y)), 0) + y / jnp.where(active, stiffness, 1)
+
+    def invert(matvec: Callable[[Array], Array], b: Array) -> Array:
+        return cg(matvec, b, tol=eps(b) ** 0.5, maxiter=_MAX_CONJUGATE_GRADIENTS)[0]
+
+    change = jnp.where(free, change, 0)
+    strain = jnp.where(active, grid.apply(change), 0)
+    # `cg` takes its tolerance from b, so by itself it is not linear in b and cannot be transposed.
+    return change - push(lax.custom_linear_solve(operator, strain, invert, symmetric=True))

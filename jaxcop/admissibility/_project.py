@@ -1,31 +1,26 @@
 """The nearest valid copula."""
 
-from functools import lru_cache, partial
-from types import ModuleType
-from typing import Any
+import math
+from collections.abc import Sequence
+from functools import partial
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxcop._copula.arguments import over_batch
+from jaxcop._copula.arguments import compiled, over_batch
 from jaxcop._copula.tensor.copula import Copula
 from jaxcop._copula.tensor.frames import free_entries, from_orthonormal, with_uniform_margins
-from jaxcop._util.arrays import invalidate
+from jaxcop._util.arrays import invalidate, transform
 from jaxcop._util.batching import one_at_a_time
 from jaxcop._util.pytree import pytree
-from jaxcop.admissibility import _gradient, _interior_point
 from jaxcop.admissibility._bound import certify, density_lower_bound
-from jaxcop.admissibility._problem import Constraints, Solution
+from jaxcop.admissibility._problem import Shape
+from jaxcop.admissibility._solvers import DEFAULT_STEPS, check_solver, nearest
 from jaxcop.bases._basis import Bases
 
-# Newton's method factorises a matrix with one row for each coefficient.
-MAX_FACTORISED = 1024
 # A density whose bound is above this is valid to within the bound's own accuracy.
 _NEARLY_VALID = -1e-3
-
-_constraints = lru_cache(maxsize=32)(Constraints)
 
 
 @pytree
@@ -47,9 +42,9 @@ class Projection:
     independence_share: Array
 
 
-@jax.jit
+@partial(compiled, static_argnames="solver")
 @over_batch
-def project(copula: Copula, *, max_steps: int | None = None) -> Projection:
+def project(copula: Copula, *, max_steps: int | None = None, solver: str = "auto") -> Projection:
     """The valid copula on the same bases that is nearest to a signed density, in L².
 
     It minimises `‖A − Â‖` with uniform margins and a non-negative density on a check grid, bounds
@@ -60,9 +55,24 @@ def project(copula: Copula, *, max_steps: int | None = None) -> Projection:
     wherever the set of points at which the density touches zero stays the same.
 
     Args:
-        copula: Any signed density, such as `from_matrix(A, basis, check=False)`.
-        max_steps: A limit on the solver's steps. Up to 1,024 coefficients it is an interior-point
-            method (default 100), and beyond that ADMM (default 3,000).
+        copula: Any signed density, such as `from_matrix(A, basis, check=False)`, or a batch.
+        max_steps: A limit on the solver's steps, in place of the one given below.
+        solver: All solve the same problem, and have the same proof of validity.
+            `"interior-point"` is exact to rounding, in at most 100 steps that each factorise a
+            matrix. It takes up to 4,096 coefficients.
+            `"gradient"` is accelerated projected gradient, in at most 10,000 steps of matrix
+            products alone. It ends within 0.005 of the exact ρ.
+            `"admm"` is the alternating direction method of multipliers, in at most 3,000 steps.
+            `"auto"` is the interior-point method up to 1,024 coefficients and ADMM beyond; on steps
+            and hats, up to 256 and projected gradient beyond. On an accelerator a batch runs as
+            one, and takes projected gradient in place of the interior-point method unless it is
+            being differentiated.
+
+    Returns:
+        The valid copula, with how the solver fared.
+
+    Raises:
+        ValueError: For an unknown solver, or too many coefficients for `"interior-point"`.
 
     Example:
         >>> signed = jc.from_matrix(np.diag([1.0, 0.9]), jc.Legendre(2), check=False)
@@ -71,7 +81,7 @@ def project(copula: Copula, *, max_steps: int | None = None) -> Projection:
         True 0.3333
     """
     A = copula.A
-    return project_within(A, copula.bases, jnp.ones(A.shape, bool), max_steps)
+    return project_within(A, copula.bases, jnp.ones(A.shape, bool), max_steps, solver=solver)
 
 
 def project_if(valid: bool, copula: Copula) -> Copula:
@@ -79,41 +89,59 @@ def project_if(valid: bool, copula: Copula) -> Copula:
     return project(copula).copula if valid else copula
 
 
-def project_within(A: Array, bases: Bases, kept: Array, max_steps: Any = None) -> Projection:
-    """`project` for orthonormal coefficients, with those outside `kept` held at zero."""
-    limit = jnp.asarray(_solver(bases).MAX_STEPS if max_steps is None else max_steps, jnp.int32)
-    return one_at_a_time(partial(_project, bases))(A, kept, limit)
+def project_within(
+    A: Array,
+    bases: Bases,
+    kept: Array,
+    max_steps: int | None = None,
+    *,
+    solver: str = "auto",
+    shapes: Sequence[Shape] | None = None,
+) -> Projection:
+    """`project` for orthonormal coefficients, with those outside `kept` held at zero.
+
+    `shapes` are growing leading blocks of A, the last of which holds all that is kept. The work is
+    done in the first that does. Each is a solver to compile.
+    """
+    shapes = tuple(shapes or [A.shape])
+    check_solver(solver, math.prod(shapes[-1]))
+    limit = DEFAULT_STEPS if max_steps is None else jnp.maximum(max_steps, 0)
+    solve = one_at_a_time(partial(_project, bases, shapes, solver))
+    return solve(A, kept, jnp.asarray(limit, jnp.int32))
 
 
-def _project(bases: Bases, A: Array, kept: Array, max_steps: Array) -> Projection:
-    target = with_uniform_margins(jnp.where(kept, A, 0))
-    bound = density_lower_bound(jax.lax.stop_gradient(from_orthonormal(target, bases)))
-    needed = bound < _NEARLY_VALID
-    solution = _nearest(
-        bases, target, kept & free_entries(A.shape), jnp.where(needed, max_steps, 0)
-    )
-    copula, share = certify(from_orthonormal(jnp.where(needed, solution.A, target), bases))
-    residual = jnp.where(needed, solution.residual, 0)
-    result = Projection(
-        copula, residual <= _solver(bases).tolerance(A), solution.steps, residual, share
-    )
+def _project(
+    bases: Bases, shapes: tuple[Shape, ...], solver: str, A: Array, kept: Array, limit: Array
+) -> Projection:
+    target, free = with_uniform_margins(jnp.where(kept, A, 0)), kept & free_entries(A.shape)
+    needed = _is_negative(lax.stop_gradient(target), bases)
+    blocks = [tuple(map(slice, shape)) for shape in shapes]
+    choice = sum((kept[block].sum() < kept.sum()).astype(np.int32) for block in blocks)
+
+    def within(index: int) -> Projection:
+        shape, block = shapes[index], blocks[index]
+        # A batch that runs as one takes every branch. Those that are not wanted take no step.
+        steps = jnp.where(needed & (choice == index), limit, 0)
+        solution = nearest(bases, solver, target[block], free[block], steps)
+        solved = jnp.where(needed, target.at[block].set(solution.A), target)
+        copula, share = certify(from_orthonormal(solved, bases), shape)
+        residual = jnp.where(needed, solution.residual, 0)
+        return Projection(copula, solution.converged | ~needed, solution.steps, residual, share)
+
+    result = lax.switch(choice, [partial(within, index) for index in range(len(shapes))])
     return invalidate(jnp.isfinite(A).all(), result)
 
 
-def _solver(bases: Bases) -> ModuleType:
-    small = np.prod([basis.size for basis in bases]) <= MAX_FACTORISED
-    return _interior_point if small else _gradient
+def _is_negative(A: Array, bases: Bases) -> Array:
+    """Whether the density's bound is clearly below zero."""
+    signed = from_orthonormal(A, bases)
 
+    def by_the_bound() -> Array:
+        return density_lower_bound(signed) < _NEARLY_VALID
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _nearest(bases: Bases, target: Array, free: Array, max_steps: Array) -> Solution:
-    return _solver(bases).solve(_constraints(bases), target, free, max_steps)
-
-
-@_nearest.defjvp
-def _nearest_jvp(bases: Bases, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
-    solution = _nearest(bases, *primals)
-    dA = _solver(bases).respond(_constraints(bases), solution.stiffness, primals[1], tangents[0])
-    no_steps = np.zeros((), jax.dtypes.float0)
-    still = jnp.zeros_like(solution.stiffness), no_steps, jnp.zeros_like(solution.residual)
-    return solution, Solution(dA, *still)  # type: ignore[arg-type]
+    if len(bases) > 2 or all(basis.partition_of_unity for basis in signed.bases):
+        return by_the_bound()
+    # A raw estimate is plainly negative on a grid with a five-hundredth of the bound's points.
+    values = [basis.values(basis.check_grid(2 * basis.size)) for basis in signed.bases]
+    plainly = transform(signed.coefficients, values).min() < _NEARLY_VALID
+    return lax.cond(plainly, lambda: plainly, by_the_bound)

@@ -9,7 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcop._copula.interface import AbstractCopula
+from jaxcop._copula.tensor.frames import independent
+from jaxcop._util.arrays import transform
 from jaxcop.admissibility._project import project_within
+from jaxcop.admissibility._solvers import check_solver
 from jaxcop.bases import Basis
 from jaxcop.bases._basis import Bases
 from jaxcop.layers._shapes import check_shape, read_bases
@@ -21,18 +25,29 @@ _HINT = "If only some parameters are copula matrices, select them with optax.mas
 
 
 def keep_admissible(
-    basis: Basis | Sequence[Basis], *, min_density: float = 0.0
+    basis: Basis | Sequence[Basis], *, min_density: float = 0.0, solver: str = "auto"
 ) -> "optax.GradientTransformation":
     """An optax transformation that turns the update Δ into `project(A + Δ) − A`.
 
     Put it last in `optax.chain`, and pass the parameters to `update`. Each parameter is a matrix
-    `A` of orthonormal coefficients, as `from_matrix` takes, or a batch of them. After every step it
-    is valid on the whole cube, whatever it was before. An update that is not finite gives NaN.
+    `A` of orthonormal coefficients, as `from_matrix` takes, or a `Copula` on these bases, or a
+    batch of either. After every step it is valid on the whole cube, whatever it was before. An
+    update that is not finite gives NaN.
+
+    The projection is nearest in `A`, so plain gradient descent on `A` finds a constrained
+    minimum. A `Copula` on hats or splines has other coefficients, and may settle elsewhere.
 
     Args:
         basis: Any basis, for both of two variables, or one for each of d variables.
         min_density: Project on the copulas whose density is at least this, from 0 to below 1. A
             likelihood needs some, such as 0.01, or one point can make its gradient explode.
+        solver: As in `project`.
+
+    Returns:
+        A transformation without state.
+
+    Raises:
+        ValueError: From `init` and `update`, for a parameter of another shape or on other bases.
 
     Example:
         >>> import optax
@@ -48,24 +63,57 @@ def keep_admissible(
     bases = read_bases(basis)
     if not (isinstance(min_density, numbers.Real) and 0 <= min_density < 1):
         raise ValueError(f"min_density must be a number from 0 to below 1, not {min_density!r}.")
+    check_solver(solver)
 
-    def init(params: Any) -> Any:
-        for A in jax.tree.leaves(params):
-            check_shape("A parameter of keep_admissible", jnp.shape(A), bases, _HINT)
+    def init(params: optax.Params) -> optax.EmptyState:
+        jax.tree.map(partial(_check, bases), params, is_leaf=_is_copula)
         return optax.EmptyState()
 
-    def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
+    def correct(parameter: Array | AbstractCopula, change: Array | AbstractCopula) -> Any:
+        _check(bases, parameter)
+        step = partial(_step, bases, float(min_density), solver, _is_copula(parameter))
+        return jax.tree.map(step, parameter, change)
+
+    def update(
+        updates: optax.Updates, state: optax.OptState, params: optax.Params | None = None
+    ) -> tuple[optax.Updates, optax.OptState]:
         if params is None:
             raise ValueError("keep_admissible needs the parameters: update(grads, state, params).")
-        return jax.tree.map(partial(_step, bases, float(min_density)), params, updates), state
+        return jax.tree.map(correct, params, updates, is_leaf=_is_copula), state
 
     return optax.GradientTransformation(init, update)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _step(bases: Bases, floor: float, A: Array, change: Array) -> Array:
-    if A.ndim > len(bases):
-        return jax.vmap(partial(_step, bases, floor))(A, change)
+def _is_copula(parameter: object) -> bool:
+    return isinstance(parameter, AbstractCopula)
+
+
+def _check(bases: Bases, parameter: Array | AbstractCopula) -> None:
+    # Under `optax.masked` a copula that is not selected has no leaves.
+    for leaf in jax.tree.leaves(parameter):
+        stable = tuple(basis.stable for basis in bases)
+        if _is_copula(parameter) and getattr(parameter, "bases", None) != stable:
+            raise ValueError(
+                f"keep_admissible trains a Copula only on the bases {stable}, but got "
+                f"{parameter!r}. Train a matrix, such as copula.A, and build the copula inside the "
+                f"loss with from_matrix(A, basis, check=False). {_HINT}"
+            )
+        check_shape("A parameter of keep_admissible", jnp.shape(leaf), bases, _HINT)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _step(
+    bases: Bases, floor: float, solver: str, natural: bool, old: Array, change: Array
+) -> Array:
+    """The corrected change of orthonormal coefficients, or of a copula's `natural` ones."""
+    if old.ndim > len(bases):
+        return jax.vmap(partial(_step, bases, floor, solver, natural))(old, change)
+    A = old + change
+    if natural:
+        A = transform(A, [basis.stable.to_orthonormal for basis in bases])
     # The densities above a floor are the valid ones, shrunk towards independence.
-    nearest = project_within((A + change) / (1 - floor), bases, jnp.ones(A.shape, bool)).copula.A
-    return (nearest * (1 - floor)).at[(0,) * A.ndim].add(floor) - A
+    nearest = project_within(A / (1 - floor), bases, jnp.ones(A.shape, bool), solver=solver).copula
+    if natural:
+        one = independent(nearest.bases).astype(A.dtype)
+        return nearest.coefficients * (1 - floor) + floor * one - old
+    return (nearest.A * (1 - floor)).at[(0,) * A.ndim].add(floor) - old

@@ -1,3 +1,7 @@
+import re
+from functools import partial
+from unittest import mock
+
 import clarabel
 import jax
 import jax.numpy as jnp
@@ -7,7 +11,10 @@ from numpy.testing import assert_allclose
 from scipy import optimize, sparse, stats
 
 import jaxcop as jc
+from jaxcop._copula.tensor.frames import free_entries
 from jaxcop.admissibility._grids import constraint_rows
+from jaxcop.admissibility._project import project_within
+from jaxcop.admissibility._solvers import nearest
 from tests.support import assert_derivative, clayton, legendre_values, skewed, tolerance
 
 
@@ -70,13 +77,14 @@ def test_agrees_with_a_general_solver_on_the_same_grid(dtype):
     assert_allclose(before_mixing(result), expected, atol=1e-6 if dtype is np.float64 else 1e-3)
 
 
-def test_projected_gradient_agrees_with_a_general_solver():
-    # Too large to factorise. The constraints of a checkerboard are its cells.
+@pytest.mark.parametrize("solver", ["gradient", "admm"])
+def test_a_first_order_solver_agrees_with_a_general_one(solver):
+    # The constraints of a checkerboard are its cells.
     basis = jc.Checkerboard(33)
     cells = np.full((33, 33), 1.0)
     cells[:4, :4] += np.outer([1, -1, 2, -2], [2, 1, -1, -2])
     signed = jc.Copula(jnp.asarray(cells), (basis, basis))
-    result = jc.project(signed)
+    result = jc.project(signed, solver=solver)
     assert result.converged
     expected = general_qp(np.asarray(signed.A), *constraint_rows(signed.bases), by_nnls)
     assert_allclose(before_mixing(result), expected, atol=2e-4)
@@ -103,9 +111,84 @@ def test_strong_dependence_survives_certification(x, p):
         assert abs(float(jc.spearman_rho(cop)) - optimum) < 0.015
 
 
-def test_an_early_stop_is_reported_and_still_valid():
+def test_projected_gradient_ends_near_the_exact_rho(dtype):
+    basis, u = jc.Legendre(11), np.linspace(0, 1, 500, dtype=dtype)
+    grid = legendre_values(np.sin(np.linspace(0, np.pi / 2, 88)) ** 2, 11)
+    for x in (clayton(0.55, 500), gaussian(0.8, 500), skewed(500)):
+        result = jc.fit(x.astype(dtype), jc.Series(basis, order=None, solver="gradient"))
+        assert result.converged and 100 < result.diagnostics["steps"] < 1500
+        assert jc.density_lower_bound(result.copula) >= 0 <= result.copula.pdf_grid(u, u).min()
+        optimum = general_qp(raw_estimate(x, 11), grid, grid, by_nnls)[1, 1]
+        assert abs(float(result.copula.A[1, 1]) - optimum) < 0.005
+
+
+def test_projected_gradient_factorises_nothing_and_is_chosen_for_a_batch_on_an_accelerator():
+    def factorises(platform, batch, solver):
+        signed = jc.Copula(jnp.zeros((*batch, 3, 3)), (jc.Legendre(3),) * 2)
+        traced = jax.jit(lambda signed: jc.project(signed, solver=solver)).trace(signed)
+        text = traced.lower(lowering_platforms=(platform,)).as_text()
+        return bool(re.search("cholesky|potrf|triangular_solve|trsm", text))
+
+    assert not factorises("cpu", (), "gradient") and not factorises("cuda", (2,), "auto")
+    assert factorises("cuda", (), "auto") and factorises("cpu", (2,), "auto")
+    assert factorises("cuda", (2,), "interior-point")
+
+
+def test_a_batch_that_runs_as_one_gives_the_numbers_of_a_loop():
+    bases, A = (jc.Legendre(4), jc.Cosine(3)), np.random.default_rng(0).normal(size=(3, 4, 3))
+    A[0] /= 100
+    kept = np.arange(4)[None, :, None] < np.array([4, 4, 2])[:, None, None] + np.zeros(A.shape)
+
+    def project():
+        one = partial(project_within, bases=bases, shapes=[(2, 3), (4, 3)])
+        return jax.device_get(jax.jit(jax.vmap(lambda A, kept: one(A, kept=kept)))(A, kept))
+
+    with mock.patch("jax.lax.platform_dependent") as choose:
+        choose.side_effect = lambda *args, cpu, default: cpu(*args)
+        looped = project()
+        choose.side_effect = lambda *args, cpu, default: default(*args)
+        together = project()
+    assert together.converged.all() and together.steps[0] == 0 < looped.steps[1]
+    assert not np.any(together.steps % 20)  # Projected gradient looks up every 20 steps.
+    assert_allclose(together.copula.coefficients, looped.copula.coefficients, atol=2e-3)
+
+
+def test_a_series_is_projected_as_on_the_basis_of_its_selected_order():
+    large, raw = jc.Series(jc.Legendre(12)), jc.Series(jc.Legendre(12), valid=False)
+    for x, block in [(clayton(0.4, 300), 9), (gaussian(0.9, 300), 12)]:
+        result = jc.fit(x, large)
+        size, A = int(result.diagnostics["order"][0]) + 1, np.asarray(result.copula.A)
+        assert (size <= 9) == (block == 9) and result.diagnostics["steps"] > 0
+        rows = [m[:, :size] for m in constraint_rows((jc.Legendre(block),) * 2)]
+        expected = general_qp(np.asarray(jc.fit(x, raw).copula.A)[:size, :size], *rows, by_nnls)
+        share = float(result.diagnostics["independence_share"])
+        assert_allclose(A[1:size, 1:size] / (1 - share), expected[1:, 1:], atol=1e-5)
+        assert not A[size:].any() and not A[:, size:].any()
+        assert jc.density_lower_bound(result.copula) >= 0
+
+
+def test_a_solver_that_cannot_be_used_is_refused():
+    signed = jc.Copula(np.ones((65, 64)), (jc.Checkerboard(65), jc.Checkerboard(64)))
+    with pytest.raises(ValueError, match="up to 4,096 coefficients, not 4,160"):
+        jc.project(signed, solver="interior-point")
+    with pytest.raises(ValueError, match="solver must be one of"):
+        jc.project(signed, solver="newton")
+    with pytest.raises(ValueError, match="solver must be one of"):
+        jc.Series(jc.Legendre(3), solver="newton")
+
+
+@pytest.mark.slow
+def test_the_interior_point_method_runs_at_its_limit():
+    basis = jc.Checkerboard(64)
+    signed = jc.Copula(3 * 64 * np.eye(64) - 2, (basis, basis))
+    result = jc.project(signed, solver="interior-point", max_steps=1)
+    assert result.steps == 1 and jc.density_lower_bound(result.copula) >= 0
+
+
+@pytest.mark.parametrize("solver", ["auto", "gradient"])
+def test_an_early_stop_is_reported_and_still_valid(solver):
     signed = jc.from_matrix(raw_estimate(clayton(0.8, 200), 5), jc.Legendre(5), check=False)
-    result = jc.project(signed, max_steps=2)
+    result = jc.project(signed, max_steps=2, solver=solver)
     assert not result.converged
     assert result.steps == 2
     assert jc.density_lower_bound(result.copula) >= 0
@@ -126,10 +209,19 @@ def test_the_derivative_is_that_of_the_solution():
     A, rng = raw_estimate(skewed(200), 5), np.random.default_rng(0)
     probe = rng.normal(size=A.shape)
 
-    def loss(A):
-        return jnp.sum(jc.project(jc.from_matrix(A, jc.Legendre(5), check=False)).copula.A * probe)
+    def loss(A, solver="auto"):
+        result = jc.project(jc.from_matrix(A, jc.Legendre(5), check=False), solver=solver)
+        return jnp.sum(result.copula.A * probe)
 
     assert_derivative(loss, A, rng.normal(size=A.shape), step=1e-4, rtol=1e-4)
+
+    def motion(solver):
+        def solution(A):
+            return nearest((jc.Legendre(5),) * 2, solver, A, free_entries(A.shape), -1).A
+
+        return jax.jit(jax.jacrev(solution))(A)
+
+    assert_allclose(motion("gradient"), motion("interior-point"), atol=1e-4)
 
 
 def test_the_bound_is_below_the_minimum_and_near_it():

@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 
 import jaxcop as jc
 from jaxcop.layers import keep_admissible
-from tests.support import clayton, orthonormal
+from tests.support import clayton, orthonormal, random_copula
 
 GRID = np.linspace(0, 1, 201)
 
@@ -68,6 +68,17 @@ def test_every_step_is_valid_and_other_parameters_are_left_alone(dtype):
     assert_allclose(np.c_[A[:, 0], A[:, :, 0]] - [1, 0, 0, 1, 0, 0, 0], 0, atol=np.finfo(dtype).eps)
 
 
+def test_a_copula_moves_as_its_matrix_does_and_stays_one():
+    bases = jc.Spline([0.3]), jc.Checkerboard(4)
+    cop, keep = random_copula(*bases), keep_admissible(bases, min_density=0.1, solver="gradient")
+    change = jc.Copula(3 * np.random.default_rng(0).normal(size=(3, 4)), bases)
+    params, updates = [cop, cop.A], [change, change.A]
+    moved, A = optax.apply_updates(params, keep.update(updates, keep.init(params), params)[0])
+    assert_allclose(moved.A, A, atol=1e-9)
+    assert_allclose(moved.coefficients.min(), 0.1, atol=3e-3)
+    assert_allclose(moved.cdf([[0.3, 1], [1, 0.6], [1, 1]]), [0.3, 0.6, 1])
+
+
 def test_bad_input():
     transformation = keep_admissible(jc.Legendre(3))
     with pytest.raises(ValueError, match=r"optax\.masked"):
@@ -76,3 +87,9 @@ def test_bad_input():
         transformation.update(np.eye(3), transformation.init(np.eye(3)))
     with pytest.raises(ValueError, match="min_density"):
         keep_admissible(jc.Legendre(3), min_density=1)
+    with pytest.raises(ValueError, match="solver must be"):
+        keep_admissible(jc.Legendre(3), solver="newton")
+    other = random_copula(jc.Checkerboard(3), jc.Checkerboard(3))
+    for call in (transformation.init, lambda cop: transformation.update(cop, (), cop)):
+        with pytest.raises(ValueError, match="Train a matrix"):
+            call(other)

@@ -160,8 +160,8 @@ class _Rows(Constraints):
     def adjoint(self, y: Array) -> Array:
         return matmul(y, self.matrix)
 
-    def normal(self, D: Array) -> Array:
-        return matmul(self.matrix.T * D[None], self.matrix)
+    def normal(self, D: Array, first: int = 0) -> Array:
+        return matmul(self.matrix.T * D[None], self.matrix)[first:, first:]
 
 
 @lru_cache(maxsize=32)
@@ -193,12 +193,12 @@ def _solve(basis: Basis, gram: Array, moments: Array) -> tuple[Array, Array, Any
 
     target = whitened(moments).at[0].set(1)
     limit = jnp.int32(_interior_point.MAX_STEPS)
-    solution = _interior_point.solve(grid, target, free, limit, least_slack=1.0)
+    solution = _interior_point.solve(grid, target, free, limit)
 
     def respond(change: Array) -> Array:
         return matmul(W, _interior_point.respond(grid, solution.stiffness, free, whitened(change)))
 
-    return matmul(W, solution.A), solution.residual <= _interior_point.tolerance(W), respond
+    return matmul(W, solution.A), solution.converged, respond
 
 
 @_least_squares.defjvp

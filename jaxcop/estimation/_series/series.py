@@ -19,12 +19,16 @@ from jaxcop._data.sample import Sample, outer_sum
 from jaxcop._util.arrays import transform
 from jaxcop._util.pytree import options
 from jaxcop.admissibility._project import project_within
+from jaxcop.admissibility._solvers import check_solver
 from jaxcop.bases import Basis
 from jaxcop.bases._basis import Bases
 from jaxcop.estimation._estimator import Estimator, Fit
 from jaxcop.estimation._series import selection
 
 _RULES = ("lscv", "lscv_per_axis", "spearman")
+# The sizes of an axis at which a selected order is projected, for two variables and for more. Each
+# is a solver to compile, so they are far enough apart for one to cost a fraction of the next.
+_MATRIX_SIZES, _TENSOR_SIZES = (9, 14, 21, 32, 64, 128, 256, 512), (4, 7, 10, 16, 32, 64)
 
 
 class Statistics(NamedTuple):
@@ -57,6 +61,8 @@ class Series(Estimator):
         valid: Whether to `project` the estimate, within the selected order.
         uniform_margins: Whether to fix the first row and column of `A` at 1, 0, 0, … The interval
             rule does so by itself; other margins do not.
+        solver: As in `project`. The projection costs what the selected order does, to the next of
+            a few sizes, however large the basis.
 
     Diagnostics:
         `order` `(d,)`. With a rule, `scores`: its criterion for each N, or each combination. With
@@ -73,6 +79,7 @@ class Series(Estimator):
     order: str | int | Sequence[int] | None = "lscv"
     valid: bool = True
     uniform_margins: bool = True
+    solver: str = "auto"
 
     def __post_init__(self) -> None:
         if isinstance(self.basis, list):
@@ -86,6 +93,7 @@ class Series(Estimator):
                     f"None, not {self.order!r}."
                 )
             object.__setattr__(self, "order", tuple(order.tolist()) if order.ndim else int(order))
+        check_solver(self.solver)
         if self.valid and not self.uniform_margins:
             raise ValueError("A valid copula has uniform margins: pass valid=False as well.")
 
@@ -141,10 +149,26 @@ def from_statistics(series: Series, stats: Statistics) -> Fit:
     if not series.valid:
         copula = from_orthonormal(jnp.where(kept, A, 0), bases)
         return Fit(copula, jnp.isfinite(A).all(), stats.nobs, diagnostics)
-    result = project_within(A, bases, kept)
+    result = project_within(A, bases, kept, solver=series.solver, shapes=_shapes(series, bases))
     for name in ("steps", "residual", "independence_share"):
         diagnostics[name] = getattr(result, name)
     return Fit(result.copula, result.converged, stats.nobs, diagnostics)
+
+
+def _shapes(series: Series, bases: Bases) -> list[tuple[int, ...]]:
+    """Growing leading blocks of A, the last of which holds any order that can be selected."""
+    whole = tuple(basis.size for basis in bases)
+    if series.order is None:
+        return [whole]
+    if isinstance(series.order, str):
+        candidates = selection.common_orders(bases)
+        sizes = _MATRIX_SIZES if len(bases) == 2 else _TENSOR_SIZES
+        # A block that is only one smaller than the whole does not repay its compilation.
+        orders = [*(candidates[k - 1] for k in sizes if k + 1 < max(whole)), candidates[-1]]
+    else:
+        orders = [np.array(series.order)]
+    # The solvers need an entry besides the constant.
+    return sorted({tuple(np.clip(order + 1, 2, whole).tolist()) for order in orders})
 
 
 def _select(series: Series, bases: Bases, stats: Statistics) -> dict[str, Array]:
