@@ -1,6 +1,6 @@
 """A copula with some of its variables reversed."""
 
-from typing import Any, Self, final
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +15,6 @@ from jaxcop._util.pytree import frozen, static
 from jaxcop._util.records import expect
 
 
-@final
 @frozen
 class Reflection(AbstractCopula):
     """The copula `original` with `1 − Uₖ` in place of `Uₖ` on each of `axes`.

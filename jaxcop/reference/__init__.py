@@ -1,10 +1,9 @@
-"""Classical parametric copulas, to approximate with a matrix and to simulate from.
+"""The classical parametric families.
 
-Each is a frozen pytree whose parameters are leaves, with `dim`, `tau`, `pdf`, `logpdf`, `cdf`,
-`hfunc1`, `hfunc2`, `sample` and the constructor `from_tau`.
+Each is an `AbstractCopula` whose parameters are leaves, with `tau` and the constructor `from_tau`.
+The class itself is an estimator: `jaxcop.fit(x, jaxcop.reference.Student)`.
 """
 
-from jaxcop.reference._archimedean import Clayton, Frank, Gumbel, Joe
 from jaxcop.reference._bivariate import (
     AliMikhailHaq,
     CelebiogluCuadras,
@@ -12,7 +11,11 @@ from jaxcop.reference._bivariate import (
     Nelsen12,
     SineExponential,
 )
+from jaxcop.reference._clayton import Clayton
 from jaxcop.reference._elliptical import Gaussian, Student
+from jaxcop.reference._frank import Frank
+from jaxcop.reference._gumbel import Gumbel
+from jaxcop.reference._joe import Joe
 
 __all__ = [
     "AliMikhailHaq",

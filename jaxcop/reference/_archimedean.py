@@ -1,104 +1,168 @@
-"""Archimedean copulas `C(u) = ψ(Σ φ(uᵢ))` in any dimension.
+"""What Archimedean copulas `C(u) = ψ(Σ φ(uᵢ))` share, in any dimension.
+
+Given k variables whose φ add up to T, the next has the cdf `ψ⁽ᵏ⁾(T + φ(v))/ψ⁽ᵏ⁾(T)`. A family
+keeps T in a form of its own, the *state*, and gives minus the logarithm of that ratio, the *cost*,
+to relative accuracy. Both tails of the conditional then keep their digits.
 
 Strong dependence overflows the generators and independence makes them 0/0, so the formulas
 are written in logarithms and in the quotients `exprel` and `logrel`.
 """
 
 import math
-from collections.abc import Sequence
-from functools import reduce
-from typing import Any
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.special import gammaln, xlogy
+from jax import Array, lax
 
-from jaxcop._util.arrays import eps
-from jaxcop._util.pytree import frozen, static
-from jaxcop._util.quadrature import gauss
-from jaxcop._util.random import open_uniform
-from jaxcop._util.roots import invert
-from jaxcop.reference._base import Interval, OneParameter
-from jaxcop.reference._special import exprel, horner, log_exprel, logrel, sign
+from jaxcop._copula import numerical
+from jaxcop._copula.conditions import Side, Sides
+from jaxcop._util.derivatives import with_value
+from jaxcop.reference._base import OneParameter
+from jaxcop.reference._parameters import Interval
+from jaxcop.reference._unit import Unit
+
+# Stands for the logarithm of zero, whose sums would have NaN as their derivative.
+LOG_ZERO = -1e30
 
 
-@frozen
-class Clayton(OneParameter):
-    """Clayton's copula, `C(u) = max(Σ uᵢ^−θ − d + 1, 0)^(−1/θ)`, with `τ = θ/(θ + 2)`.
+class Order(NamedTuple):
+    """A derivative `ψ⁽ᵏ⁾`, which is a sum of positive terms j = 1, …, k.
 
-    θ > −1 for `dim=2` and θ ≥ 0 beyond; 0 is independence.
-
-    >>> from jaxcop.reference import Clayton
-    >>> print(Clayton.from_tau(0.5).theta)
-    2.0
+    Attributes:
+        k: How many variables are given.
+        log_coefficients: Of the terms, `(d,)`. `None` if there is only one.
     """
 
-    theta: Any
-    dim: int = static(default=2)
-
-    _tag = "clayton"
-
-    @staticmethod
-    def _thetas(dim: int) -> Interval:
-        return Interval(-1, math.inf, "()") if dim == 2 else Interval(0, math.inf, "[)")
-
-    @staticmethod
-    def _taus(dim: int) -> Interval:
-        return _signed_taus(dim)
-
-    @classmethod
-    def _theta(cls, tau: Array) -> Array:
-        return 2 * tau / (1 - tau)
-
-    def _tau(self) -> Array:
-        return self.theta / (self.theta + 2)
-
-    def _log_cdf(self, *u: Array) -> tuple[Array, Array]:
-        """`log C` where `C > 0` and something finite elsewhere, and which is which."""
-        theta, total, support = self.theta, jnp.log(u[0]), jnp.asarray(True)
-        for x in map(jnp.log, u[1:]):
-            low, high = jnp.where(x < total, x, total), jnp.where(x < total, total, x)
-            rest = -jnp.exp(theta * (low - high)) * high * exprel(theta * high)
-            support &= theta * rest > -1
-            rest = jnp.where(support, rest, 0)
-            total = low - rest * logrel(theta * rest)
-        return total, support
-
-    def _distribution(self, *u: Array) -> Array:
-        log_cdf, support = self._log_cdf(*u)
-        return jnp.where(support, jnp.exp(log_cdf), 0)
-
-    def _hfunc(self, u: Array, v: Array) -> Array:
-        log_cdf, support = self._log_cdf(u, v)
-        return jnp.where(support, jnp.exp((1 + self.theta) * (log_cdf - jnp.log(u))), 0)
-
-    def _log_density(self, *u: Array) -> Array:
-        log_cdf, support = self._log_cdf(*u)
-        value = log_cdf
-        for k, x in enumerate(map(jnp.log, u)):
-            value += jnp.log1p(k * self.theta) + self.theta * (log_cdf - x) - x
-        return jnp.where(support, value, -jnp.inf)
-
-    def _columns(self, key: Array, n: int) -> Sequence[Array]:
-        # Every conditional has a closed inverse, which spares the gamma frailty's rejection loop:
-        # uₖ^−θ − 1 = e^(θ total) (e^(θ step) − 1), where `total` sums the earlier steps.
-        theta = self.theta
-        first, *others = open_uniform(key, (self.dim, n), theta.dtype)
-        u, total = [first], -jnp.log(first)
-        for k, w in enumerate(others, start=1):
-            step = -jnp.log(w) / (1 + k * theta)
-            weak = theta * (total + step) < 1
-            small, large = jnp.where(weak, theta, 0), jnp.where(weak, 1, theta)
-            y = jnp.exp(small * total) * step * exprel(small * step)
-            total += step
-            strong = total + jnp.log(jnp.exp(-large * total) - jnp.expm1(-large * step)) / large
-            u.append(jnp.exp(-jnp.where(weak, y * logrel(jnp.maximum(small * y, -1)), strong)))
-        return u
+    k: Any
+    log_coefficients: Array | None = None
 
 
-class _Positive(OneParameter):
-    """A family that runs from independence at θ = 1 to comonotonicity."""
+class Archimedean(OneParameter):
+    """A family with a generator ψ, and its inverse φ."""
+
+    @abstractmethod
+    def _state(self, u: Unit) -> Array:
+        """The state given one variable."""
+
+    @abstractmethod
+    def _forward(self, order: Order, state: Array, v: Unit) -> tuple[Array, Array]:
+        """The cost of one more variable, and the state given that too."""
+
+    @abstractmethod
+    def _backward(self, order: Order, state: Array, cost: Array) -> tuple[Unit, Array]:
+        """The variable that has this cost, and the state given that too."""
+
+    @abstractmethod
+    def _log_coefficients(self) -> Array | None:
+        """Those of `Order` for k = 1, …, d, as `(d, d)`."""
+
+    def _orders(self, start: int, stop: int) -> Order:
+        """The orders k in `range(start, stop)`, stacked."""
+        table = self._log_coefficients()
+        k = jnp.arange(start, stop, dtype=self.theta.dtype)
+        return Order(k, None if table is None else table[start - 1 : stop - 1])
+
+    def _conditional(self, u: Unit, v: Unit) -> Unit:
+        return Unit.from_log(-self._forward(Order(1), self._state(u), v)[0])
+
+    def _conditional_quantile(self, u: Unit, level: Unit) -> Unit:
+        return self._backward(Order(1), self._state(u), -level.log)[0]
+
+    def _transform(self, u: Unit) -> Unit:
+        if self.dim == 2:
+            return super()._transform(u)
+        return _after_first(u, Unit.from_log(-self._observe(u)[1].T))
+
+    def _untransform(self, w: Unit) -> Unit:
+        if self.dim == 2:
+            return super()._untransform(w)
+        first, others = w.map(lambda x: x[:, :1]), w.map(lambda x: x[:, 1:])
+        return _after_first(w, self._given_values(first, others, in_turn=True))
+
+    def _observe(self, u: Unit) -> tuple[Array, Array]:
+        """The state given `(n, k)` values, and the costs `(k − 1, n)` of all but the first."""
+
+        def step(state: Array, column: tuple[Order, Unit]) -> tuple[Array, Array]:
+            return self._forward(column[0], state, column[1])[::-1]
+
+        others = self._orders(1, u.value.shape[1]), u.map(lambda x: x.T[1:])
+        return lax.scan(step, self._state(u.map(lambda x: x[:, 0])), others)
+
+    def _given_values(self, given: Unit, levels: Unit, in_turn: bool) -> Unit:
+        """Quantiles `(n, m)` of further variables given `(n, k)` values."""
+        known, count = given.value.shape[1], levels.value.shape[1]
+        orders = self._orders(known, known + count)
+        if not in_turn:
+            orders = jax.tree.map(lambda x: jnp.broadcast_to(x[:1], x.shape), orders)
+
+        def step(state: Array, column: tuple[Order, Array]) -> tuple[Array, Unit]:
+            v, after = self._backward(column[0], state, column[1])
+            return after if in_turn else state, v
+
+        found = lax.scan(step, self._observe(given)[0], (orders, -levels.log.T))[1]
+        return found.map(jnp.transpose)
+
+    def _propose(self, lower: Array, upper: Array, levels: Array) -> tuple[Array, Array]:
+        # The variables are exchangeable, so each box can have its narrowest sides drawn first.
+        order = jnp.argsort(upper - lower, axis=1)
+        low, high = (Unit(jnp.take_along_axis(x, order, axis=1).T) for x in (lower, upper))
+        sides = low, high, Unit(levels.T).inside
+        start, end, level = jax.tree.map(lambda x: x[0], sides)
+        first = start.towards(end, level)
+        others = self._orders(1, self.dim), *jax.tree.map(lambda x: x[1:], sides)
+        _, (u, logs) = lax.scan(self._draw_within, self._state(first.inside), others)
+        u = jnp.take_along_axis(jnp.vstack([first.value, u]).T, jnp.argsort(order, axis=1), axis=1)
+        return jnp.clip(u, lower, upper), logs.sum(axis=0)
+
+    def _draw_within(
+        self, state: Array, side: tuple[Order, Unit, Unit, Unit]
+    ) -> tuple[Array, tuple[Array, Array]]:
+        """One more variable within its side, and the log of its mean conditional density there."""
+        order, low, high, level = side
+        even = low.towards(high, level)
+        ends = Unit.join(jnp.stack, [low, high, even])
+        edge = (ends.value <= 0) | (ends.rest <= 0)
+        inner = ends.where(~edge, even.map(lambda x: x[None])).inside
+        forward = jax.vmap(lambda v: self._forward(order, state, v))
+        one = jnp.ones_like(inner.value)
+        (costs, states), (slopes, _) = jax.jvp(forward, (inner,), (Unit(one, -one),))
+        a, b, _ = ends.where(edge, Unit.from_log(-costs)).map(jnp.transpose).columns()
+        mass, least = b.minus(a), float(jnp.finfo(state.dtype).tiny) ** 0.75
+        # Where the probability underflows, an even draw and the density there stand for the side.
+        point = numerical.is_point(low.value, high.value) | ~(mass > least)
+        cost = -level.where(point, a.towards(b, level)).inside.log
+        v, after = self._backward(order, state, cost)
+        mean = jnp.where(
+            point, jnp.maximum(-slopes[2], least), mass / jnp.where(point, 1, high.minus(low))
+        )
+        log_mean = jnp.log(mean) - jnp.where(point, costs[2], 0)
+        return jnp.where(point, states[2], after), (even.where(point, v).value, log_mean)
+
+    def _conditions_exactly(self, sides: Sides, in_turn: bool) -> bool:
+        return self.dim == 2 or Side.RANGE not in sides
+
+    def _quantiles_given(
+        self, sides: Sides, in_turn: bool, lower: Unit, upper: Unit, levels: Unit
+    ) -> Unit:
+        given, free = (
+            np.flatnonzero([s is kind for s in sides]) for kind in (Side.POINT, Side.FREE)
+        )
+        if not len(free):
+            return lower
+        if not len(given):
+            return self._untransform(levels) if in_turn else levels
+        values = lower.map(lambda x: x[:, given])
+        found = self._given_values(values.inside, levels.map(lambda x: x[:, free]), in_turn)
+        back = np.argsort(np.concatenate([given, free]))
+        return Unit.join(jnp.hstack, [values, found]).map(lambda x: x[:, back])
+
+
+class FromOne(Archimedean):
+    """A family that runs from independence at θ = 1 to comonotonicity, with an upper tail."""
 
     @staticmethod
     def _thetas(dim: int) -> Interval:
@@ -108,262 +172,65 @@ class _Positive(OneParameter):
     def _taus(dim: int) -> Interval:
         return Interval(0, 1, "[)")
 
-
-@frozen
-class Gumbel(_Positive):
-    """Gumbel's copula, `C(u) = exp(−(Σ (−log uᵢ)^θ)^(1/θ))`, with `τ = 1 − 1/θ`.
-
-    θ ≥ 1, and 1 is independence. There alone, `sample` has no derivative in θ.
-
-    >>> from jaxcop.reference import Gumbel
-    >>> round(float(Gumbel(2.0, dim=4).cdf(jnp.full(4, 0.5))), 6)
-    0.25
-    """
-
-    theta: Any
-    dim: int = static(default=2)
-
-    _tag = "gumbel"
-
-    @classmethod
-    def _theta(cls, tau: Array) -> Array:
-        return 1 / (1 - tau)
-
-    def _tau(self) -> Array:
-        return 1 - 1 / self.theta
-
-    def _log_norm(self, *u: Array) -> Array:
-        """`log(−log C)`."""
-        return reduce(jnp.logaddexp, (self.theta * jnp.log(-jnp.log(x)) for x in u)) / self.theta
-
-    def _distribution(self, *u: Array) -> Array:
-        return jnp.exp(-jnp.exp(self._log_norm(*u)))
-
-    def _hfunc(self, u: Array, v: Array) -> Array:
-        x, log_norm = -jnp.log(u), self._log_norm(u, v)
-        return jnp.exp(x - jnp.exp(log_norm) + (self.theta - 1) * (jnp.log(x) - log_norm))
-
-    def _log_density(self, *u: Array) -> Array:
-        theta, log_norm = self.theta, self._log_norm(*u)
-        norm = jnp.exp(log_norm)
-        # ψ's derivatives are ψ times polynomials in the norm, scaled here against overflow.
-        k = jnp.arange(1, self.dim + 1, dtype=theta.dtype)
-        a, value = (k == 1).astype(theta.dtype), -norm
-        for n in range(1, self.dim):
-            a = ((n * theta - k) * a + jnp.roll(a, 1)) / (n * theta)
-            value += jnp.log(n * theta) - log_norm
-        for x in (-jnp.log(x) for x in u):
-            value += x + (theta - 1) * (jnp.log(x) - log_norm)
-        return value + jnp.log(horner(a, norm))
-
-    def _columns(self, key: Array, n: int) -> Sequence[Array]:
-        # uᵢ = ψ(Eᵢ/V), with a positive stable V from Kanter's representation.
-        alpha = 1 / self.theta
-        angle, w, *others = open_uniform(key, (self.dim + 2, n), alpha.dtype)
-        log_frailty = (  # α log V
-            alpha * jnp.log(_sinpi(alpha * angle))
-            + xlogy(1 - alpha, _sinpi((1 - alpha) * angle) / -jnp.log(w))
-            - jnp.log(_sinpi(angle))
-        )
-        return [jnp.exp(-jnp.exp(alpha * jnp.log(-jnp.log(x)) - log_frailty)) for x in others]
+    def _tails(self) -> tuple[float, Array, float]:
+        return 0.0, 2 - 2 ** (1 / self.theta), 0.0
 
 
-@frozen
-class Frank(OneParameter):
-    """Frank's copula, `C(u) = −log(1 + Π (e^(−θuᵢ) − 1)/(e^−θ − 1)^(d−1))/θ`.
-
-    θ is any real for `dim=2` and θ ≥ 0 beyond; 0 is independence. Beyond two dimensions `sample`
-    draws a discrete frailty, so its derivative in θ does not estimate that of an expectation.
-
-    >>> from jaxcop.reference import Frank
-    >>> round(float(Frank.from_tau(-0.5).theta), 4)
-    -5.7363
-    """
-
-    theta: Any
-    dim: int = static(default=2)
-
-    _tag = "frank"
-
-    @staticmethod
-    def _thetas(dim: int) -> Interval:
-        return Interval(-math.inf, math.inf, "()") if dim == 2 else Interval(0, math.inf, "[)")
-
-    @staticmethod
-    def _taus(dim: int) -> Interval:
-        return _signed_taus(dim)
-
-    @classmethod
-    def _theta(cls, tau: Array) -> Array:
-        size = sign(tau) * tau
-        x = invert(lambda x: _frank_tau(4 * x / (1 - x)), size, size)
-        return sign(tau) * 4 * x / (1 - x)
-
-    def _tau(self) -> Array:
-        return sign(self.theta) * _frank_tau(sign(self.theta) * self.theta)
-
-    def _log_factor(self, u: Array) -> Array:
-        """`log a(u)`, for `a(u) = e^−φ(u) = (1 − e^(−θu))/(1 − e^−θ)`."""
-        return jnp.log(u) + log_exprel(-self.theta * u) - log_exprel(-self.theta)
-
-    def _logs(self, *u: Array) -> tuple[Array, Array]:
-        """`log Πa(uᵢ)` and `−θC`."""
-        # e^(−θC) = e^−θ Πa + (1 − Πa), and the bracket telescopes into positive terms, each with
-        # a factor 1 − a(u) = e^(−θu) a(1 − u).
-        terms, product = [], jnp.zeros_like(u[0])
-        for x in u:
-            terms.append(product - self.theta * x + self._log_factor(1 - x))
-            product += self._log_factor(x)
-        return product, reduce(jnp.logaddexp, terms, product - self.theta)
-
-    def _distribution(self, *u: Array) -> Array:
-        return _frank_value(self.theta, *self._logs(*u))
-
-    def _hfunc(self, u: Array, v: Array) -> Array:
-        return jnp.exp(self._log_factor(v) - self.theta * u - self._logs(u, v)[1])
-
-    def _log_density(self, *u: Array) -> Array:
-        exponent = self._logs(*u)[1]
-        value = (1 - self.dim) * log_exprel(-self.theta) - sum(self.theta * x + exponent for x in u)
-        if self.dim == 2:
-            return value
-        # ψ's derivatives are polylogarithms of negative order, whose numerators are Eulerian.
-        k = np.arange(self.dim - 1)
-        a = (k == 0).astype(float)
-        for n in range(2, self.dim):
-            a = ((k + 1) * a + (n - k) * np.roll(a, 1)) / n
-        return value + math.lgamma(self.dim) + jnp.log(horner(a.tolist(), -jnp.expm1(exponent)))
-
-    def _columns(self, key: Array, n: int) -> Sequence[Array]:
-        theta = sign(self.theta) * self.theta
-        if self.dim == 2:
-            u, w = open_uniform(key, (2, n), theta.dtype)
-            given = jnp.where(self.theta < 0, 1 - u, u)
-            log_w, log_rest = jnp.log(w), jnp.log1p(-w) - theta * given
-            log_total = jnp.logaddexp(log_w, log_rest)
-            exponent = jnp.logaddexp(log_w - theta, log_rest) - log_total
-            return u, _frank_value(theta, log_w - log_total, exponent)
-
-        # uᵢ = ψ(Eᵢ/V), with a logarithmic V: geometric, with failure probability 1 − e^(−θw).
-        w, wait, *others = open_uniform(key, (self.dim + 2, n), theta.dtype)
-        success = jnp.exp(-theta * w)
-        log_rate = jnp.log(logrel(-success)) - theta * w
-        log_frailty = jnp.log(-jnp.log(wait)) - log_rate
-        huge = log_frailty > -math.log(eps(theta))
-        count = 1 + jnp.floor(jnp.exp(jnp.where(huge, 0, log_frailty)))
-        log_frailty = jnp.where(huge, log_frailty, jnp.log(count))
-        log_t = jnp.log(-jnp.log(jnp.stack(others))) - log_frailty[None]
-        t = jnp.exp(log_t)
-        return list(_frank_value(theta, -t, jnp.logaddexp(log_t + log_exprel(-t), -theta - t)))
-
-
-@frozen
-class Joe(_Positive):
-    """Joe's copula, `C(u) = 1 − (1 − Π (1 − (1 − uᵢ)^θ))^(1/θ)`.
-
-    θ ≥ 1, and 1 is independence. `sample` draws a discrete frailty, so its derivative in θ does
-    not estimate that of an expectation.
-
-    >>> from jaxcop.reference import Joe
-    >>> round(float(Joe(2.0).tau), 4)
-    0.3551
-    """
-
-    theta: Any
-    dim: int = static(default=2)
-
-    _tag = "joe"
-
-    @classmethod
-    def _theta(cls, tau: Array) -> Array:
-        return 1 / (1 - invert(lambda x: _joe_tau(1 - x), tau, tau))
-
-    def _tau(self) -> Array:
-        return _joe_tau(1 / self.theta)
-
-    def _logs(self, *u: Array) -> tuple[Array, Array]:
-        """`z = Π (1 − (1 − uᵢ)^θ)` and `log(1 − z)`."""
-        first, *others = (self.theta * jnp.log1p(-x) for x in u)
-        z, log_q = -jnp.expm1(first), first
-        for x in others:
-            # Once z underflows, only the other branch below is used.
-            log_q = jnp.logaddexp(log_q, x + jnp.log(jnp.where(z > 0.25, z, 1)))
-            z *= -jnp.expm1(x)
-        return z, jnp.where(z < 0.5, jnp.log1p(-jnp.where(z < 0.5, z, 0)), log_q)
-
-    def _distribution(self, *u: Array) -> Array:
-        return -jnp.expm1(self._logs(*u)[1] / self.theta)
-
-    def _hfunc(self, u: Array, v: Array) -> Array:
-        theta = self.theta
-        log_ratio = jnp.log1p(-u) - self._logs(u, v)[1] / theta
-        return -jnp.expm1(theta * jnp.log1p(-v)) * jnp.exp((theta - 1) * log_ratio)
-
-    def _log_density(self, *u: Array) -> Array:
-        theta, (z, log_q) = self.theta, self._logs(*u)
-        # ψ's derivatives hold homogeneous polynomials in z and 1 − z, scaled against overflow.
-        k = jnp.arange(1, self.dim + 1, dtype=theta.dtype)
-        a, value = (k == 1).astype(theta.dtype), (1 / theta - self.dim) * log_q
-        for n in range(1, self.dim):
-            a = (k * a + (k - 1 - 1 / theta) * jnp.roll(a, 1)) / n
-            value += jnp.log(n * theta)
-        q = jnp.exp(log_q)
-        polynomial = sum(a[j] * z**j * q ** (self.dim - 1 - j) for j in range(self.dim))
-        return value + (theta - 1) * sum(jnp.log1p(-x) for x in u) + jnp.log(polynomial)
-
-    def _columns(self, key: Array, n: int) -> Sequence[Array]:
-        # uᵢ = ψ(Eᵢ/V), with Sibuya's V. Its tail P(V > k) = Γ(k + 1 − α)/(k! Γ(1 − α)) is so near
-        # k^−α/Γ(1 − α) that inverting the latter leaves two candidates.
-        alpha = 1 / self.theta
-        w, *others = open_uniform(key, (self.dim + 1, n), alpha.dtype)
-        level = jnp.log(w) + gammaln(1 - alpha)
-        huge = -level / alpha > -math.log(eps(alpha))
-        k = jnp.floor(jnp.exp(jnp.where(huge, 0, -level / alpha)))
-        count = jnp.where(level < gammaln(k + 1 - alpha) - gammaln(k + 1), k + 1, k)
-        log_frailty = jnp.where(huge, -level / alpha, jnp.log(jnp.maximum(count, 1)))
-        log_t = jnp.log(-jnp.log(jnp.stack(others))) - log_frailty[None]
-        t = jnp.exp(log_t)
-        log_q = jnp.where(t < 1, log_t + log_exprel(-t), jnp.log1p(-jnp.exp(-jnp.maximum(t, 0.5))))
-        return list(-jnp.expm1(alpha * log_q))
-
-
-def _signed_taus(dim: int) -> Interval:
+def signed_taus(dim: int) -> Interval:
+    """The reach of a family whose pairs may be negatively dependent."""
     return Interval(-1, 1, "()") if dim == 2 else Interval(0, 1, "[)")
 
 
-def _sinpi(x: Array) -> Array:
-    return jnp.sin(math.pi * jnp.minimum(x, 1 - x))
+def positive(x: Array) -> Array:
+    """`x ≥ 0` kept off zero, so that a product taken through its logarithm has a derivative."""
+    return with_value(x, jnp.maximum(x, float(jnp.finfo(x.dtype).tiny) ** 0.75))
 
 
-def _frank_value(theta: Array, log_a: Array, exponent: Array) -> Array:
-    """`−log(1 − (1 − e^−θ) a)/θ`, given that logarithm as `exponent`, good only away from 0."""
-    small = jnp.abs(exponent) < 0.5
-    y = jnp.exp(jnp.where(small, log_a + log_exprel(-theta), -jnp.inf))
-    return jnp.where(small, y * logrel(-theta * y), -exponent / jnp.where(small, 1, theta))
+def triangle(
+    dim: int, like: Array, factors: Callable[[Array, Array], tuple[Array, Array]]
+) -> Array:
+    """The logarithms of `a[k + 1, j] = p a[k, j] + q a[k, j − 1]`, with `p, q = factors(k, j)`."""
+    j = jnp.arange(1, dim + 1, dtype=like.dtype)
+
+    def step(row: Array, k: Array) -> tuple[Array, Array]:
+        p, q = (jnp.log(positive(x)) for x in factors(k, j))
+        shifted = jnp.pad(row[:-1], (1, 0), constant_values=LOG_ZERO)
+        return jnp.where(j <= k + 1, jnp.logaddexp(p + row, q + shifted), LOG_ZERO), row
+
+    return lax.scan(step, jnp.where(j == 1, jnp.zeros_like(j), LOG_ZERO), j)[1]
 
 
-def _frank_tau(theta: Array) -> Array:
-    """`1 − 4/θ + (4/θ²) ∫ t/(eᵗ − 1) dt` over [0, θ], for θ ≥ 0."""
-    small, large = jnp.where(theta < 2, theta, 0), jnp.where(theta < 2, 2, theta)
-    # Lambert's continued fraction for x coth x − 1 takes the cancellation out of the integrand.
-    s, weights = (jnp.asarray(x, theta.dtype) for x in gauss(np.array([0.0, 1.0]), 10))
-    fraction = jnp.full_like(s, 19)
-    for odd in range(17, 1, -2):
-        fraction = odd + (small * s / 2) ** 2 / fraction
-    k = jnp.arange(1, 19, dtype=theta.dtype)
-    debye = math.pi**2 / 6 - jnp.sum(jnp.exp(-k * large) * (large / k + 1 / k**2))
-    return jnp.where(
-        theta < 2, small * jnp.sum(weights * s**2 / fraction), 1 - 4 / large + 4 * debye / large**2
-    )
+def mixed_cost(order: Order, log_base: Array, rate: Callable[[Any], Array], step: Array) -> Array:
+    """`−log Σ πⱼ exp(−rate(j) step)`, where πⱼ is the share of the term `aⱼ baseʲ` in their sum."""
+    if order.log_coefficients is None:
+        return rate(1) * step
+    j = jnp.arange(1, len(order.log_coefficients) + 1, dtype=step.dtype)[:, None]
+    log_shares = jax.nn.log_softmax(order.log_coefficients[:, None] + j * log_base[None], axis=0)
+    exponents = -rate(jnp.minimum(j, order.k)) * step[None]
+    change = jnp.sum(jnp.exp(log_shares) * jnp.expm1(exponents), axis=0)
+    small = change > -0.5
+    large = jax.nn.logsumexp(log_shares + exponents, axis=0)
+    return -jnp.where(small, jnp.log1p(jnp.where(small, change, 0)), large)
 
 
-def _joe_tau(alpha: Array) -> Array:
-    """`1 − Σ 2α/((k + 1)(k + 2α))` over k ≥ 1, for α = 1/θ."""
-    # Subtracting the series at α = 1, which sums to 1, makes independence exact.
-    count = 256
-    k = jnp.arange(1, count + 1, dtype=alpha.dtype)
-    head = jnp.sum(k / ((k + 1) * (k + 2) * (k + 2 * alpha)))
-    # The rest nearly telescopes; this sums it with an error of order count⁻⁵.
-    middle = count + 1 + alpha
-    tail = (count + 1) / ((count + 2) * middle) + alpha**2 / (3 * middle**3)
-    return 2 * (1 - alpha) * (head + tail)
+@jax.custom_jvp
+def follow(copula: Archimedean, u: Array) -> Array:
+    """The draws `u`, which move with θ so that their Rosenblatt transform stays put.
+
+    Draws from a discrete frailty jump with θ, and their own derivative misses the jumps. This one
+    is unbiased (Figurnov, Mohamed and Mnih 2018).
+    """
+    return u
+
+
+@follow.defjvp
+def _follow_jvp(primals: tuple[Archimedean, Array], tangents: Any) -> tuple[Array, Array]:
+    copula, u = primals
+    fixed, draws = lax.stop_gradient(primals)
+    levels = fixed._transform(Unit(draws).inside).inside
+    slope = jax.jvp(lambda copula: copula._untransform(levels).value, (copula,), tangents[:1])[1]
+    return follow(copula, u), slope
+
+
+def _after_first(u: Unit, others: Unit) -> Unit:
+    return Unit.join(jnp.hstack, [u.map(lambda x: x[:, :1]), others])

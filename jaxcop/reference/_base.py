@@ -1,60 +1,41 @@
-"""What the reference copulas share: checks, dtypes, and the edges of the cube."""
+"""What the parametric families share: their hooks in terms of `Unit`, measures and records."""
 
+import math
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxcop._copula import edges, numerical
 from jaxcop._copula.batches import cast, map_batch
+from jaxcop._copula.conditions import Sides
 from jaxcop._copula.interface import AbstractCopula
-from jaxcop._util.arrays import columns, float_dtype, is_concrete, require
+from jaxcop._util.arrays import is_concrete, side_by_side
 from jaxcop._util.checks import whole
-from jaxcop._util.records import on_device
+from jaxcop._util.derivatives import with_value
+from jaxcop._util.records import check, on_device
+from jaxcop.reference._parameters import Interval
+from jaxcop.reference._unit import Unit, flip_box
 
-
-class Interval(NamedTuple):
-    """The admissible values of a scalar, with the brackets that say which ends belong."""
-
-    low: float
-    high: float
-    brackets: str = "[]"
-
-    def __str__(self) -> str:
-        return f"{self.brackets[0]}{self.low:.10g}, {self.high:.10g}{self.brackets[1]}"
-
-    def holds(self, x: Any) -> Any:
-        above = x >= self.low if self.brackets[0] == "[" else x > self.low
-        return above & (x <= self.high if self.brackets[1] == "]" else x < self.high)
-
-    def check(self, value: Any, name: str, owner: str) -> Array:
-        """`value` as a float array. Outside the interval: an error, or NaN if it is traced."""
-        if np.ndim(value) != 0:
-            raise ValueError(
-                f"{owner} takes a scalar {name}, but got shape {np.shape(value)}. "
-                "Use jax.vmap for several values."
-            )
-        # The test is made on the host so that a constant is refused even inside jit.
-        dtype = float_dtype(value)
-        x = np.asarray(value, dtype) if is_concrete(value) else jnp.asarray(value, dtype)
-        # A Python number stays weakly typed, and so follows the dtype of the points.
-        weak = type(value) in (int, float) or getattr(value, "weak_type", False)
-        return require(
-            self.holds(x),
-            lambda: f"{owner} needs {name} in {self}, but got {value}.",
-            jnp.asarray(1.0 * value if weak else x),
-        )
+# The tanh-sinh rule (Takahasi and Mori 1974), as logits of its nodes. They reach within 10⁻¹¹ of
+# each end, where a conditional quantile has its singularities.
+_STEPS = np.linspace(-2.8, 2.8, 57)
+_LOGITS = math.pi * np.sinh(_STEPS)
+_WEIGHTS = np.cosh(_STEPS) / np.cosh(_LOGITS / 2) ** 2
+# Sobol' points for the likelihood of a box, whose errors average out over a sample's rows.
+_DENSITY_POINTS = 2**9
 
 
 class Reference(AbstractCopula):
     """A parametric copula, exchangeable if it is bivariate.
 
-    A family writes its formulas for the open cube, one array per coordinate, in one dtype.
+    A family writes its formulas for one copula and points of the open cube, given as `Unit`.
     """
 
     dim: int = 2
@@ -64,61 +45,7 @@ class Reference(AbstractCopula):
         """Kendall's τ of a pair of coordinates."""
         return _tau(self)
 
-    def cdf(self, u: ArrayLike) -> Array:
-        """`P(U ≤ u)` at points `(..., d)`, as `(...)`: clamped outside the cube and NaN at NaN."""
-        return AbstractCopula.cdf(self._with_cdf(), u)
-
-    def _logpdf(self, u: Array) -> Array:
-        return self._log_density(*columns(u))
-
-    def _cdf(self, u: Array) -> Array:
-        return self._distribution(*columns(u))
-
-    def _hfunc1(self, u: Array) -> Array:
-        return self._hfunc(u[:, 0], u[:, 1])
-
-    def _hfunc2(self, u: Array) -> Array:
-        return self._hfunc(u[:, 1], u[:, 0])
-
-    def _rosenblatt(self, u: Array) -> Array:
-        return jnp.stack([u[:, 0], self._pair("rosenblatt")._hfunc1(u)], axis=1)
-
-    def _draw(self, key: Array, n: int) -> Array:
-        return jnp.stack(list(self._columns(key, n)), axis=-1)
-
-    def _closed_form(self, name: str) -> Array | None:
-        if name != "kendall_tau":
-            return None
-        tau = self._tau()
-        if self.dim == 2:
-            return tau[0, 1] if tau.ndim else tau
-        return jnp.where(np.eye(self.dim, dtype=bool), 1, tau)
-
-    def _record(self) -> dict[str, Any]:
-        # A Python number follows the dtype of the points, and has to stay one.
-        fields = super()._record() | {"dim": self.dim}
-        for name, x in fields.items():
-            if getattr(x, "weak_type", False) and not x.ndim:
-                fields[name] = x.item()
-        try:
-            self._from_record(**fields)
-        except ValueError as error:
-            raise ValueError(
-                f"Only a single, valid reference copula can be saved. {error}"
-            ) from None
-        return {"dim": fields.pop("dim"), **fields}
-
-    @classmethod
-    def _from_record(cls, dim: int, **parameters: Any) -> Self:  # type: ignore[override]
-        checked = cls(**parameters, **({} if dim == 2 else {"dim": dim}))
-        # The constructor rounds to float32 with x64 off, so the stored numbers are put back.
-        exact = {name: on_device(x) for name, x in parameters.items() if isinstance(x, np.ndarray)}
-        vars(checked).update(parameters | exact)
-        return checked
-
-    def _with_cdf(self) -> Self:
-        """This copula, provided that its cdf can be computed."""
-        return self
+    # What a family writes
 
     @abstractmethod
     def _admissible(self) -> Array:
@@ -128,22 +55,194 @@ class Reference(AbstractCopula):
     def _tau(self) -> Array: ...
 
     @abstractmethod
-    def _log_density(self, *u: Array) -> Array: ...
+    def _log_density(self, u: Unit) -> Array:
+        """From `(n, d)` to `(n,)`."""
 
     @abstractmethod
-    def _distribution(self, *u: Array) -> Array: ...
+    def _distribution(self, u: Unit) -> Array:
+        """From `(n, d)` to `(n,)`."""
 
     @abstractmethod
-    def _hfunc(self, u: Array, v: Array) -> Array:
-        """`P(V ≤ v | U = u)`."""
+    def _conditional(self, u: Unit, v: Unit) -> Unit:
+        """`P(V ≤ v | U = u)` for a pair, elementwise."""
 
     @abstractmethod
-    def _columns(self, key: Array, n: int) -> Sequence[Array]:
-        """`d` arrays of `n` draws."""
+    def _conditional_quantile(self, u: Unit, level: Unit) -> Unit:
+        """The v at which `_conditional` reaches `level`."""
+
+    # What a family overrides if it can
+
+    def _excess(self, u: Unit, v: Unit) -> Array:
+        """`P(U ≤ u, V > v)` for a pair."""
+        return u.value - self._distribution(Unit.join(side_by_side, [u, v]))
+
+    def _transform(self, u: Unit) -> Unit:
+        """Rosenblatt's, for `(n, d)`."""
+        first, second = u.columns()
+        return Unit.join(side_by_side, [first, self._conditional(first, second)])
+
+    def _untransform(self, w: Unit) -> Unit:
+        first, level = w.columns()
+        return Unit.join(side_by_side, [first, self._conditional_quantile(first, level)])
+
+    def _quantiles_given(
+        self, sides: Sides, in_turn: bool, lower: Unit, upper: Unit, levels: Unit
+    ) -> Unit:
+        """`_conditional_quantiles` beyond two variables."""
+        arrays = lower.value, upper.value, levels.value
+        return Unit(super()._conditional_quantiles(sides, in_turn, *arrays))
+
+    def _mass(self, lower: Unit, upper: Unit) -> Array:
+        """The probability of boxes `(n, d)`."""
+        if self.dim > 2:
+            return super()._probability(lower.value, upper.value)
+        # Measured from the nearest corner of the square, the four terms are small if the box is.
+        above = lower.value > upper.rest
+        near, far = flip_box(lower, upper, above)
+        corners = [
+            far,
+            near,
+            *(near.where(np.eye(2, dtype=bool)[k : k + 1], far) for k in range(2)),
+        ]
+        corner, above = Unit.join(jnp.concatenate, corners), jnp.tile(above, (4, 1))
+        value = self._quadrant(corner.inside.flip(above), above)
+        value = with_value(value, jnp.where((corner.value <= 0).any(axis=1), 0, value))
+        whole, inner, left, right = jnp.split(value, 4)
+        return (whole - left) - (right - inner)
+
+    def _simulated_log_mean(self, lower: Array, upper: Array, count: int) -> Array:
+        """`_log_mean_density` beyond two variables, from `count` Sobol' points for each box."""
+        return numerical.log_mean_weight(self, count, lower, upper)
+
+    def _quadrant(self, point: Unit, above: Array) -> Array:
+        """The probability that a pair lies below `point`, or above on the axes that are flagged."""
+        (u, v), both = point.columns(), above[:, 0] & above[:, 1]
+        swap = above[:, 0] & (~above[:, 1] | (u.rest < v.rest))
+        low, high = v.where(swap, u), u.where(swap, v)
+        excess = self._excess(low, high)
+        beyond = jnp.where(both, high.rest - excess, excess)
+        return jnp.where(above[:, 0] | above[:, 1], beyond, self._distribution(point))
+
+    def _spearman(self) -> Array:
+        """Spearman's ρ of a pair, `12 E (U − ½)(V − ½)`, by a rule in U and in V's level."""
+        logits, weights = (jnp.asarray(x, self._dtype) for x in (_LOGITS, _WEIGHTS))
+        u, level = (Unit.from_logit(x.ravel()).inside for x in jnp.meshgrid(logits, logits))
+        products = (u.value - 0.5) * (self._conditional_quantile(u, level).value - 0.5)
+        return 12 * jnp.average(products, weights=jnp.outer(weights, weights).ravel())
+
+    def _tails(self) -> tuple[ArrayLike, ArrayLike, ArrayLike]:
+        """A pair's tail dependence: both low, both high, and one low with the other high."""
+        return 0.0, 0.0, 0.0
+
+    def _for_pairs(self, measure: Callable[[Self], Array]) -> Array:
+        """A measure of a pair, or its matrix for more variables."""
+        if self.dim == 2:
+            return measure(self)
+        return jnp.where(np.eye(self.dim, dtype=bool), 1, measure(self._replace(dim=2)))
+
+    # The interface's hooks
+
+    def _logpdf(self, u: Array) -> Array:
+        return self._log_density(Unit(u))
+
+    def _logpdf_two_sided(self, u: Array, complement: Array) -> Array:
+        return self._log_density(Unit(u, complement))
+
+    def _cdf(self, u: Array) -> Array:
+        return self._distribution(Unit(u))
+
+    def _probability(self, lower: Array, upper: Array) -> Array:
+        return self._mass(Unit(lower), Unit(upper))
+
+    def _log_mean_density(self, lower: Array, upper: Array) -> Array:
+        if self.dim == 2:
+            return super()._log_mean_density(lower, upper)
+        return lax.cond(
+            numerical.is_point(lower, upper).all(),
+            lambda: self._logpdf(edges.inside((lower + upper) / 2)),
+            lambda: self._simulated_log_mean(lower, upper, _DENSITY_POINTS),
+        )
+
+    def _hfunc1(self, u: Array) -> Array:
+        return self._conditional(Unit(u[:, 0]), Unit(u[:, 1])).value
+
+    def _hfunc2(self, u: Array) -> Array:
+        return self._conditional(Unit(u[:, 1]), Unit(u[:, 0])).value
+
+    def _hinv1(self, u: Array) -> Array:
+        return self._conditional_quantile(Unit(u[:, 0]), Unit(u[:, 1])).value
+
+    def _hinv2(self, u: Array) -> Array:
+        return self._conditional_quantile(Unit(u[:, 1]), Unit(u[:, 0])).value
+
+    def _rosenblatt(self, u: Array) -> Array:
+        return self._transform(Unit(u)).value
+
+    def _inverse_rosenblatt(self, w: Array) -> Array:
+        return self._untransform(Unit(w)).value
+
+    def _conditional_inverse(self, k: Array, u: Array, level: Array) -> Array:
+        if self.dim == 2:
+            return jnp.where(k == 0, level, self._hinv1(side_by_side([u[:, 0], level])))
+        own = (jnp.arange(self.dim, dtype=k.dtype) == k)[None]
+        return self._untransform(
+            Unit(level[:, None]).where(own, self._transform(Unit(u)).inside)
+        ).value[:, k]
+
+    def _conditional_quantiles(
+        self, sides: Sides, in_turn: bool, lower: Array, upper: Array, levels: Array
+    ) -> Array:
+        if self.dim == 2:
+            return super()._conditional_quantiles(sides, in_turn, lower, upper, levels)
+        u = self._quantiles_given(sides, in_turn, Unit(lower), Unit(upper), Unit(levels).inside)
+        return within(u.value, lower, upper, levels)
+
+    def _closed_form(self, name: str) -> Array | None:
+        if name == "tail_matrix":
+            low, high, opposite = (jnp.asarray(x, self._dtype) for x in self._tails())
+            return jnp.array([[opposite, high], [low, opposite]])
+        measures: dict[str, Callable[[Reference], Array]] = {
+            "kendall_tau": lambda pair: pair._tau(),
+            "spearman_rho": lambda pair: pair._spearman(),
+            "blomqvist_beta": lambda pair: 4 * pair._cdf(jnp.full((1, 2), 0.5, self._dtype))[0] - 1,
+        }
+        return self._for_pairs(measures[name]) if name in measures else None
+
+    def _margin(self, axes: tuple[int, ...]) -> AbstractCopula:
+        return self if len(axes) == self.dim else self._replace(dim=len(axes))
+
+    def _reflect(self, axes: frozenset[int]) -> AbstractCopula:
+        from jaxcop.reference._reflected import Reflected
+
+        return Reflected(self, tuple(sorted(axes)))
+
+    def _record(self) -> dict[str, Any]:
+        # A Python number follows the dtype of the points, and has to stay one.
+        fields = {"dim": self.dim} | self._arguments()
+        for name, x in fields.items():
+            if getattr(x, "weak_type", False) and not x.ndim:
+                fields[name] = x.item()
+        try:
+            self._from_record(**fields)
+        except ValueError as error:
+            raise ValueError(f"Only a valid reference copula can be saved. {error}") from None
+        return fields
+
+    def _arguments(self) -> dict[str, Any]:
+        """The fields of the record, but for `dim`."""
+        return super()._record()
+
+    @classmethod
+    def _from_record(cls, dim: int, **parameters: Any) -> Self:  # type: ignore[override]
+        checked = cls(**parameters, **({} if dim == 2 else {"dim": dim}))
+        check(checked.dim == dim, "the parameters have another dimension")
+        # The constructor rounds to float32 with x64 off, so the stored numbers are put back.
+        exact = {name: on_device(x) for name, x in parameters.items() if isinstance(x, np.ndarray)}
+        return checked._replace(**parameters | exact)
 
 
 class OneParameter(Reference):
-    """A family indexed by a scalar θ in an interval."""
+    """A family indexed by a scalar θ in an interval. An array of them is a batch."""
 
     theta: Array
 
@@ -154,18 +253,30 @@ class OneParameter(Reference):
 
     @classmethod
     def from_tau(cls, tau: ArrayLike, dim: int = 2) -> Self:
-        """The member with Kendall's τ equal to `tau`, differentiable in it.
+        """The member with this Kendall's τ, differentiable in it.
 
-        A τ that the family does not reach raises a `ValueError`, or gives NaN if it is traced.
+        Args:
+            tau: A number, or an array for a batch.
+            dim: The number of variables.
+
+        Returns:
+            A copula of this family.
+
+        Raises:
+            ValueError: For a τ that the family does not reach. If traced, it gives NaN.
         """
         dim = whole(dim, "dim", least=2)
-        if dim != 2 and "dim" not in cls.__dataclass_fields__:  # type: ignore
+        if dim != 2 and not cls._multivariate():
             raise ValueError(f"{cls.__name__} is bivariate, but got dim={dim}.")
         checked = cls._taus(dim).check(tau, "tau", cls._name(dim))
         theta: Any = _theta_from_tau(cls, checked)
         if type(tau) in (int, float) and is_concrete(theta):
             theta = float(theta)
-        return cls(theta) if dim == 2 else cls(theta, dim)  # type: ignore
+        return cls(theta) if dim == 2 else cls(theta, dim)  # type: ignore[call-arg]
+
+    @classmethod
+    def _multivariate(cls) -> bool:
+        return "dim" in cls.__dataclass_fields__  # type: ignore[attr-defined]
 
     @classmethod
     def _name(cls, dim: int) -> str:
@@ -188,13 +299,20 @@ class OneParameter(Reference):
         """The inverse of `_tau`."""
 
 
+def within(u: Array, lower: Array, upper: Array, levels: Array) -> Array:
+    """Quantiles kept in their boxes despite rounding, and on the ends at levels 0 and 1."""
+    ends = jnp.where(levels <= 0, lower, jnp.where(levels >= 1, upper, jnp.clip(u, lower, upper)))
+    return with_value(u, ends)
+
+
 @jax.jit
-def _tau(cop: Reference) -> Array:
+def _tau(copula: Reference) -> Array:
     return map_batch(
-        lambda one: jnp.where(one._admissible(), one._tau(), jnp.nan), cast(cop, cop._dtype)
+        lambda one: jnp.where(one._admissible(), one._tau(), jnp.nan), cast(copula, copula._dtype)
     )
 
 
 @partial(jax.jit, static_argnums=0)
 def _theta_from_tau(cls: type[OneParameter], tau: Array) -> Array:
-    return jnp.where(jnp.isnan(tau), jnp.nan, cls._theta(tau))
+    theta = jax.vmap(cls._theta)(tau.ravel()).reshape(tau.shape) if tau.ndim else cls._theta(tau)
+    return jnp.where(jnp.isnan(tau), jnp.nan, theta)

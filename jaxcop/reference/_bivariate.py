@@ -2,19 +2,22 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxcop._util.pytree import frozen
+from jaxcop._util.arrays import columns
+from jaxcop._util.pytree import assemble, frozen
 from jaxcop._util.quadrature import gauss
 from jaxcop._util.random import open_uniform
 from jaxcop._util.roots import invert
-from jaxcop.reference._base import Interval, OneParameter
+from jaxcop.reference._base import OneParameter
+from jaxcop.reference._parameters import Interval
+from jaxcop.reference._special import log_expm1, solve_below
+from jaxcop.reference._unit import Unit
 
 # Pieces shrink towards 0, where the conditionals have logarithms or no limit.
 _RULE = gauss(np.append(0, 4.0 ** np.arange(-10, 1)), 12)
@@ -27,10 +30,9 @@ class _Bounded(OneParameter):
     def _theta(cls, tau: Array) -> Array:
         thetas, taus = cls._thetas(2), cls._taus(2)
         start, end = cls._ends(thetas)
-        structure = jax.tree.structure(cls(0))  # type: ignore
 
         def tau_at(x: Array) -> Array:
-            return jax.tree.unflatten(structure, [start + (end - start) * x])._tau()
+            return assemble(cls, theta=start + (end - start) * x)._tau()
 
         # Shifted, because the solver wants a positive target.
         x = invert(lambda x: 1 + tau_at(x), 1 + tau, (tau - taus.low) / (taus.high - taus.low))
@@ -45,24 +47,40 @@ class _Bounded(OneParameter):
         # τ = 1 − 4∬ ∂₁C ∂₂C, and 1 = 4∬uv.
         nodes, weights = (jnp.asarray(x, self.theta.dtype) for x in _RULE)
         u, v = nodes[:, None], nodes[None, :]
-        h = self._hfunc(u, v)
+        h = self._conditional(Unit(u), Unit(v)).value
         return 4 * jnp.sum(jnp.outer(weights, weights) * (u * v - h * h.T))
 
-    def _columns(self, key: Array, n: int) -> Sequence[Array]:
+    def _draw(self, key: Array, n: int) -> Array:
         u, w = open_uniform(key, (2, n), self.theta.dtype)
-        return u, self._hinv(u, w)
+        return jnp.stack([u, self._search(Unit(u), w)], axis=-1)
 
-    def _hinv(self, u: Array, w: Array) -> Array:
-        return invert(lambda v: self._hfunc(u, v), w, w)
+    def _search(self, u: Unit, level: Array) -> Array:
+        return invert(lambda v: self._conditional(u, Unit(v)).value, level, level)
+
+    def _conditional_quantile(self, u: Unit, level: Unit) -> Unit:
+        # The search is for the distance from whichever end is nearer to the level.
+        high = level.value > 0.5
+
+        def tail(x: Array) -> Array:
+            return self._conditional(u, Unit(x).flip(high).inside).flip(high).value
+
+        target = level.flip(high).value
+        return Unit(invert(tail, target, target)).flip(high)
 
 
 @frozen
 class AliMikhailHaq(_Bounded):
     """The Ali–Mikhail–Haq copula, `C(u, v) = uv/(1 − θ(1 − u)(1 − v))`, for −1 ≤ θ ≤ 1.
 
-    >>> from jaxcop.reference import AliMikhailHaq
-    >>> round(float(AliMikhailHaq(1.0).tau), 4)
-    0.3333
+    Args:
+        theta: θ. An array is a batch.
+
+    Raises:
+        ValueError: For a θ outside its interval. If traced, it gives NaN.
+
+    Example:
+        >>> round(float(jc.reference.AliMikhailHaq(1.0).tau), 4)
+        0.3333
     """
 
     theta: Any
@@ -81,16 +99,26 @@ class AliMikhailHaq(_Bounded):
         # Expanded, so that nothing cancels at θ = 1 near the origin.
         return 1 - self.theta + self.theta * (u + v * (1 - u))
 
-    def _distribution(self, *point: Array) -> Array:
-        u, v = point
+    def _tails(self) -> tuple[Array, float, float]:
+        return jnp.where(self.theta == 1, 0.5, 0), 0.0, 0.0
+
+    def _distribution(self, point: Unit) -> Array:
+        u, v = columns(point.value)
         return u * (v / self._denominator(u, v))
 
-    def _hfunc(self, u: Array, v: Array) -> Array:
-        denominator = self._denominator(u, v)
-        return (v / denominator) * (self._denominator(v, 0) / denominator)
+    def _excess(self, u: Unit, v: Unit) -> Array:
+        ratio = self._denominator(u.value, 0) / self._denominator(u.value, v.value)
+        return u.value * v.rest * ratio
 
-    def _log_density(self, *point: Array) -> Array:
-        u, v = point
+    def _conditional(self, u: Unit, v: Unit) -> Unit:
+        # With r = C/u, the conditional is r (1 − θ + θv)/denominator = r (1 − θ + θur)/edge.
+        theta, denominator = self.theta, self._denominator(u.value, v.value)
+        r = v.value / denominator
+        value = r * (self._denominator(v.value, 0) / denominator)
+        return Unit(value, v.rest / denominator * (1 - theta + theta * u.value * (1 + r)))
+
+    def _log_density(self, point: Unit) -> Array:
+        u, v = columns(point.value)
         theta, denominator = self.theta, self._denominator(u, v)
         numerator = jnp.where(
             theta < 0,
@@ -99,20 +127,31 @@ class AliMikhailHaq(_Bounded):
         )
         return jnp.log(numerator) - 3 * jnp.log(denominator)
 
-    def _hinv(self, u: Array, w: Array) -> Array:
+    def _conditional_quantile(self, u: Unit, level: Unit) -> Unit:
         # The conditional is quadratic in r = C/u.
-        theta, edge = self.theta, self._denominator(u, 0)
-        r = 2 * w * edge / (1 - theta + jnp.sqrt((1 - theta) ** 2 + 4 * theta * u * w * edge))
-        return r * edge / (1 - r + r * edge)
+        theta, w, edge = self.theta, level.value, self._denominator(u.value, 0)
+        root = jnp.sqrt((1 - theta) ** 2 + 4 * theta * u.value * w * edge)
+        r = 2 * w * edge / (1 - theta + root)
+        rest = level.rest * edge / (edge + theta * u.value * r)
+        return Unit(r * edge / (rest + r * edge), rest / (rest + r * edge))
+
+    def _search(self, u: Unit, level: Array) -> Array:
+        return self._conditional_quantile(u, Unit(level)).value
 
 
 @frozen
 class GumbelBarnett(_Bounded):
     """The Gumbel–Barnett copula, `C(u, v) = uv exp(−θ log u log v)`, for 0 ≤ θ ≤ 1.
 
-    >>> from jaxcop.reference import GumbelBarnett
-    >>> round(float(GumbelBarnett(1.0).tau), 4)
-    -0.3613
+    Args:
+        theta: θ. An array is a batch.
+
+    Raises:
+        ValueError: For a θ outside its interval. If traced, it gives NaN.
+
+    Example:
+        >>> round(float(jc.reference.GumbelBarnett(1.0).tau), 4)
+        -0.3613
     """
 
     theta: Any
@@ -131,16 +170,20 @@ class GumbelBarnett(_Bounded):
     def _ends(thetas: Interval) -> tuple[float, float]:
         return thetas.high, thetas.low
 
-    def _distribution(self, *point: Array) -> Array:
-        u, v = point
-        return u * v * jnp.exp(-self.theta * jnp.log(u) * jnp.log(v))
+    def _distribution(self, point: Unit) -> Array:
+        u, v = point.columns()
+        return u.value * v.value * jnp.exp(-self.theta * u.log * v.log)
 
-    def _hfunc(self, u: Array, v: Array) -> Array:
-        y = self.theta * jnp.log(v)
-        return v * (1 - y) * jnp.exp(-y * jnp.log(u))
+    def _excess(self, u: Unit, v: Unit) -> Array:
+        return -u.value * jnp.expm1(v.log * (1 - self.theta * u.log))
 
-    def _log_density(self, *point: Array) -> Array:
-        theta, (x, y) = self.theta, map(jnp.log, point)
+    def _conditional(self, u: Unit, v: Unit) -> Unit:
+        y = self.theta * v.log
+        value = v.value * (1 - y) * jnp.exp(-y * u.log)
+        return Unit(value, -jnp.expm1(v.log + jnp.log1p(-y) - y * u.log))
+
+    def _log_density(self, point: Unit) -> Array:
+        theta, (x, y) = self.theta, (u.log for u in point.columns())
         return jnp.log(1 - theta + theta * (theta * x * y - x - y)) - theta * x * y
 
 
@@ -156,16 +199,20 @@ class _Exponential(_Bounded):
     def _thetas(dim: int) -> Interval:
         return Interval(-1, 1)
 
-    def _distribution(self, *point: Array) -> Array:
-        u, v = point
+    def _distribution(self, point: Unit) -> Array:
+        u, v = columns(point.value)
         return u * v * jnp.exp(self._exponent(self.theta * (1 - u) * (1 - v))[0])
 
-    def _hfunc(self, u: Array, v: Array) -> Array:
-        f, slope, _ = self._exponent(self.theta * (1 - u) * (1 - v))
-        return v * jnp.exp(f) * (1 - self.theta * slope * u * (1 - v))
+    def _excess(self, u: Unit, v: Unit) -> Array:
+        return -u.value * jnp.expm1(v.log + self._exponent(self.theta * u.rest * v.rest)[0])
 
-    def _log_density(self, *point: Array) -> Array:
-        theta, (u, v) = self.theta, point
+    def _conditional(self, u: Unit, v: Unit) -> Unit:
+        f, slope, _ = self._exponent(self.theta * u.rest * v.rest)
+        share, loss = v.value * jnp.exp(f), self.theta * slope * u.value * v.rest
+        return Unit(share * (1 - loss), v.rest - v.value * jnp.expm1(f) + share * loss)
+
+    def _log_density(self, point: Unit) -> Array:
+        theta, (u, v) = self.theta, columns(point.value)
         x = theta * (1 - u) * (1 - v)
         f, slope, curvature = self._exponent(x)
         product = (1 - theta * slope * u * (1 - v)) * (1 - theta * slope * v * (1 - u))
@@ -177,9 +224,15 @@ class _Exponential(_Bounded):
 class CelebiogluCuadras(_Exponential):
     """The Celebioglu–Cuadras copula, `C(u, v) = uv exp(θ(1 − u)(1 − v))`, for −1 ≤ θ ≤ 1.
 
-    >>> from jaxcop.reference import CelebiogluCuadras
-    >>> round(float(CelebiogluCuadras(1.0).cdf(jnp.array([0.5, 0.5]))), 4)
-    0.321
+    Args:
+        theta: θ. An array is a batch.
+
+    Raises:
+        ValueError: For a θ outside its interval. If traced, it gives NaN.
+
+    Example:
+        >>> round(float(jc.reference.CelebiogluCuadras(1.0).cdf(jnp.array([0.5, 0.5]))), 4)
+        0.321
     """
 
     theta: Any
@@ -201,9 +254,15 @@ class SineExponential(_Exponential):
 
     Equation (23) of Cuadras, Diaz and Salvo-Garrido (2020).
 
-    >>> from jaxcop.reference import SineExponential
-    >>> round(float(SineExponential(1.0).cdf(jnp.array([0.5, 0.5]))), 4)
-    0.3202
+    Args:
+        theta: θ. An array is a batch.
+
+    Raises:
+        ValueError: For a θ outside its interval. If traced, it gives NaN.
+
+    Example:
+        >>> round(float(jc.reference.SineExponential(1.0).cdf(jnp.array([0.5, 0.5]))), 4)
+        0.3202
     """
 
     theta: Any
@@ -225,9 +284,15 @@ class Nelsen12(OneParameter):
 
     Nelsen's Archimedean family 4.2.12: equation (24) of Cuadras, Diaz and Salvo-Garrido (2020).
 
-    >>> from jaxcop.reference import Nelsen12
-    >>> round(float(Nelsen12(2.0).tau), 4)
-    0.6667
+    Args:
+        theta: θ. An array is a batch.
+
+    Raises:
+        ValueError: For a θ outside its interval. If traced, it gives NaN.
+
+    Example:
+        >>> round(float(jc.reference.Nelsen12(2.0).tau), 4)
+        0.6667
     """
 
     theta: Any
@@ -250,29 +315,52 @@ class Nelsen12(OneParameter):
     def _tau(self) -> Array:
         return 1 - 2 / (3 * self.theta)
 
-    def _log_odds(self, u: Array, v: Array) -> tuple[Array, Array, Array]:
-        """`log(1/x − 1)` for x = u, v and C(u, v)."""
-        x, y = (jnp.log1p(-w) - jnp.log(w) for w in (u, v))
-        return x, y, jnp.logaddexp(self.theta * x, self.theta * y) / self.theta
+    def _tails(self) -> tuple[Array, Array, float]:
+        return 2 ** (-1 / self.theta), 2 - 2 ** (1 / self.theta), 0.0
 
-    def _distribution(self, *point: Array) -> Array:
-        return jax.nn.sigmoid(-self._log_odds(*point)[2])
+    def _log_odds(self, u: Unit, v: Unit) -> tuple[Array, Array, Array]:
+        """`log(1/x − 1)` for x = u and v, and how much more it is for C(u, v) than for u."""
+        x, y = (w.log_rest - w.log for w in (u, v))
+        return x, y, jax.nn.softplus(self.theta * (y - x)) / self.theta
 
-    def _hfunc(self, u: Array, v: Array) -> Array:
-        x, _, z = self._log_odds(u, v)
-        return jnp.exp((self.theta - 1) * (x - z) - 2 * (jax.nn.softplus(z) + jnp.log(u)))
+    def _distribution(self, point: Unit) -> Array:
+        x, _, step = self._log_odds(*point.columns())
+        return jax.nn.sigmoid(-x - step)
 
-    def _log_density(self, *point: Array) -> Array:
-        u, v = point
-        x, y, z = self._log_odds(u, v)
+    def _excess(self, u: Unit, v: Unit) -> Array:
+        x, _, step = self._log_odds(u, v)
+        return -u.value * jax.nn.sigmoid(x + step) * jnp.expm1(-step)
+
+    def _cost(self, u: Unit, step: Array) -> Array:
+        """Minus the logarithm of the conditional."""
+        # The conditional has underflowed long before the exponential would overflow.
+        capped = jnp.minimum(step, math.log(jnp.finfo(step.dtype).max) - 1)
+        return (self.theta - 1) * step + 2 * jnp.log1p(u.rest * jnp.expm1(capped))
+
+    def _conditional(self, u: Unit, v: Unit) -> Unit:
+        return Unit.from_log(-self._cost(u, self._log_odds(u, v)[2]))
+
+    def _conditional_quantile(self, u: Unit, level: Unit) -> Unit:
+        theta, cost = self.theta, -level.log
+        # The cost is convex in the step, and at least its tangent at zero and its second part.
+        second = jax.nn.softplus(log_expm1(cost / 2) - u.log_rest)
+        most = lax.stop_gradient(jnp.minimum(cost / (theta - 1 + 2 * u.rest), second))
+        step = solve_below(lambda step: self._cost(u, step), cost, most)
+        return Unit.from_logit(u.log - u.log_rest - log_expm1(theta * step) / theta)
+
+    def _log_density(self, point: Unit) -> Array:
+        u, v = point.columns()
+        x, y, step = self._log_odds(u, v)
+        z = x + step
         powers = (self.theta - 1) * (x + y - 2 * z) - z
-        squares = 2 * (jax.nn.softplus(z) + jnp.log(u) + jnp.log(v))
+        squares = 2 * (jax.nn.softplus(z) + u.log + v.log)
         return powers - squares + jnp.log(self.theta - 1 + 2 * jax.nn.sigmoid(z))
 
-    def _columns(self, key: Array, n: int) -> Sequence[Array]:
+    def _draw(self, key: Array, n: int) -> Array:
         # T = C(U, V) has the cdf t + t(1 − t)/θ, and splits φ(T) uniformly between φ(U) and φ(V).
         alpha = 1 / self.theta
         share, w = open_uniform(key, (2, n), alpha.dtype)
         root = jnp.sqrt((1 - alpha) ** 2 + 4 * alpha * (1 - w))
         odds = (1 - w) * (1 + alpha + root) / (w * (1 - alpha + root))
-        return [1 / (1 + odds * jnp.exp(alpha * jnp.log(s))) for s in (share, 1 - share)]
+        u = [1 / (1 + odds * jnp.exp(alpha * jnp.log(s))) for s in (share, 1 - share)]
+        return jnp.stack(u, axis=-1)

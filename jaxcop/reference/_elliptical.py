@@ -1,9 +1,9 @@
 """The Gaussian and Student copulas."""
 
+import dataclasses
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
-from functools import reduce
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -11,99 +11,44 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
-from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
-from jaxcop._util.arrays import as_float, eps, is_concrete, namespace, require, tensordot
+from jaxcop._copula import numerical
+from jaxcop._copula.conditions import Side, Sides
+from jaxcop._copula.expansion import over_pairs
+from jaxcop._copula.interface import AbstractCopula
+from jaxcop._util.arrays import columns, matmul, tensordot
 from jaxcop._util.checks import whole
-from jaxcop._util.derivatives import with_value
 from jaxcop._util.pytree import frozen, static
-from jaxcop._util.quadrature import gauss
 from jaxcop._util.random import open_uniform
-from jaxcop.reference._base import Interval, Reference
-from jaxcop.reference._special import integrate, sign
+from jaxcop._util.records import check, on_device
+from jaxcop.reference import _genz
+from jaxcop.reference._base import Reference
+from jaxcop.reference._laws import Law, Normal, ndtr, pick, standardise, unstandardise
+from jaxcop.reference._orthants import normal_orthant, pair_cdf, student_orthant
+from jaxcop.reference._parameters import (
+    Interval,
+    as_numbers,
+    check_correlation,
+    is_correlation,
+    is_square,
+)
 from jaxcop.reference._student import StudentTable, log1p_square, log_mills
+from jaxcop.reference._unit import Unit, flip_box
 
-_UNIT = np.array([0.0, 1.0])
-_PLACKETT_RULE, _PLACKETT_POWER = gauss(_UNIT, 104), 6
-_FACTOR_RULE = gauss(_UNIT, 56)
-_SCALE_NODES = 80
 _DFS = Interval(1, math.inf, "[)")
 
 
-class _Elliptical(Reference):
+class Elliptical(Reference):
     """The copula of `L z`, for a spherical `z` and a correlation matrix `L Lᵀ`."""
 
     rho: Any
-
-    def _check_rho(self) -> None:
-        name, dim, rho = type(self).__name__, whole(self.dim, "dim", least=2), self.rho
-        if isinstance(rho, Sequence):
-            rho = np.asarray(rho) if is_concrete(rho) else jnp.asarray(rho)
-        if np.ndim(rho) == 0:
-            rho = _equicorrelations(dim).check(rho, "rho", f"{name} in {dim} dimensions")
-        else:
-            size = len(rho)
-            if rho.shape != (size, size) or size < 2 or dim not in (2, size):
-                raise ValueError(
-                    f"{name} takes a scalar rho or a (dim, dim) matrix, but got shape {rho.shape} "
-                    f"with dim={dim}. Use jax.vmap for several values."
-                )
-            dim, matrix = size, as_float(rho)
-            rho = require(
-                _is_correlation(np.asarray(rho, matrix.dtype) if is_concrete(rho) else matrix),
-                lambda: (
-                    f"{name} needs a correlation matrix: symmetric and positive definite, with "
-                    "ones on the diagonal and the other entries in (-1, 1)."
-                ),
-                matrix,
-            )
-        vars(self).update(rho=rho, dim=dim)
-
-    def _ranks(self) -> list[int]:
-        matrix = np.shape(self.rho)[-2:] == (self.dim, self.dim)
-        return [2 * matrix, *super()._ranks()[1:]]
-
-    def _rho_admissible(self) -> Array:
-        if self.rho.ndim:
-            return _is_correlation(self.rho)
-        return _equicorrelations(self.dim).holds(self.rho)
-
-    def _with_cdf(self) -> Self:
-        if self.dim == 2:
-            return self
-        problem = f"The cdf of {type(self).__name__} in {self.dim} dimensions needs a scalar rho"
-        remedy = "Estimate it from `sample` instead."
-        if np.ndim(self.rho):
-            raise ValueError(f"{problem}, not a matrix. {remedy}")
-        rho = np.asarray(self.rho) if is_concrete(self.rho) else self.rho
-        return require(~(rho < 0), lambda: f"{problem} in [0, 1), not {rho}. {remedy}", self)
-
-    def _tau(self) -> Array:
-        if self.rho.ndim == 0:
-            return jnp.arcsin(self.rho) * (2 / math.pi)
-        diagonal = np.eye(self.dim, dtype=bool)
-        return jnp.where(diagonal, 1, jnp.arcsin(jnp.where(diagonal, 0, self.rho)) * (2 / math.pi))
-
-    def _pair_rho(self) -> Array:
-        return (self.rho[0, 1] + self.rho[1, 0]) / 2 if self.rho.ndim else self.rho
-
-    def _cholesky(self) -> Array:
-        return jnp.linalg.cholesky(jnp.where(np.eye(self.dim, dtype=bool), 1, self.rho))
-
-    def _whiten(self, x: Array) -> tuple[Array, Array]:
-        """`|L⁻¹x|²` along the first axis, and `log det L`."""
-        factor = self._cholesky()
-        inverse = solve_triangular(factor, jnp.eye(self.dim, dtype=x.dtype), lower=True)
-        return jnp.sum(tensordot(inverse, x, 1) ** 2, axis=0), jnp.sum(jnp.log(jnp.diag(factor)))
-
-    def _distribution(self, *u: Array) -> Array:
-        if self.dim == 2:
-            return _bivariate_cdf(self, *u)
-        return self._orthant(self._quantile(jnp.stack(u)))
+    # Whether `rho` holds matrices. Its shape cannot tell, once `vmap` has stacked scalars.
+    _matrix: bool
 
     @abstractmethod
-    def _quantile(self, u: Array) -> Array: ...
+    def _law(self, k: Any = 0) -> Law:
+        """Of a coordinate of z given k others."""
 
     @abstractmethod
     def _radial_tail(self, square: Array) -> Array:
@@ -113,21 +58,230 @@ class _Elliptical(Reference):
     def _orthant(self, x: Array) -> Array:
         """`P(L z ≤ x)` along the first axis, for a scalar ρ ≥ 0."""
 
+    def _check_rho(self) -> None:
+        name, dim = type(self).__name__, whole(self.dim, "dim", least=2)
+        numbers = as_numbers(self.rho, "rho", name)
+        if not (matrix := is_square(numbers)):
+            rho = _equicorrelations(dim).check(self.rho, "rho", f"{name} in {dim} dimensions")
+        elif dim in (2, numbers.shape[-1]):
+            rho, dim = check_correlation(numbers, name), numbers.shape[-1]
+        else:
+            raise ValueError(
+                f"{name} takes a scalar rho or a (dim, dim) matrix, but got shape {numbers.shape} "
+                f"with dim={dim}."
+            )
+        vars(self).update(rho=rho, dim=dim, _matrix=matrix)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A pickle of the first release has no flag, and no batches.
+        vars(self).update({"_matrix": np.ndim(state["rho"]) == 2} | state)
+
+    def _ranks(self) -> list[int]:
+        return [2 * self._matrix, *super()._ranks()[1:]]
+
+    def _admissible(self) -> Array:
+        if self._matrix:
+            return is_correlation(self.rho)
+        return _equicorrelations(self.dim).holds(self.rho)
+
+    @property
+    def _pair_rho(self) -> Array:
+        return (self.rho[0, 1] + self.rho[1, 0]) / 2 if self._matrix else self.rho
+
+    @property
+    def _correlations(self) -> Array:
+        """`(..., d, d)`, with exact ones on the diagonal."""
+        rho = self.rho if self._matrix else jnp.asarray(self.rho)[..., None, None]
+        diagonal = np.eye(self.dim, dtype=bool).reshape((1,) * (rho.ndim - 2) + (self.dim,) * 2)
+        return jnp.where(diagonal, 1, rho)
+
+    def _laws(self) -> Law:
+        """Those of all coordinates, stacked."""
+        return jax.vmap(self._law)(jnp.arange(self.dim, dtype=self.rho.dtype))
+
+    def _whiten(self, x: Array) -> tuple[Array, Array]:
+        """`L⁻¹x` along the first axis, and `log det L`."""
+        factor = jnp.linalg.cholesky(self._correlations)
+        inverse = solve_triangular(factor, jnp.eye(self.dim, dtype=x.dtype), lower=True)
+        return tensordot(inverse, x, 1), jnp.sum(jnp.log(jnp.diag(factor)))
+
+    def _squared_norm(self, x: Array) -> tuple[Array, Array]:
+        """`|L⁻¹x|²` along the first axis, and `log det L`."""
+        if self.dim > 2:
+            z, log_det = self._whiten(x)
+            return jnp.sum(z**2, axis=0), log_det
+        rho = self._pair_rho
+        variance = (1 - rho) * (1 + rho)
+        return x[0] ** 2 + (x[1] - rho * x[0]) ** 2 / variance, jnp.log(variance) / 2
+
+    def _colour(self, z: Array) -> Array:
+        """`L z` along the first axis."""
+        return tensordot(jnp.linalg.cholesky(self._correlations), z, 1)
+
+    def _given_one(self, x: Array) -> tuple[Array, Array]:
+        """The centre and the scale of a pair's second variable given the first."""
+        rho = self._pair_rho
+        return rho * x, self._law().widen(jnp.ones_like(x), x) * jnp.sqrt((1 - rho) * (1 + rho))
+
+    def _conditional(self, u: Unit, v: Unit) -> Unit:
+        x, y = self._law().quantile(
+            Unit.join(lambda pair: jnp.stack(jnp.broadcast_arrays(*pair)), [u, v])
+        )
+        centre, scale = self._given_one(x)
+        return self._law(1).cdf((y - centre) / scale)
+
+    def _conditional_quantile(self, u: Unit, level: Unit) -> Unit:
+        law = self._law()
+        centre, scale = self._given_one(law.quantile(u))
+        return law.cdf(centre + scale * self._law(1).quantile(level))
+
+    def _transform(self, u: Unit) -> Unit:
+        if self.dim == 2:
+            return super()._transform(u)
+        laws = self._laws()
+        z = self._whiten(pick(laws, 0).quantile(u.map(jnp.transpose)))[0]
+        w = jax.vmap(lambda law, x: law.cdf(x), out_axes=1)(laws, standardise(laws, z)[0])
+        return u.where(np.arange(self.dim)[None] == 0, w)
+
+    def _untransform(self, w: Unit) -> Unit:
+        if self.dim == 2:
+            return super()._untransform(w)
+        laws = self._laws()
+        scores = jax.vmap(lambda law, w: law.quantile(w), (0, 1))(laws, w)
+        x = self._colour(unstandardise(laws, scores, jnp.ones_like(scores[0])))
+        return w.where(np.arange(self.dim)[None] == 0, pick(laws, 0).cdf(x.T))
+
+    def _conditions_exactly(self, sides: Sides, in_turn: bool) -> bool:
+        # A single range can be drawn first, from its own conditional.
+        return self.dim == 2 or sides.count(Side.RANGE) <= in_turn
+
+    def _quantiles_given(
+        self, sides: Sides, in_turn: bool, lower: Unit, upper: Unit, levels: Unit
+    ) -> Unit:
+        order = np.argsort(
+            [(Side.POINT, Side.RANGE, Side.FREE).index(s) for s in sides], stable=True
+        )
+        laws, known = self._laws(), sides.count(Side.POINT)
+        factor = jnp.linalg.cholesky(self._correlations[np.ix_(order, order)])
+        lower, upper, levels = (u.map(lambda x: x.T[order]) for u in (lower, upper, levels))
+        if in_turn:
+            found = _genz.draw(laws, factor, lower, upper, levels)[0]
+        else:
+            margin = pick(laws, 0)
+            x = margin.quantile(lower.map(lambda x: x[:known]).inside)
+            z = solve_triangular(factor[:known, :known], x, lower=True)
+            spread = standardise(pick(laws, slice(known)), z)[1]
+            scale = jnp.linalg.norm(factor[known:, known:], axis=1)[:, None] * spread[None]
+            scores = self._law(known).quantile(levels.map(lambda x: x[known:]))
+            free = margin.cdf(matmul(factor[known:, :known], z) + scale * scores)
+            found = Unit.join(jnp.concatenate, [lower.map(lambda x: x[:known]), free])
+        return found.map(lambda x: x[np.argsort(order)].T)
+
+    def _propose(self, lower: Array, upper: Array, levels: Array) -> tuple[Array, Array]:
+        return _genz.propose(self._laws(), self._correlations, lower, upper, levels)
+
+    def _distribution(self, u: Unit) -> Array:
+        if self.dim == 2:
+            return pair_cdf(self, *columns(u.value))
+
+        def simulated() -> Array:
+            return self._mass(Unit(jnp.zeros_like(u.value)), u)
+
+        def one_factor() -> Array:
+            return self._orthant(self._law().quantile(u.map(jnp.transpose)))
+
+        return simulated() if self._matrix else lax.cond(self.rho < 0, simulated, one_factor)
+
+    def _mass(self, lower: Unit, upper: Unit) -> Array:
+        if self.dim > 2:
+            return _genz.mass(self._laws(), self._correlations, lower.value, upper.value)
+        # The copula is its own survival copula, and its cdf is most accurate near the origin.
+        high = (lower.value + upper.value).sum(axis=1, keepdims=True) > 2
+        return numerical.mass_by_corners(self, *(u.value for u in flip_box(lower, upper, high)))
+
+    def _simulated_log_mean(self, lower: Array, upper: Array, count: int) -> Array:
+        return _genz.log_mean_density(self._laws(), self._correlations, lower, upper, count)
+
+    def _tau(self) -> Array:
+        if not self._matrix:
+            return jnp.arcsin(self.rho) * (2 / math.pi)
+        diagonal = np.eye(self.dim, dtype=bool)
+        return jnp.where(diagonal, 1, jnp.arcsin(jnp.where(diagonal, 0, self.rho)) * (2 / math.pi))
+
+    def _for_pairs(self, measure: Callable[[Self], Array]) -> Array:
+        if not self._matrix:
+            return super()._for_pairs(measure)
+
+        def entry(i: Any, j: Any) -> Array:
+            rho = (self.rho[i, j] + self.rho[j, i]) / 2
+            return measure(self._replace(rho=rho, dim=2, _matrix=False))
+
+        return entry(0, 1) if self.dim == 2 else over_pairs(entry, self.dim, symmetric=True)
+
+    def _closed_form(self, name: str) -> Array | None:
+        return super()._closed_form("kendall_tau" if name == "blomqvist_beta" else name)
+
+    def _margin(self, axes: tuple[int, ...]) -> AbstractCopula:
+        if not self._matrix:
+            return super()._margin(axes)
+        if len(axes) == 2:
+            return self._replace(rho=self.rho[..., axes[0], axes[1]], dim=2, _matrix=False)
+        return self._replace(rho=self.rho[(..., *np.ix_(axes, axes))], dim=len(axes))
+
+    def _reflect(self, axes: frozenset[int]) -> AbstractCopula:
+        if len(axes) == self.dim:
+            return self
+        if self.dim == 2 and not self._matrix:
+            return self._replace(rho=-self.rho)
+        rho, flipped = self._correlations, np.isin(np.arange(self.dim), list(axes))
+        opposed = np.broadcast_to(flipped[:, None] != flipped[None], rho.shape)
+        return self._replace(rho=jnp.where(opposed, -rho, rho), _matrix=True)
+
+    def _arguments(self) -> dict[str, Any]:
+        fields = super()._arguments()
+        if not fields.pop("_matrix") and is_square(np.asarray(self.rho)):
+            fields["scalars"] = True
+        return fields
+
+    @classmethod
+    def _from_record(cls, dim: int, rho: Any, scalars: bool = False, **others: Any) -> Self:  # type: ignore[override]
+        if not scalars:
+            return super()._from_record(dim, rho=rho, **others)
+        # A square batch of scalars is checked with one more axis, so as not to pass for a matrix.
+        check(np.ndim(rho) >= 2, "a batch of correlations has too few axes")
+        padded = {name: np.asarray(x)[..., None] for name, x in {"rho": rho, **others}.items()}
+        checked = super()._from_record(dim, **padded)
+        stored = {"rho": rho, **others}.items()
+        return checked._replace(
+            **{k: on_device(x) if isinstance(x, np.ndarray) else x for k, x in stored}
+        )
+
 
 @frozen
-class Gaussian(_Elliptical):
+class Gaussian(Elliptical):
     """The copula of a normal vector, with `τ = (2/π) arcsin ρ`.
 
-    `rho` is one correlation for all pairs, in (−1/(d − 1), 1), or a correlation matrix, which
-    sets `dim` and makes `tau` a matrix. Beyond two dimensions `cdf` needs a scalar ρ ≥ 0.
+    For two variables, or one ρ ≥ 0, `cdf` is a quadrature with an error of 10⁻¹⁰. Otherwise it is
+    quasi-Monte Carlo, as is `probability` beyond two variables, with an error of about 10⁻⁴.
 
-    >>> from jaxcop.reference import Gaussian
-    >>> round(float(Gaussian(0.5).cdf(jnp.array([0.5, 0.5]))), 6)
-    0.333333
+    Args:
+        rho: One correlation for all pairs, in (−1/(d − 1), 1), or a correlation matrix, which sets
+            `dim` and makes `tau` a matrix. An array is a batch: of matrices if its last two axes
+            are equal and longer than 1, and otherwise of scalars.
+        dim: The number of variables.
+
+    Raises:
+        ValueError: For a ρ outside its interval, or a matrix that is not a correlation matrix or
+            is singular to within rounding. If traced, they give NaN.
+
+    Example:
+        >>> round(float(jc.reference.Gaussian(0.5).cdf(jnp.array([0.5, 0.5]))), 6)
+        0.333333
     """
 
     rho: Any
     dim: int = static(default=2)
+    _matrix: bool = dataclasses.field(init=False, repr=False, metadata={"static": True})
 
     _tag = "gaussian"
 
@@ -136,96 +290,117 @@ class Gaussian(_Elliptical):
 
     @classmethod
     def from_tau(cls, tau: ArrayLike, dim: int = 2) -> Self:
-        """The member with `ρ = sin(πτ/2)`, for a scalar or a matrix of Kendall's τ."""
+        """The member with `ρ = sin(πτ/2)`.
+
+        Args:
+            tau: Kendall's τ, in any form that `rho` takes.
+            dim: The number of variables.
+
+        Returns:
+            A `Gaussian`.
+
+        Raises:
+            ValueError: If that ρ is refused.
+        """
         return cls(_rho_from_tau(tau, dim, cls.__name__), dim)
 
-    def _admissible(self) -> Array:
-        return self._rho_admissible()
-
-    def _quantile(self, u: Array) -> Array:
-        return ndtri(u)
+    def _law(self, k: Any = 0) -> Law:
+        return Normal()
 
     def _radial_tail(self, square: Array) -> Array:
         return jnp.exp(-square / 2)
 
     def _orthant(self, x: Array) -> Array:
-        return _normal_orthant(self.rho, x)
+        return normal_orthant(self.rho, x)
 
-    def _hfunc(self, u: Array, v: Array) -> Array:
-        rho, (x, y) = self._pair_rho(), ndtri(jnp.stack([u, v]))
-        return _ndtr((y - rho * x) * lax.rsqrt((1 - rho) * (1 + rho)))
+    def _spearman(self) -> Array:
+        return jnp.arcsin(self.rho / 2) * (6 / math.pi)
 
-    def _log_density(self, *u: Array) -> Array:
-        x = ndtri(jnp.stack(u))
-        square, log_det = self._whiten(x)
+    def _log_density(self, u: Unit) -> Array:
+        x = Normal().quantile(u.map(jnp.transpose))
+        square, log_det = self._squared_norm(x)
         return (jnp.sum(x**2, axis=0) - square) / 2 - log_det
 
-    def _columns(self, key: Array, n: int) -> Sequence[Array]:
-        z = jax.random.normal(key, (self.dim, n), self.rho.dtype)
-        return list(_ndtr(tensordot(self._cholesky(), z, 1)))
+    def _draw(self, key: Array, n: int) -> Array:
+        return ndtr(self._colour(jax.random.normal(key, (self.dim, n), self.rho.dtype))).T
 
 
 @frozen
-class Student(_Elliptical):
-    """The copula of a Student vector with `df ≥ 1` degrees of freedom, not necessarily whole.
+class Student(Elliptical):
+    """The copula of a Student vector, with `τ = (2/π) arcsin ρ` and dependence in every corner.
 
-    `rho` is as for `Gaussian`, and so are τ and the limits of `cdf`. Beyond two dimensions the
-    cdf is a double integral, dozens of times as costly as the Gaussian's.
+    `cdf` and `probability` are as accurate as `Gaussian`'s, and beyond two variables costlier.
 
-    >>> from jaxcop.reference import Student
-    >>> round(float(Student.from_tau(0.5, df=4).rho), 4)
-    0.7071
+    Args:
+        rho: As for `Gaussian`.
+        df: The degrees of freedom: at least 1, and not necessarily whole. An array is a batch.
+        dim: The number of variables.
+
+    Raises:
+        ValueError: As `Gaussian`, and for a `df` below 1. If traced, they give NaN.
+
+    Example:
+        >>> round(float(jc.reference.Student.from_tau(0.5, df=4).rho), 4)
+        0.7071
     """
 
     rho: Any
     df: Any
     dim: int = static(default=2)
+    _matrix: bool = dataclasses.field(init=False, repr=False, metadata={"static": True})
 
     _tag = "student"
 
     def __post_init__(self) -> None:
         self._check_rho()
         vars(self).update(df=_DFS.check(self.df, "df", "Student"))
+        try:
+            _ = self.batch_shape
+        except (ValueError, TypeError):
+            raise ValueError(
+                f"Student needs batches of rho and df that broadcast, but got shapes "
+                f"{self.rho.shape} and {self.df.shape}."
+            ) from None
 
     @classmethod
     def from_tau(cls, tau: ArrayLike, df: ArrayLike, dim: int = 2) -> Self:
-        """The member with `ρ = sin(πτ/2)`, for a scalar or a matrix of Kendall's τ."""
+        """The member with `ρ = sin(πτ/2)`.
+
+        Args:
+            tau: Kendall's τ, in any form that `rho` takes.
+            df: The degrees of freedom.
+            dim: The number of variables.
+
+        Returns:
+            A `Student`.
+
+        Raises:
+            ValueError: If that ρ or `df` is refused.
+        """
         return cls(_rho_from_tau(tau, dim, cls.__name__), df, dim)
 
     def _admissible(self) -> Array:
-        return self._rho_admissible() & _DFS.holds(self.df)
+        return super()._admissible() & _DFS.holds(self.df)
 
-    # Throughout, a Student variable is divided by the root of its degrees of freedom.
-    def _quantile(self, u: Array) -> Array:
-        return StudentTable.build(self.df).quantile(u)
+    def _law(self, k: Any = 0) -> Law:
+        return StudentTable.build(self.df + k)
 
     def _radial_tail(self, square: Array) -> Array:
         return jnp.exp(-self.df / 2 * jnp.log1p(jnp.minimum(square, jnp.finfo(square.dtype).max)))
 
     def _orthant(self, x: Array) -> Array:
-        # Mix normal orthants over the log of √(χ²/ν), wherever its density exceeds e⁻²⁵, by the
-        # trapezoidal rule in a variable that stretches the long left tail.
-        df = lax.stop_gradient(self.df)
-        reach, unit = 25 / df + 5 / jnp.sqrt(df), 3 / jnp.sqrt(df)
-        ends = jnp.arcsinh(-reach / unit), jnp.arcsinh(jnp.log1p(2 * reach) / (2 * unit))
-        t = jnp.linspace(*ends, _SCALE_NODES, dtype=x.dtype)
-        log_scale = unit * jnp.sinh(t)
-        weights = jnp.cosh(t) * jnp.exp(self.df * (log_scale - jnp.expm1(2 * log_scale) / 2))
-        scales = jnp.sqrt(self.df) * jnp.exp(log_scale)
-        return integrate(
-            lambda s: _normal_orthant(self.rho, s * x), scales, weights / weights.sum()
-        )
+        return student_orthant(self.rho, self.df, x)
 
-    def _hfunc(self, u: Array, v: Array) -> Array:
-        rho, (x, y) = self._pair_rho(), self._quantile(jnp.stack([u, v]))
-        spread = jnp.exp(log1p_square(jnp.abs(x)) / 2) * jnp.sqrt((1 - rho) * (1 + rho))
-        return StudentTable.build(self.df + 1).cdf((y - rho * x) / spread)
+    def _tails(self) -> tuple[Array, Array, Array]:
+        slope = jnp.sqrt((1 - self._pair_rho) / (1 + self._pair_rho))
+        alike, opposite = 2 * self._law(1).cdf(-jnp.stack([slope, 1 / slope])).value
+        return alike, alike, opposite
 
-    def _log_density(self, *u: Array) -> Array:
-        df, x = self.df, self._quantile(jnp.stack(u))
+    def _log_density(self, u: Unit) -> Array:
+        df, x = self.df, self._law().quantile(u.map(jnp.transpose))
         # The far tails would overflow when squared.
         scale = lax.stop_gradient(jnp.maximum(jnp.max(jnp.abs(x), axis=0), 1))
-        square, log_det = self._whiten(x / scale[None])
+        square, log_det = self._squared_norm(x / scale[None])
         joint = 2 * jnp.log(scale) + jnp.log1p(scale**-2 - 1 + square)
         margins = jnp.sum(log1p_square(jnp.abs(x)), axis=0)
         # log Γ((ν + k + 1)/2)/Γ((ν + k)/2), up to a constant: `gammaln` would cancel for large ν.
@@ -234,7 +409,7 @@ class Student(_Elliptical):
         constant = jnp.sum(ratios - ratios[0]) - log_det
         return constant + ((df + 1) * margins - (df + self.dim) * joint) / 2
 
-    def _columns(self, key: Array, n: int) -> Sequence[Array]:
+    def _draw(self, key: Array, n: int) -> Array:
         # Given k coordinates, the next two are a scaled Student pair with ν + k degrees of freedom,
         # whose radius has a closed inverse. That spares the χ² variable's rejection loop.
         z, log_spread = [], jnp.zeros((), self.df.dtype)
@@ -243,87 +418,17 @@ class Student(_Elliptical):
             radius = jnp.exp(log_spread / 2) * jnp.sqrt(jnp.expm1(step))
             z += [radius * jnp.cos(2 * math.pi * turn), radius * jnp.sin(2 * math.pi * turn)]
             log_spread += step
-        x = tensordot(self._cholesky(), jnp.stack(z[: self.dim]), 1)
-        return list(StudentTable.build(self.df).cdf(x))
+        return self._law().cdf(self._colour(jnp.stack(z[: self.dim]))).value.T
 
 
 def _equicorrelations(dim: int) -> Interval:
     return Interval(-1 / (dim - 1), 1, "()")
 
 
-def _is_correlation(matrix: Any) -> Any:
-    xp = namespace(matrix)
-    finite = xp.where(xp.isfinite(matrix), matrix, 2)
-    error = xp.maximum(xp.abs(finite - finite.T).max(), xp.abs(xp.diag(finite) - 1).max())
-    return (error <= 64 * eps(matrix)) & (xp.linalg.eigvalsh(finite)[0] > 0)
-
-
 def _rho_from_tau(tau: Any, dim: int, name: str) -> Any:
-    if np.ndim(tau) == 0:
-        low = math.asin(_equicorrelations(whole(dim, "dim", least=2)).low) * (2 / math.pi)
-        checked = Interval(low, 1, "()").check(tau, "tau", f"{name} in {dim} dimensions")
-        if type(tau) in (int, float):
-            return math.sin(math.pi / 2 * tau)
-    else:
-        checked = as_float(tau)
-        message = f"{name} needs every tau in [-1, 1]."
-        checked = require(jnp.all(jnp.abs(checked) <= 1), lambda: message, checked)
-    return jnp.sin(math.pi / 2 * checked)
-
-
-def _ndtr(x: Array) -> Array:
-    # One `erfc`, where `jax.scipy.special.ndtr` also evaluates `erf`.
-    return lax.erfc(-x * math.sqrt(0.5)) / 2
-
-
-def _plackett(cop: _Elliptical, u: Array, v: Array) -> Array:
-    """The cdf as the nearer Fréchet bound, less the integral of `∂C/∂ρ` from ρ to that bound.
-
-    With `t² = (1 − |ρ|)/(1 + |ρ|)`, the integrand is `P(|z|² > (1 + t²)(a/t² + b))/(π(1 + t²))`,
-    where `a` and `b` are the squared half difference and half sum of the quantiles.
-    """
-    rho, (x, y) = cop._pair_rho(), cop._quantile(jnp.stack([u, v]))
-    side = sign(rho)
-    a, b = ((x - side * y) / 2) ** 2, ((x + side * y) / 2) ** 2
-    end = jnp.sqrt((1 - side * rho) / (1 + side * rho))
-    # The integrand climbs from 0 at t ≈ √a, however small that is: crowd the nodes there.
-    (s, w), p = _PLACKETT_RULE, _PLACKETT_POWER
-    keep = s**p > eps(u) / 64  # The others add less than rounding, and could overflow.
-    t, weights = (end * jnp.asarray(c[keep], u.dtype) for c in (s**p, p * s ** (p - 1) * w))
-    nodes = jnp.stack([1 + t**-2, 1 + t**2], axis=1)
-    gap = integrate(lambda c: cop._radial_tail(c[0] * a + c[1] * b), nodes, weights / (1 + t**2))
-    low, high = jnp.minimum(u, v), jnp.maximum(u, v)
-    return jnp.where(rho < 0, jnp.maximum(low - (1 - high), 0), low) - side * gap / math.pi
-
-
-@jax.custom_jvp
-def _bivariate_cdf(cop: _Elliptical, u: Array, v: Array) -> Array:
-    return _plackett(cop, u, v)
-
-
-@_bivariate_cdf.defjvp
-def _bivariate_cdf_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    # The bound has a kink that the integral cancels, but a quadrature's derivative would not.
-    (cop, u, v), (dcop, du, dv) = primals, tangents
-    _, slope = jax.jvp(lambda cop: _plackett(cop, u, v), (cop,), (dcop,))
-    first, second = cop._hfunc(jnp.stack([u, v]), jnp.stack([v, u]))
-    return _bivariate_cdf(cop, u, v), slope + first * du + second * dv
-
-
-def _normal_orthant(rho: Array, x: Array) -> Array:
-    """`∫ φ(z) Π Φ((xᵢ − √ρ z)/√(1 − ρ)) dz`, the product running over the first axis."""
-    # The root has no derivative at 0, though the integral has.
-    load, noise = jnp.sqrt(with_value(rho, jnp.maximum(rho, eps(rho)))), jnp.sqrt(1 - rho)
-    # Integrate only where φ is not 0 and the product is neither 0 nor 1, so as to resolve both.
-    least = jnp.min(x, axis=0)
-    low, high = (
-        lax.stop_gradient(jnp.clip((least + k * noise) / load, -7.5, 7.5)) for k in (-7, 7)
-    )
-
-    def integrand(node: Array) -> Array:
-        z = low + (high - low) * node
-        factors = (_ndtr((column - load * z) / noise) for column in x)
-        return reduce(jnp.multiply, factors, jnp.exp(-(z**2) / 2))
-
-    nodes, weights = (jnp.asarray(c, x.dtype) for c in _FACTOR_RULE)
-    return _ndtr(low) + (high - low) * integrate(integrand, nodes, weights) / math.sqrt(2 * math.pi)
+    if is_square(as_numbers(tau, "tau", name)):
+        return jnp.sin(math.pi / 2 * Interval(-1, 1).check(tau, "tau", name))
+    low = math.asin(_equicorrelations(whole(dim, "dim", least=2)).low) * (2 / math.pi)
+    checked = Interval(low, 1, "()").check(tau, "tau", f"{name} in {dim} dimensions")
+    weak = type(tau) in (int, float)
+    return math.sin(math.pi / 2 * tau) if weak else jnp.sin(math.pi / 2 * checked)

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcop._util.roots import invert
+
 
 def horner(coefficients: Any, x: Array) -> Array:
     """`Σ coefficients[k] xᵏ`."""
@@ -39,6 +41,17 @@ def logrel(x: Array) -> Array:
 def log_exprel(x: Array) -> Array:
     """`log((eˣ − 1)/x)`, without overflow."""
     return jnp.where(x > 0, x, 0) + jnp.log(exprel(jnp.where(x > 0, -x, x)))
+
+
+def log_expm1(x: Array) -> Array:
+    """`log(eˣ − 1)` for x > 0, without overflow: the inverse of `softplus`."""
+    return x + jnp.log(-jnp.expm1(-x))
+
+
+def solve_below(fn: Callable[[Array], Array], y: Array, most: Array) -> Array:
+    """Solve `fn(x) = y` for an increasing `fn`, by Newton's steps down from a bound on x."""
+    # The bound can be the solution itself, which rounding must not leave outside the bracket.
+    return 2 * most * invert(lambda share: fn(2 * most * share), y, jnp.full_like(y, 0.5))
 
 
 def sign(x: Array) -> Array:

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxcop._util.arrays import matmul
 from jaxcop._util.quadrature import chebyshev, gauss
 from jaxcop.reference._special import exprel, horner, logrel, sign
+from jaxcop.reference._unit import Unit
 
 # Cells are equal in log(1 + s), and end where the tail underflows in float64.
 _CELLS, _DEGREE, _LAST_SCORE = 32, 8, 39.0
@@ -61,7 +62,15 @@ class StudentTable(NamedTuple):
         powers = [row.at[cell].get(mode="promise_in_bounds") for row in self.powers]
         return horner(powers, 2 * (position - cell.astype(s.dtype)) - 1)
 
-    def cdf(self, x: Array) -> Array:
+    def logpdf(self, x: Array) -> Array:
+        peak = jnp.log(self.df / 4) / 2 - self.log_half
+        return peak - (self.df + 1) / 2 * log1p_square(jnp.abs(x))
+
+    def widen(self, spread: Array, z: Array) -> Array:
+        """The scale of a spherical vector's further coordinates, once z is known too."""
+        return jnp.hypot(spread, z)
+
+    def cdf(self, x: Array) -> Unit:
         size = jnp.minimum(sign(x) * x, jnp.finfo(x.dtype).max)
         # Near 0 the square root is taken apart, as it has no derivative there.
         near = size < 0.1
@@ -69,10 +78,10 @@ class StudentTable(NamedTuple):
         square = jnp.where(near, logrel(small**2), log1p_square(large))
         s = jnp.where(near, small, 1) * jnp.sqrt(self.df * square)
         tail = jnp.exp(self._log_ratio(s) - s**2 / 2) / 2
-        return jnp.where(x < 0, tail, 1 - tail)
+        return Unit(tail).flip(~(x < 0))
 
-    def quantile(self, u: Array) -> Array:
-        target = jnp.log(2 * jnp.where(u < 0.5, u, 1 - u))
+    def quantile(self, u: Unit) -> Array:
+        target = jnp.log(2 * jnp.where(u.value < 0.5, u.value, u.rest))
 
         def newton(table: StudentTable, target: Array, s: Array) -> Array:
             log_ratio = table._log_ratio(s)
@@ -87,4 +96,4 @@ class StudentTable(NamedTuple):
         # A last step from the solution carries its implicit derivative.
         s = newton(self, target, s)
         y = s**2 / self.df
-        return sign(u - 0.5) * s * jnp.sqrt(exprel(-y) / self.df) * jnp.exp(y / 2)
+        return sign(u.value - 0.5) * s * jnp.sqrt(exprel(-y) / self.df) * jnp.exp(y / 2)

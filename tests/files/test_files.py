@@ -103,7 +103,7 @@ def test_code_is_refused_with_the_way_out_and_nothing_is_written(path):
         "attach the margins": Joint(pair(), [stats.rv_histogram(np.histogram([1, 2]))()] * 2),
         "labels with str": binned,
         "one copula, fit or model": [pair()],
-        "single, valid": jax.tree.map(lambda x: np.ones(3), jc.reference.Clayton(2.0)),
+        "valid reference": jax.tree.map(lambda x: -np.ones(3), jc.reference.Clayton(2.0)),
     }
     for message, model in faults.items():
         with pytest.raises(ValueError, match=message):

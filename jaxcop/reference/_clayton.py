@@ -1,0 +1,118 @@
+"""Clayton's family. Its state is `−log C` of the given variables."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcop._util.pytree import frozen, static
+from jaxcop._util.random import open_uniform
+from jaxcop.reference._archimedean import Archimedean, Order, signed_taus
+from jaxcop.reference._parameters import Interval
+from jaxcop.reference._special import exprel, logrel
+from jaxcop.reference._unit import Unit
+
+
+@frozen
+class Clayton(Archimedean):
+    """Clayton's copula, `C(u) = max(Σ uᵢ^−θ − d + 1, 0)^(−1/θ)`, with `τ = θ/(θ + 2)`.
+
+    Args:
+        theta: θ > −1 for two variables and θ ≥ 0 for more; 0 is independence. An array is a batch.
+        dim: The number of variables.
+
+    Raises:
+        ValueError: For a θ outside its interval. If traced, it gives NaN.
+
+    Example:
+        >>> print(jc.reference.Clayton.from_tau(0.5).theta)
+        2.0
+    """
+
+    theta: Any
+    dim: int = static(default=2)
+
+    _tag = "clayton"
+
+    @staticmethod
+    def _thetas(dim: int) -> Interval:
+        return Interval(-1, math.inf, "()") if dim == 2 else Interval(0, math.inf, "[)")
+
+    @staticmethod
+    def _taus(dim: int) -> Interval:
+        return signed_taus(dim)
+
+    @classmethod
+    def _theta(cls, tau: Array) -> Array:
+        return 2 * tau / (1 - tau)
+
+    def _tau(self) -> Array:
+        return self.theta / (self.theta + 2)
+
+    def _tails(self) -> tuple[Array, float, float]:
+        tail = self.theta > 0
+        return jnp.where(tail, 2 ** (-1 / jnp.where(tail, self.theta, 1)), 0), 0.0, 0.0
+
+    def _step(self, state: Array, v: Unit) -> tuple[Array, Array]:
+        """What v adds to the state where `C > 0` and something finite elsewhere, and which."""
+        theta, y = self.theta, -v.log
+        low, high = jnp.where(y < state, y, state), jnp.where(y < state, state, y)
+        rest = jnp.exp(theta * (low - high)) * low * exprel(-theta * low)
+        support = theta * rest > -1
+        rest = jnp.where(support, rest, 0)
+        return (high - state) + rest * logrel(theta * rest), support
+
+    def _log_cdf(self, u: Unit) -> tuple[Array, Array]:
+        first, *others = u.columns()
+        state, support = self._state(first), jnp.asarray(True)
+        for v in others:
+            step, inside = self._step(state, v)
+            state, support = state + step, support & inside
+        return -state, support
+
+    def _distribution(self, u: Unit) -> Array:
+        log_cdf, support = self._log_cdf(u)
+        return jnp.where(support, jnp.exp(log_cdf), 0)
+
+    def _excess(self, u: Unit, v: Unit) -> Array:
+        step, support = self._step(self._state(u), v)
+        return u.value * jnp.where(support, -jnp.expm1(-step), 1)
+
+    def _log_density(self, u: Unit) -> Array:
+        log_cdf, support = self._log_cdf(u)
+        value = log_cdf
+        for k, x in enumerate(v.log for v in u.columns()):
+            value += jnp.log1p(k * self.theta) + self.theta * (log_cdf - x) - x
+        return jnp.where(support, value, -jnp.inf)
+
+    def _log_coefficients(self) -> None:
+        return None
+
+    def _state(self, u: Unit) -> Array:
+        return -u.log
+
+    def _forward(self, order: Order, state: Array, v: Unit) -> tuple[Array, Array]:
+        step, support = self._step(state, v)
+        return jnp.where(support, (1 + order.k * self.theta) * step, jnp.inf), state + step
+
+    def _backward(self, order: Order, state: Array, cost: Array) -> tuple[Unit, Array]:
+        # v^−θ − 1 = e^(θ state) (e^(θ step) − 1).
+        theta, step = self.theta, cost / (1 + order.k * self.theta)
+        weak = theta * (state + step) < 1
+        small, large = jnp.where(weak, theta, 0), jnp.where(weak, 1, theta)
+        y = jnp.exp(small * state) * step * exprel(small * step)
+        state += step
+        strong = state + jnp.log(jnp.exp(-large * state) - jnp.expm1(-large * step)) / large
+        return Unit.from_log(
+            -jnp.where(weak, y * logrel(jnp.maximum(small * y, -1)), strong)
+        ), state
+
+    def _draw(self, key: Array, n: int) -> Array:
+        # Every conditional has a closed inverse, which spares the gamma frailty's rejection loop.
+        first, *others = open_uniform(key, (self.dim, n), self.theta.dtype)
+        u, state = [first], -jnp.log(first)
+        for k, w in enumerate(others, start=1):
+            v, state = self._backward(Order(k), state, -jnp.log(w))
+            u.append(v.value)
+        return jnp.stack(u, axis=-1)
