@@ -16,6 +16,7 @@ from jaxcop.estimation._likelihood.factor import OneFactor
 from jaxcop.estimation._likelihood.penalised import MaximumLikelihood
 from jaxcop.estimation._loglinear.logspline import LogSpline
 from jaxcop.estimation._loglinear.tensorspline import TensorSpline
+from jaxcop.estimation._parametric.estimators import Parametric
 from jaxcop.estimation._series.chunks import SeriesSums, accumulate
 from jaxcop.estimation._series.generator import Generator
 from jaxcop.estimation._series.positive_part import PositivePart, positive_part
@@ -33,6 +34,7 @@ __all__ = [
     "LogSpline",
     "MaximumLikelihood",
     "OneFactor",
+    "Parametric",
     "PositivePart",
     "Sample",
     "Series",

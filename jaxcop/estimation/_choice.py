@@ -1,5 +1,6 @@
 """From what a user passes as a method to an `Estimator`, and what to use if that does not fit."""
 
+from jaxcop._copula.interface import AbstractCopula
 from jaxcop.estimation._empirical.binned import EmpiricalBernstein, EmpiricalCheckerboard
 from jaxcop.estimation._estimator import Estimator
 from jaxcop.estimation._likelihood.factor import OneFactor
@@ -7,6 +8,7 @@ from jaxcop.estimation._likelihood.penalised import MaximumLikelihood
 from jaxcop.estimation._loglinear.logspline import LogSpline
 from jaxcop.estimation._loglinear.tensorspline import TensorSpline
 from jaxcop.estimation._misfit import Check, Scope
+from jaxcop.estimation._parametric.estimators import OneFamily
 from jaxcop.estimation._series.series import Series
 
 # An estimator, a parametric family, or `None` for the default.
@@ -21,6 +23,8 @@ def as_estimator(method: Method, dim: int) -> Estimator:
         return method
     if isinstance(method, type) and issubclass(method, Estimator):
         raise ValueError(f"Pass an instance of the estimator: {method.__name__}(), with brackets.")
+    if issubclass(method if isinstance(method, type) else type(method), AbstractCopula):
+        return OneFamily(method)
     raise ValueError(
         "The method must be an estimator, such as Series(Legendre(11)), or a family, such as "
         f"reference.Student, not {type(method).__name__}. Put all the variables in x, as columns."

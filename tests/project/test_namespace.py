@@ -32,8 +32,8 @@ PUBLIC = {
     "jaxcop.estimation": """
         Censoring
         Comparison EmpiricalBernstein EmpiricalBeta EmpiricalCheckerboard Estimator Fit Generator
-        LogSpline MaximumLikelihood OneFactor PositivePart Sample Series SeriesSums TensorSpline
-        accumulate compare empirical_copula fit positive_part pseudo_obs
+        LogSpline MaximumLikelihood OneFactor Parametric PositivePart Sample Series SeriesSums
+        TensorSpline accumulate compare empirical_copula fit positive_part pseudo_obs
     """,
     "jaxcop.families": """
         cosine cubic_sections diagonal dirichlet fejer fgm first_extension from_generator haar

@@ -1,0 +1,1 @@
+"""The reference families as estimators, by maximum pseudo-likelihood."""

@@ -1,0 +1,183 @@
+"""Maximise a likelihood over a chart, and differentiate the maximum rather than the search."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcop._util.arrays import eps, matmul
+from jaxcop._util.derivatives import sparse_jvp
+from jaxcop._util.krylov import solve_symmetric
+from jaxcop.estimation._likelihood.lbfgs import descend
+from jaxcop.estimation._parametric.charts import Chart, Matrices, Scalars
+from jaxcop.estimation._parametric.likelihood import Likelihood
+
+# Ten times what a search usually takes: of one or two numbers, and of a matrix.
+_MOST_STEPS, _MOST_MATRIX_STEPS = 80, 300
+# Mean log densities that differ by fewer roundings than this are taken as equal.
+_ROUNDINGS = 64
+
+
+class Problem(NamedTuple):
+    """A loss, minus the mean log-likelihood, as a function of a chart's coordinates."""
+
+    chart: Chart
+    likelihood: Likelihood
+    flips: Array
+    nobs: Array
+
+    def loss(self, z: Array) -> Array:
+        """For any derivative: the loop has a fixed length, and skips the terms that are empty."""
+
+        def add(total: Array, index: Array) -> tuple[Array, None]:
+            term = partial(self._term, index=index)
+            return total + lax.cond(
+                index < self.likelihood.terms, term, lambda z: 0 * z[0], z
+            ), None
+
+        indices = np.arange(self.likelihood.most_terms, dtype=np.int32)
+        return lax.scan(jax.checkpoint(add, prevent_cse=False), self._at_points(z), indices)[0]
+
+    def loss_and_gradient(self, z: Array) -> tuple[Array, Array]:
+        """For the search: the loop is only as long as the data need, even under `vmap`."""
+        derive = jax.value_and_grad if isinstance(self.chart, Matrices) else _value_and_slopes
+
+        def add(index: Array, total: tuple[Array, Array]) -> tuple[Array, Array]:
+            return jax.tree.map(jnp.add, total, derive(partial(self._term, index=index))(z))
+
+        return lax.fori_loop(np.int32(0), self.likelihood.terms, add, derive(self._at_points)(z))
+
+    def _at_points(self, z: Array) -> Array:
+        return -self.likelihood.at_points(self.chart.copula(z), self.flips) / self.nobs
+
+    def _term(self, z: Array, index: Array) -> Array:
+        return -self.likelihood.term(self.chart.copula(z), self.flips, index) / self.nobs
+
+
+class Solution(NamedTuple):
+    """The coordinates found, the loss there, the steps taken, and whether they converged."""
+
+    z: Array
+    loss: Array
+    steps: Array
+    converged: Array
+
+
+@jax.custom_jvp
+def solve(problem: Problem) -> Solution:
+    """Minimise the loss. The derivative is implicit, and zero in a coordinate at a bound."""
+    chart = problem.chart
+    return _bounded(problem, chart) if isinstance(chart, Scalars) else _unbounded(problem)
+
+
+@partial(solve.defjvp, symbolic_zeros=True)
+def _solve_jvp(primals: tuple[Problem], tangents: Any) -> tuple[Solution, Solution]:
+    (problem,) = primals
+    found = solve(problem)
+    free = problem.chart.free(found.z)
+    change, pull = sparse_jvp(lambda p: jax.value_and_grad(p.loss)(found.z), primals, tangents)
+
+    def curvature(v: Array) -> Array:
+        product = jax.jvp(jax.grad(problem.loss), (found.z,), (jnp.where(free, v, 0),))[1]
+        return jnp.where(free, product, v)
+
+    divide = solve_symmetric if isinstance(problem.chart, Matrices) else _solve_small
+    shift = divide(curvature, -jnp.where(free, pull, 0))
+    return found, Solution(shift, change, jnp.zeros_like(change), np.zeros((), jax.dtypes.float0))  # type: ignore[arg-type]
+
+
+class _State(NamedTuple):
+    z: Array
+    loss: Array
+    gradient: Array
+    hessian: Array
+    direction: Array
+    reach: Array  # The share of the direction to try next.
+    steps: Array
+
+
+def _bounded(problem: Problem, chart: Scalars) -> Solution:
+    """BFGS for one or two coordinates between bounds, with one evaluation a step."""
+    (low, high), z = chart.bounds, chart.start
+    tolerance, identity = eps(z) ** 0.55, jnp.eye(len(z), dtype=z.dtype)
+
+    def step(state: _State) -> _State:
+        trial = jnp.clip(state.z + state.reach * state.direction, low, high)
+        loss, gradient = problem.loss_and_gradient(trial)
+        finite = jnp.isfinite(loss + gradient.sum())
+        s, y = trial - state.z, jnp.where(finite, gradient - state.gradient, 0)
+        hessian = jnp.where(finite & (state.steps > 0), _update(state.hessian, s, y), state.hessian)
+        better = finite & (loss <= state.loss + _ROUNDINGS * eps(z) * (1 + jnp.abs(loss)))
+        here, loss, gradient = jax.tree.map(
+            partial(jnp.where, better), (trial, loss, gradient), state[:3]
+        )
+        free = ~(((here <= low) & (gradient > 0)) | ((here >= high) & (gradient < 0)))
+        reduced = jnp.where(free[:, None] & free[None], hessian, identity)
+        direction = -_divide(reduced, jnp.where(free, gradient, 0))
+        direction /= jnp.maximum(jnp.abs(direction).max(), 1)
+        reach = jnp.where(better, jnp.minimum(2 * state.reach, 1), state.reach / 2)
+        return _State(here, loss, gradient, hessian, direction, reach, state.steps + 1)
+
+    def unfinished(state: _State) -> Array:
+        moving = state.reach * jnp.abs(state.direction).max() > tolerance
+        return (state.steps == 0) | (moving & (state.steps < _MOST_STEPS))
+
+    zero = jnp.zeros((), z.dtype)
+    first = _State(
+        z, zero + jnp.inf, jnp.zeros_like(z), identity, jnp.zeros_like(z), zero + 1, zero
+    )
+    last = lax.while_loop(unfinished, step, first)
+    converged = jnp.isfinite(last.loss) & (jnp.abs(last.direction).max() < math.sqrt(tolerance))
+    return Solution(last.z, last.loss, last.steps, converged)
+
+
+def _update(hessian: Array, s: Array, y: Array) -> Array:
+    """BFGS's rule. Where the loss bends the wrong way, the next step is made longer."""
+    product, bend = matmul(hessian, s), jnp.sum(s * y)
+    updated = hessian - jnp.outer(product, product) / jnp.sum(s * product) + jnp.outer(y, y) / bend
+    return jnp.where(bend > 0, updated, hessian / 2)
+
+
+def _unbounded(problem: Problem) -> Solution:
+    @jax.custom_jvp
+    def loss(problem: Problem, z: Array) -> Array:
+        return evaluate(problem, z)[0]
+
+    @loss.defjvp
+    def _(primals: tuple[Problem, Array], tangents: Any) -> tuple[Array, Array]:
+        value, gradient = evaluate(*primals)
+        return value, jnp.sum(gradient * tangents[1])
+
+    evaluate, start = jax.jit(Problem.loss_and_gradient), problem.chart.start
+    tolerance = math.sqrt(eps(start) * len(start))
+    z, descent = descend(
+        partial(loss, problem), start, tolerance=tolerance, max_steps=_MOST_MATRIX_STEPS
+    )
+    return Solution(z, descent.value, descent.steps, descent.slope < _ROUNDINGS * tolerance)
+
+
+def _value_and_slopes(fn: Callable[[Array], Array]) -> Callable[[Array], tuple[Array, Array]]:
+    """`value_and_grad` by forward mode, which for a few coordinates stores nothing."""
+
+    def both(z: Array) -> tuple[Array, Array]:
+        along = jax.vmap(lambda change: jax.jvp(fn, (z,), (change,)), out_axes=(None, 0))
+        return along(jnp.eye(len(z), dtype=z.dtype))
+
+    return both
+
+
+def _solve_small(product: Callable[[Array], Array], y: Array) -> Array:
+    return _divide(jax.vmap(product)(jnp.eye(len(y), dtype=y.dtype)), y)
+
+
+def _divide(matrix: Array, y: Array) -> Array:
+    """Solve one or two linear equations, by Cramer's rule."""
+    if len(y) == 1:
+        return y / matrix[0]
+    (a, b), (c, d) = matrix
+    return jnp.stack([d * y[0] - b * y[1], a * y[1] - c * y[0]]) / (a * d - b * c)
