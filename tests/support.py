@@ -1,6 +1,7 @@
 """Fixtures and references that several test modules share. All of it is plain NumPy."""
 
 from functools import reduce
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -99,3 +100,8 @@ def factor_density(copula, u):
     v, weights = gauss(factor.breaks)
     B = np.asarray(copula.coefficients, float)
     return np.einsum("vq,jqp,njp->njv", factor.values(v), B, basis.values(u)).prod(axis=1) @ weights
+
+
+def accelerator_branch():
+    """A context in which new traces take the accelerator's branch, to run it on the CPU."""
+    return mock.patch("jax.lax.platform_dependent", lambda *args, cpu, default: default(*args))

@@ -10,6 +10,7 @@ import jax
 from jaxcop._copula.batches import cast, map_batch
 from jaxcop._copula.interface import AbstractCopula, NoMatrixError
 from jaxcop._copula.tensor.copula import Copula
+from jaxcop._util.arrays import widen
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -40,7 +41,7 @@ def as_copula(
             f"{task} takes one copula, but got a batch of shape {copula.batch_shape}. Use "
             "jax.vmap, or pick one with jax.tree.map(lambda x: x[i], copula)."
         )
-    return copula._pair(task) if bivariate else copula
+    return widen(copula._pair(task) if bivariate else copula)
 
 
 def as_matrix(value: Any, task: str, *, bivariate: bool = False, single: bool = False) -> Copula:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxcop._util.arrays import float_dtype
+from jaxcop._util.meshes import by_shard
 
 if TYPE_CHECKING:
     from jaxcop._copula.interface import AbstractCopula
@@ -45,26 +46,34 @@ def broadcast(copula: C, batch: tuple[int, ...], flat: bool = False) -> C:
 
 def map_batch(fn: Callable[[C], Any], copula: C) -> Any:
     """`fn` of each member of a batch, stacked in the batch's shape."""
-    if not (batch := copula.batch_shape):
-        return fn(copula)
-    for _ in batch:
-        fn = jax.vmap(fn)
-    return fn(broadcast(copula, batch))
+
+    def mapped(copula: C) -> Any:
+        if not (batch := copula.batch_shape):
+            return fn(copula)
+        return reduce(lambda fn, _: jax.vmap(fn), batch, fn)(broadcast(copula, batch))
+
+    return by_shard(mapped, (copula,), copula._ranks())
 
 
 @partial(jax.jit, static_argnums=0)
 def apply_kernel(kernel: Kernel, copula: "AbstractCopula", *points: Array) -> Any:
     """Run a kernel on a batch of copulas and arrays `(..., d)`, all of which broadcast."""
-    dtype, own = float_dtype(*points), copula.batch_shape
-    copula = cast(copula, dtype)
+    own = copula.batch_shape
     try:
-        batch = jnp.broadcast_shapes(own, *(u.shape[:-1] for u in points))
+        jnp.broadcast_shapes(own, *(u.shape[:-1] for u in points))
     except (ValueError, TypeError):
         raise ValueError(
             f"A batch of copulas of shape {own} and points of shape "
             f"{' and '.join(str(u.shape) for u in points)} do not broadcast. To evaluate every "
             "copula at every point, give the points an axis for the batch, as in u[:, None]."
         ) from None
+    arguments = cast(copula, float_dtype(*points)), *points
+    return by_shard(partial(_apply, kernel), arguments, copula._ranks() + [1] * len(points))
+
+
+def _apply(kernel: Kernel, copula: "AbstractCopula", *points: Array) -> Any:
+    dtype, own = float_dtype(*points), copula.batch_shape
+    batch = jnp.broadcast_shapes(own, *(u.shape[:-1] for u in points))
 
     def rows(*shape: int) -> list[Array]:
         full = (jnp.broadcast_to(u.astype(dtype), (*batch, u.shape[-1])) for u in points)

@@ -18,6 +18,7 @@ from jaxcop._copula import pool
 from jaxcop._copula.batches import apply_kernel
 from jaxcop._copula.edges import off_the_edges
 from jaxcop._util.arrays import float_dtype, is_concrete
+from jaxcop._util.meshes import undivided
 from jaxcop._util.random import open_uniform
 from jaxcop._util.warn import warn
 
@@ -87,7 +88,7 @@ def sample(copula: "AbstractCopula", key: Array, given: Any, shape: tuple[int, .
     sides, *ends = read_given(given, copula.dim)
     exact = copula._conditions_exactly(sides, True)
     u, size = _sample(copula, sides, exact, _floats(copula, *ends), key, shape)
-    _warn_if_few(size, max(math.prod(shape), _FEWEST_FOR_DRAWS))
+    _warn_if_few(size, jax.core.max_dim(math.prod(shape), _FEWEST_FOR_DRAWS))
     return u
 
 
@@ -117,6 +118,7 @@ def _warn_if_few(size: Array | None, needed: int) -> None:
 
 
 @partial(jax.jit, static_argnums=(1, 2, 5))
+@undivided
 def _sample(
     copula: "AbstractCopula",
     sides: Sides,
@@ -136,6 +138,7 @@ def _sample(
 
 
 @partial(jax.jit, static_argnums=(1, 2))
+@undivided
 def _quantile(
     copula: "AbstractCopula", sides: Sides, exact: bool, ends: list[list[Array]], q: Array
 ) -> tuple[Array, Array | None]:

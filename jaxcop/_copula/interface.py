@@ -18,6 +18,7 @@ from jaxcop._copula.conditions import Side, Sides
 from jaxcop._data.points import read_points
 from jaxcop._util.arrays import as_float, float_dtype
 from jaxcop._util.checks import as_shape, different_axes
+from jaxcop._util.meshes import undivided
 from jaxcop._util.pytree import assemble, parts, register
 from jaxcop._util.quadrature import gauss, grid_points
 from jaxcop._util.random import open_uniform
@@ -442,6 +443,7 @@ class AbstractCopula(abc.ABC):
 
 
 @partial(jax.jit, static_argnums=2)
+@undivided
 def _sample(copula: AbstractCopula, key: Array, shape: tuple[int, ...]) -> Array:
     def draw(copula: AbstractCopula, key: Array) -> Array:
         u = edges.off_the_edges(copula._draw(key, math.prod(shape)))

@@ -32,7 +32,7 @@ class Margin(AbstractCopula):
         return len(self.axes)
 
     def _embed(self, u: Array, fill: float) -> Array:
-        others = jnp.full((len(u), self.whole.dim), fill, u.dtype)
+        others = jnp.full((u.shape[0], self.whole.dim), fill, u.dtype)
         return others.at[:, np.array(self.axes)].set(u)
 
     def _admissible(self) -> Any:

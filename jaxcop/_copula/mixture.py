@@ -121,7 +121,9 @@ class Mixture(AbstractCopula):
             w = with_column(w, k, jnp.sum(posterior * levels, axis=0))
             return (with_column(u, k, v), w, log_weights + edges.safe_log(densities)), None
 
-        prior = jnp.broadcast_to(edges.safe_log(self._shares)[:, None], (len(self.weights), len(x)))
+        prior = jnp.broadcast_to(
+            edges.safe_log(self._shares)[:, None], (len(self.weights), x.shape[0])
+        )
         (u, w, _), _ = lax.scan(step, (x, x, prior), self._order()[1:])
         return u if inverse else w
 

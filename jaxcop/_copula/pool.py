@@ -29,6 +29,7 @@ def sample(
 ) -> tuple[Array, Array]:
     """Draws `(*shape, ..., d)`, resampled from random pools."""
     n, (pool_key, pick_key) = math.prod(shape), jax.random.split(key)
+    _require_static(n)
     count = max(_size(lower), min(_ROWS_PER_DRAW * n, max(_TOTAL, 2 * n)))
     u, weights = _pool(
         copula, lower, upper, open_uniform(pool_key, (count, *lower.shape), lower.dtype)
@@ -70,7 +71,17 @@ def quantile(
     return found, _effective(weights)
 
 
+def _require_static(count: int) -> None:
+    if jax.export.is_symbolic_dim(count):
+        raise ValueError(
+            "This condition needs a weighted pool, whose size follows the numbers of conditions "
+            "and draws, so they cannot be symbolic. Export it with fixed shapes, or export a "
+            "jax.vmap over single conditions."
+        )
+
+
 def _size(lower: Array) -> int:
+    _require_static(math.prod(lower.shape))
     share = _TOTAL // max(math.prod(lower.shape[:-1]), 1)
     return min(max(1 << share.bit_length() >> 1, _SMALLEST), _LARGEST)
 

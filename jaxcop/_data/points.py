@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxcop._data.table import collect
 from jaxcop._util.arrays import as_float, is_concrete
 from jaxcop._util.blocks import pad_rows, rounded_rows
 
@@ -30,7 +31,7 @@ def read_points(u: Any, dim: int, *like: Any) -> Array:
             f"Points must have shape (..., {dim}), one column for each variable, but got "
             f"{u.shape}.{hint}"
         )
-    if u.ndim == 2 and len(u) >= 20 and _on_host(u):
+    if u.ndim == 2 and _on_host(u) and len(u) >= 20:
         _warn_if_raw(np.asarray(u)[:: len(u) // 64 + 1])
     return u
 
@@ -40,7 +41,7 @@ def with_rounded_rows(fn: Callable[[Array], Array], u: Array) -> Array:
 
     Small concrete inputs are padded, so that a loop over many sizes compiles a few of them.
     """
-    if u.ndim != 2 or not 0 < len(u) <= _MOST_PADDED or not _on_host(u):
+    if u.ndim != 2 or not _on_host(u) or not 0 < len(u) <= _MOST_PADDED:
         return fn(u)
     result = fn(jax.device_put(pad_rows(np.asarray(u), rounded_rows(len(u)), 0.5)))
     return jax.device_put(np.asarray(result)[: len(u)]) if is_concrete(result) else result[: len(u)]
@@ -48,6 +49,7 @@ def with_rounded_rows(fn: Callable[[Array], Array], u: Array) -> Array:
 
 def _unframe(u: Any) -> Any:
     """A data frame becomes an array. A list stays as it is, since it may hold tracers."""
+    u = collect(u)
     if not hasattr(u, "columns"):
         return u
     array = np.asarray(u.to_numpy(na_value=np.nan) if hasattr(u, "iloc") else u)

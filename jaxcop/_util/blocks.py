@@ -29,6 +29,8 @@ RUN = 2**12
 _LEAST_ROWS = 64
 # Up to this width, temporaries are about as large as the rows, which a batch holds anyway.
 _NARROW = 8
+# A symbolic number of rows is padded to whole blocks, so these stay small in case it is 1.
+_MOST_PADDED = 2**16
 
 
 def by_platform(*args: Tree, cpu: Callable[..., Tree], accelerator: Callable[..., Tree]) -> Tree:
@@ -66,11 +68,11 @@ def at_most(rows: Rows, most: int) -> bool:
 def split(rows: Rows, most: int, mode: str) -> Rows:
     """`rows` as `(blocks, size, ...)`, with a size of `most` or less, padded as by `jnp.pad`."""
     n = count_rows(rows)
-    count = (n + most - 1) // most
+    count, size = (n + most - 1) // most, most
     if not is_symbolic_dim(n):
         # Equal blocks that fit exactly spare a padded copy of the input.
         count = next((k for k in range(count, 2 * count) if n % k == 0), count)
-    size = (n + count - 1) // count
+        size = -(-n // count)
 
     def leaf(x: Array) -> Array:
         if is_symbolic_dim(n):  # JAX could not prove that the padding is not negative.
@@ -119,6 +121,9 @@ def _in_blocks(
     small, large = (max(int(budget / width), 1) for budget in (CPU_BLOCK, ACCELERATOR_BLOCK))
     small, n = min(max(small, _LEAST_ROWS), large), count_rows(rows)
 
+    if is_symbolic_dim(n):
+        small, large = min(small, RUN), min(large, _MOST_PADDED)
+
     def run(block: int, rows: Rows) -> Tree:
         if at_most(rows, block):
             return fn(rows)
@@ -132,9 +137,8 @@ def _in_blocks(
             return fn(rows)
         return by_platform(rows, cpu=partial(run, small), accelerator=partial(run, large))
 
-    if width <= _NARROW or is_symbolic_dim(n) or n == 0:
-        return compute()
-    return within_budget(compute, int(min(n, large) * width))
+    held = large if is_symbolic_dim(n) else min(n, large)
+    return within_budget(compute, int(held * width)) if width > _NARROW and held else compute()
 
 
 def rounded_rows(n: int) -> int:

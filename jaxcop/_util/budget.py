@@ -6,6 +6,7 @@ a primitive: a plain call, until `vmap` turns it into a loop over as many member
 Its derivatives are calls of the same kind, so it holds for any order of `vmap` and `grad`.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -51,10 +52,11 @@ def _batch(
         k: jnp.moveaxis(inputs[k], axis, 0) for k, axis in enumerate(axes) if axis is not None
     }
     member, batch = _restrict(jaxpr, inputs, list(mapped)), list(mapped.values())
-    size, group = batch[0].shape[0], max(BUDGET // need, 1)
-    # A loop would undo a batch's division among devices, and a symbolic one has no size yet.
-    divided = any(jax.typeof(x).sharding.spec[0] for x in batch)
-    if divided or jax.export.is_symbolic_dim(size):
+    size, mesh = batch[0].shape[0], jax.typeof(batch[0]).sharding.mesh
+    # Each device has a budget of its own.
+    group = max(BUDGET // need, 1) * math.prod(mesh.shape[axis] for axis in mesh.auto_axes)
+    # JAX cannot loop over an Explicit division, and a symbolic batch has no size yet.
+    if any(jax.typeof(x).sharding.spec[0] for x in batch) or jax.export.is_symbolic_dim(size):
         outputs = jax.vmap(member)(*batch)
     elif size <= group:
         outputs = within_budget(lambda: jax.vmap(member)(*batch), max(need * size, 1))
@@ -68,13 +70,14 @@ def _in_groups(member: Callable[..., list[Array]], batch: list[Array], most: int
     count = -(-size // most)
     group = -(-size // count)
 
+    # A group takes members from all along the batch, and so from every device that holds some.
     def split(x: Array) -> Array:
         padding = [(0, count * group - size)] + [(0, 0)] * (x.ndim - 1)
-        return jnp.pad(x, padding, "edge").reshape(count, group, *x.shape[1:])
+        return jnp.pad(x, padding, "edge").reshape(group, count, *x.shape[1:]).swapaxes(0, 1)
 
     step = jax.checkpoint(lambda xs: jax.vmap(member)(*xs), prevent_cse=False)
     outputs = lax.map(step, list(map(split, batch)))
-    return [y.reshape(count * group, *y.shape[2:])[:size] for y in outputs]
+    return [y.swapaxes(0, 1).reshape(count * group, *y.shape[2:])[:size] for y in outputs]
 
 
 def _jvp(

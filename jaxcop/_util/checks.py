@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from jax.export import is_symbolic_dim
 
 from jaxcop._util.arrays import is_concrete
 
@@ -28,12 +29,13 @@ def as_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
     """A number of draws, or several, as a tuple. A float is taken if it is whole, as 1e4 is."""
     sizes = np.atleast_1d(np.asarray(shape, object)).tolist() if is_concrete(shape) else [None]
     sizes = [size.item() if getattr(size, "shape", None) == () else size for size in sizes]
-    if not all(isinstance(n, numbers.Real) and n >= 0 and n % 1 == 0 for n in sizes):  # type: ignore[operator]
+    known = [n for n in sizes if not is_symbolic_dim(n)]
+    if not all(isinstance(n, numbers.Real) and n >= 0 and n % 1 == 0 for n in known):  # type: ignore[operator]
         raise ValueError(
             f"The shape of a sample must hold static, non-negative integers, as in 1000 or "
             f"(10, 100), but got {shape!r}."
         )
-    return tuple(map(int, sizes))
+    return tuple(n if is_symbolic_dim(n) else int(n) for n in sizes)
 
 
 def different_axes(axes: Sequence[Any], dim: int, task: str, least: int) -> tuple[int, ...]:

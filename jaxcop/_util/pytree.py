@@ -7,6 +7,8 @@ from typing import Any, TypeVar, dataclass_transform
 
 import jax
 
+from jaxcop._util.exporting import register_for_export
+
 T = TypeVar("T")
 
 
@@ -21,13 +23,15 @@ def pytree(cls: type[T]) -> type[T]:
 
     JAX rebuilds instances from batched and placeholder leaves, so validate in factories.
     """
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+    register_for_export(jax.tree_util.register_dataclass(frozen(cls)))
+    return cls
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
 def options(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass without leaves, compared and hashed by value."""
-    return jax.tree_util.register_static(dataclasses.dataclass(frozen=True)(cls))
+    register_for_export(jax.tree_util.register_static(dataclasses.dataclass(frozen=True)(cls)))
+    return cls
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
@@ -59,6 +63,7 @@ def register(cls: type[T], always_static: tuple[str, ...] = ()) -> type[T]:
         return assemble(cls, **dict(zip(leaves, values, strict=True)), **dict(fixed))
 
     jax.tree_util.register_pytree_with_keys(cls, keyed, unflatten, children)
+    register_for_export(cls)
     return cls
 
 

@@ -24,11 +24,11 @@ def last_true(holds: Callable[[Any], Any], start: Any, count: int) -> Any:
         count -= count // 2
 
     def step(index: Any, stride: Any) -> tuple[Any, None]:
-        return index + holds(index + stride).astype(np.int32) * stride, None
+        return index + holds(index + stride).astype(start.dtype) * stride, None
 
     # Unrolled, XLA would recompute the whole chain of indices in every step.
     if len(strides) > 1 and namespace(start) is not np:
-        return lax.scan(step, start, np.array(strides, np.int32))[0]
+        return lax.scan(step, start, np.array(strides, start.dtype))[0]
     return reduce(lambda index, stride: step(index, stride)[0], strides, start)
 
 

@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -66,7 +67,11 @@ def lookup(table: Any, index: Any) -> Any:
     """`table[index]` for indices known to be in range."""
     if namespace(index) is np:
         return table[index]
-    return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    # On an Explicit mesh, JAX wants to be told that the result is divided as the indices are.
+    sharding = jax.typeof(index).sharding
+    placed = sharding if any(sharding.spec) else None
+    entries = jnp.asarray(table).at[index]
+    return entries.get(mode="promise_in_bounds", wrap_negative_indices=False, out_sharding=placed)
 
 
 def contract(table: Array, stencils: Sequence[Stencil]) -> Array:

@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 
 from jaxcop._util.arrays import as_float, divide, eps, namespace, transform, widen
 from jaxcop._util.checks import whole
+from jaxcop._util.exporting import name_class
 from jaxcop._util.quadrature import Rule, chebyshev, gauss
 from jaxcop._util.roots import solve_increasing
 from jaxcop._util.stencil import Stencil, section
@@ -55,6 +56,10 @@ class Basis(abc.ABC):
     """
 
     size: int
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        name_class(cls)
 
     # Functions
 

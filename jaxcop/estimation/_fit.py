@@ -11,6 +11,7 @@ from jaxcop._data.margins import RANK_RULES, Margins, to_sample
 from jaxcop._data.reading import Data, read
 from jaxcop._data.sample import Sample
 from jaxcop._util.arrays import invalidate, is_concrete
+from jaxcop._util.meshes import undivided
 from jaxcop._util.warn import warn
 from jaxcop.estimation._choice import Method, as_estimator, misfit_check
 from jaxcop.estimation._estimator import Estimator, Fit
@@ -19,6 +20,7 @@ from jaxcop.estimation._misfit import diagnose
 _invalidate = jax.jit(invalidate)
 
 
+@undivided
 def fit(
     x: Any,
     estimator: Method = None,

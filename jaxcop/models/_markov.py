@@ -18,6 +18,7 @@ from jaxcop._copula.tensor.copula import Copula
 from jaxcop._copula.tensor.frames import dependence
 from jaxcop._util.arrays import divide, invalidate, is_concrete, matmul, transform
 from jaxcop._util.checks import as_shape, whole
+from jaxcop._util.meshes import undivided
 from jaxcop._util.pytree import checked_pytree
 from jaxcop._util.random import open_uniform
 from jaxcop.algebra import discretize, star_power
@@ -26,6 +27,7 @@ from jaxcop.bases._basis import cross_gram
 from jaxcop.estimation import Estimator, fit
 from jaxcop.models import _margins as law
 from jaxcop.models._empirical import from_column, read_series
+from jaxcop.models._given import read_condition
 from jaxcop.models._joint import Joint
 
 
@@ -110,11 +112,15 @@ class MarkovChain:
         """Paths, as `(*shape, ..., length)`, where `(...)` broadcasts the batch with `start`.
 
         The first state is `start`, in the margin's units, or else a draw from the margin.
+
+        Raises:
+            ValueError: For a `start` outside the margin's support. Traced, its path is NaN.
         """
         if start is None or self.margin is None:
             ends = (0.0, 1.0) if start is None else (check_unit(start, "start"),) * 2
         else:
-            ends = law.sides(self.margin, start)
+            condition = read_condition(self.margin, start, self.copula._dtype)
+            ends = condition.lower.below, condition.upper.below
         lower, upper = (jnp.asarray(end, self.copula._dtype) for end in ends)
         u = _paths(
             self.copula, key, lower, upper, whole(length, "length", least=1), as_shape(shape)
@@ -189,6 +195,7 @@ def _spectral_radius_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 @partial(jax.jit, static_argnums=(4, 5))
+@undivided
 def _paths(
     copula: AbstractCopula,
     key: Array,

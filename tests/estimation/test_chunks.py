@@ -74,3 +74,11 @@ def test_gradients_under_jit_and_faults_give_nan():
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_float32_pieces_keep_adding_past_the_last_whole_number():
+    with jax.enable_x64(False):
+        small, large = (accumulate(U, SERIES, weights=np.full(120, w)) for w in (2.0**-7, 2.0**18))
+        total = jax.lax.fori_loop(0, 2**16, lambda _, total: total + small, large)
+    for found, start, step in zip(total._sums, large._sums, small._sums, strict=True):
+        assert_allclose(found, np.float64(start) + 2**16 * np.float64(step), rtol=2e-7)

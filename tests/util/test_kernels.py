@@ -1,5 +1,7 @@
 """Tuned kernels against the plain formulas."""
 
+from contextlib import nullcontext
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +14,7 @@ import jaxcop as jc
 from jaxcop._util.random import open_uniform, threefry
 from jaxcop._util.roots import solve_increasing
 from jaxcop._util.search import locate
-from tests.support import density, random_copula
+from tests.support import accelerator_branch, density, random_copula
 
 
 def test_threefry_is_that_of_jax():
@@ -41,10 +43,13 @@ def test_locate_is_searchsorted(inner, dtype):
 
 
 @pytest.mark.parametrize("power", [1, 2, 7, 40])
-def test_roots_keep_their_relative_accuracy(power, dtype):
+@pytest.mark.parametrize("branch", [nullcontext, accelerator_branch])
+def test_roots_keep_their_relative_accuracy(power, branch, dtype):
     y = np.array([1e-20, 1e-7, 1e-3, 0.5, 1 - 1e-6, 1], dtype)
     solve = jax.jit(lambda y: solve_increasing(lambda x: (x**power, power * x ** (power - 1)), y))
-    assert_allclose(solve(jnp.asarray(y)), y.astype(float) ** (1 / power), 16 * np.finfo(dtype).eps)
+    with branch():
+        roots = solve(jnp.asarray(y))
+    assert_allclose(roots, y.astype(float) ** (1 / power), 16 * np.finfo(dtype).eps)
 
 
 def test_hat_kernels_over_several_blocks_and_past_a_nan():
@@ -58,3 +63,15 @@ def test_hat_kernels_over_several_blocks_and_past_a_nan():
     u[0, 1] = np.nan
     gradient = jax.jit(jax.grad(lambda cop, u: jnp.nansum(cop.logpdf(u))))(cop, u)
     assert_allclose(gradient.coefficients, expected)
+
+
+def test_a_chain_on_an_accelerator_has_no_loop_that_waits_for_the_data(dtype):
+    chain = jc.models.MarkovChain(random_copula(jc.Legendre(3), jc.Cosine(4), dtype=dtype))
+    key = jax.random.key(0)
+    with accelerator_branch():
+        traced = jax.jit(lambda: chain.sample(key, 5, 37)).trace()
+    assert "while[" not in str(traced.jaxpr)
+    u = np.asarray(traced.lower().compile()())
+    levels = np.asarray(open_uniform(key, (5, 37), dtype)).T
+    found = chain.copula.hfunc1(np.stack([u[:, :-1], u[:, 1:]], axis=-1))
+    assert_allclose(found, levels[:, 1:], atol=16 * np.finfo(dtype).eps)

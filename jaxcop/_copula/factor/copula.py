@@ -16,8 +16,9 @@ from jaxcop._copula.expansion import over_pairs
 from jaxcop._copula.factor import mixture
 from jaxcop._copula.interface import AbstractCopula
 from jaxcop._copula.tensor.copula import Copula, bounded_closed_form
-from jaxcop._util.arrays import along, float_dtype, matmul, transform
+from jaxcop._util.arrays import along, float_dtype, matmul, transform, widen
 from jaxcop._util.checks import different_axes
+from jaxcop._util.meshes import undivided
 from jaxcop._util.pytree import frozen, static
 from jaxcop._util.random import open_uniform
 from jaxcop.bases._basis import Bases
@@ -171,12 +172,13 @@ class FactorCopula(AbstractCopula):
 @jax.jit
 def _pair(copula: FactorCopula, i: Any, j: Any) -> Copula:
     factor, basis = copula.bases
-    first, second = (copula.coefficients[..., k, :, :] for k in (i, j))
+    first, second = (widen(copula.coefficients[..., k, :, :]) for k in (i, j))
     return Copula(matmul(first.mT, transform(second, [factor.gram, None])), (basis, basis))
 
 
 @partial(jax.jit, static_argnums=2)
+@undivided
 def _sample(copula: FactorCopula, key: Array, shape: tuple[int, ...]) -> Array:
-    w = open_uniform(key, (*shape, *copula.batch_shape, 1 + copula.dim), copula.coefficients.dtype)
+    w = open_uniform(key, (*shape, *copula.batch_shape, 1 + copula.dim), copula._dtype)
     pairs = jnp.stack(jnp.broadcast_arrays(w[..., :1], w[..., 1:]), axis=-1)
     return off_the_edges(copula.links.hinv1(pairs))

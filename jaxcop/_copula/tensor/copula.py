@@ -20,9 +20,10 @@ from jaxcop._copula.interface import AbstractCopula
 from jaxcop._copula.tensor import given, pointwise
 from jaxcop._copula.tensor.evaluation import Columns, is_light
 from jaxcop._data.points import with_rounded_rows
-from jaxcop._util.arrays import clamp, is_concrete, side_by_side, transform
+from jaxcop._util.arrays import around, clamp, is_concrete, side_by_side, transform
 from jaxcop._util.blocks import LIGHT, map_blocks
 from jaxcop._util.checks import different_axes
+from jaxcop._util.meshes import undivided
 from jaxcop._util.pytree import frozen, static
 from jaxcop._util.random import open_uniform
 from jaxcop._util.records import check, expect, floats, on_device
@@ -116,10 +117,10 @@ class Copula(AbstractCopula):
         return pointwise.inverse_rosenblatt(self.bases, self.coefficients, w)
 
     def _probability(self, lower: Array, upper: Array) -> Array:
-        return pointwise.probability(self.bases, self.coefficients, jnp.hstack([lower, upper]))
+        return pointwise.probability(self.bases, self.coefficients, lower, upper)
 
     def _log_mean_density(self, lower: Array, upper: Array) -> Array:
-        return given.log_mean_density(self.bases, self.coefficients, jnp.hstack([lower, upper]))
+        return given.log_mean_density(self.bases, self.coefficients, lower, upper)
 
     def _conditions_exactly(self, sides: Sides, in_turn: bool) -> bool:
         return True
@@ -127,8 +128,8 @@ class Copula(AbstractCopula):
     def _conditional_quantiles(
         self, sides: Sides, in_turn: bool, lower: Array, upper: Array, levels: Array
     ) -> Array:
-        x = jnp.hstack([lower, upper, levels])
-        return given.conditional_quantiles(sides, in_turn, self.bases, self.coefficients, x)
+        rows = lower, upper, levels
+        return given.conditional_quantiles(sides, in_turn, self.bases, self.coefficients, rows)
 
     def _pairwise(self, measure: Callable[["Copula"], Array], symmetric: bool) -> Array:
         if self.dim == 2:
@@ -182,23 +183,25 @@ class Copula(AbstractCopula):
     @property
     def _trimmed(self) -> "Copula":
         """The same copula without trailing zeros, so that a low order costs what it uses."""
-        if isinstance(self.coefficients, jax.Array) and is_concrete(self.coefficients):
-            return self._without_zeros or self
+        readable = isinstance(self.coefficients, jax.Array) and is_concrete(self.coefficients)
+        if readable and self.coefficients.is_fully_addressable and self._used_bases != self.bases:
+            return _head(self, self._used_bases)
         return self
 
     @cached_property
-    def _without_zeros(self) -> "Copula | None":
+    def _used_bases(self) -> Bases:
+        # No array is kept: its dtype and device would be those of the first call's settings.
         if all(basis.head(1) is basis for basis in self.bases):
-            return None
-        values = np.asarray(self.coefficients)
-        used = np.argwhere((values != 0).reshape(-1, *values.shape[-self.dim :]).any(axis=0))
-        sizes = used.max(axis=0, initial=0) + 1
-        bases = tuple(basis.head(size) for basis, size in zip(self.bases, sizes, strict=True))
-        if bases == self.bases:
-            return None
-        head: Any = (..., *(slice(basis.size) for basis in bases))
-        with jax.ensure_compile_time_eval():
-            return Copula(jnp.asarray(values[head]), bases)
+            return self.bases
+        nonzero = np.asarray(self.coefficients) != 0
+        used = (around(nonzero, axis).any(axis=(0, 2)) for axis in range(-self.dim, 0))
+        sizes = (int(np.flatnonzero(flags).max(initial=0)) + 1 for flags in used)
+        return tuple(basis.head(size) for basis, size in zip(self.bases, sizes, strict=True))
+
+
+@partial(jax.jit, static_argnums=1)
+def _head(copula: Copula, bases: Bases) -> Copula:
+    return Copula(copula.coefficients[..., *(slice(basis.size) for basis in bases)], bases)
 
 
 def bounded_closed_form(coefficients: Array, name: str) -> Array | None:
@@ -216,15 +219,16 @@ def _orthonormal(copula: Copula) -> Array:
 
 
 @partial(jax.jit, static_argnums=2)
+@undivided
 def _sample(copula: Copula, key: Array, shape: tuple[int, ...]) -> Array:
-    shape, dtype = shape + copula.batch_shape, copula.coefficients.dtype
+    shape, dtype = shape + copula.batch_shape, copula._dtype
     if copula.batch_shape:
         w = jnp.moveaxis(open_uniform(key, (copula.dim, *shape), dtype), 0, -1)
         return off_the_edges(apply_kernel(edges.inverse_rosenblatt, copula, w))
     levels = jnp.unstack(open_uniform(key, (copula.dim, math.prod(shape)), dtype))
 
     def draw(levels: Columns) -> Array:
-        u = pointwise.draws(copula.bases, copula.coefficients, levels)
+        u = pointwise.draws(copula.bases, copula.coefficients.astype(dtype), levels)
         return side_by_side(list(map(off_the_edges, u)))
 
     # Where the search is cheap, the time goes into memory, so blocks go straight to the result.
@@ -233,6 +237,7 @@ def _sample(copula: Copula, key: Array, shape: tuple[int, ...]) -> Array:
 
 
 @partial(jax.jit, static_argnames="integral")
+@undivided
 def _on_grid(copula: Copula, axes: list[Array], integral: bool) -> Array:
     def rows(basis: Any, u: Array) -> Array:
         if integral:

@@ -1,6 +1,6 @@
 """A copula's functions of a point, on `(n, d)` arrays: edges, NaN and rounding are settled here."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from functools import partial, reduce
 
 import jax
@@ -39,9 +39,9 @@ def cdf(bases: Bases, coefficients: Array, points: Array) -> Array:
     return _keep_nan(u, _snap(evaluate(bases, (True,) * len(bases), coefficients, _inside(u))))
 
 
-def probability(bases: Bases, coefficients: Array, corners: Array) -> Array:
-    lower, upper = jnp.split(_clamp(corners), 2, axis=1)
-    return _keep_nan(columns(corners), _snap(rectangles(bases, coefficients, lower, upper)))
+def probability(bases: Bases, coefficients: Array, lower: Array, upper: Array) -> Array:
+    mass = rectangles(bases, coefficients, _clamp(lower), _clamp(upper))
+    return _keep_nan(columns(lower) + columns(upper), _snap(mass))
 
 
 def hfunc1(bases: Bases, coefficients: Array, points: Array) -> Array:
@@ -94,10 +94,12 @@ def _quantile(bases: Bases, coefficients: Array, w: Columns) -> Array:
     return jnp.where(faulty, jnp.nan, conditional_quantile(bases, coefficients, w))
 
 
-def _leading_margins(bases: Bases, coefficients: Array) -> Iterator[tuple[Bases, Array]]:
+def _leading_margins(bases: Bases, coefficients: Array) -> list[tuple[Bases, Array]]:
     """The copulas of the first two variables, of the first three, and so on."""
-    for k in range(2, len(bases) + 1):
-        yield bases[:k], transform(coefficients, [basis.mass for basis in bases[k:]])
+    margins = [(bases, coefficients)]
+    for k in range(len(bases) - 1, 1, -1):
+        margins.append((bases[:k], transform(margins[-1][1], [bases[k].mass])))
+    return margins[::-1]
 
 
 def _any(flags: Iterable[Array]) -> Array:

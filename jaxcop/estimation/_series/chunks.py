@@ -1,6 +1,5 @@
 """Series estimation on data that come in pieces."""
 
-from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -17,9 +16,13 @@ from jaxcop._data.sample import Sample
 from jaxcop._data.table import check_shape
 from jaxcop._util.arrays import invalidate, is_concrete
 from jaxcop._util.blocks import pad_rows, rounded_rows
+from jaxcop._util.closures import Closure, capture
 from jaxcop._util.pytree import pytree, static
 from jaxcop.estimation._estimator import Fit
 from jaxcop.estimation._series.series import Series, Statistics, from_statistics, sums
+
+# The total weight, the products and their squares.
+Sums = tuple[Array, Array, Array | None]
 
 
 @pytree
@@ -35,6 +38,8 @@ class SeriesSums:
         lowest: The least value of each column on the copula scale.
         highest: The greatest.
         series: The estimator.
+        lost: What rounding has taken from `nobs`, `products` and `squares` while pieces were added.
+            The next addition gives it back, so that float32 neither drifts nor stops at 2²⁴.
     """
 
     nobs: Array
@@ -43,6 +48,11 @@ class SeriesSums:
     lowest: Array
     highest: Array
     series: Series = static()
+    lost: Sums | None = None
+
+    @property
+    def _sums(self) -> Sums:
+        return self.nobs, self.products, self.squares
 
     def __add__(self, other: "SeriesSums") -> "SeriesSums":
         if not isinstance(other, SeriesSums):
@@ -117,11 +127,14 @@ def accumulate(
     if weights is not None and np.shape(weights) != (len(x),):
         raise ValueError(f"weights must have shape ({len(x)},), but got {np.shape(weights)}.")
     rows = sharding.update(spec=P(sharding.spec[0]))
-    margins = margins if isinstance(margins, str) else tuple(margins)
-    total = _sharded(series, margins, nan_policy, rows, *jax.device_put((x, weights), rows))
+    data = jax.device_put((x, weights), rows)
+    # The margins may close over values that change from call to call.
+    summed = partial(_sharded, series, margins, nan_policy, rows)
+    total = _call(capture(summed, *data, differentiable=not is_concrete(data)), *data)
     if not is_concrete(total):
         return total
-    total = jax.tree.map(lambda leaf: leaf.addressable_data(0), total)
+    if jax.sharding.get_abstract_mesh().empty:  # Under `set_mesh` every array lives on the mesh.
+        total = jax.tree.map(lambda leaf: leaf.addressable_data(0), total)
     if np.isnan(total.nobs):
         raise ValueError(
             "A shard holds a missing or infinite value, a value outside [0, 1] on the copula scale "
@@ -141,23 +154,31 @@ def _piece(series: Series, margins: Margins, nan_policy: str, x: Any, weights: A
     return _sum(series, Sample(u, u, weights), data.ok & inside)
 
 
+def _fresh(totals: Sums, ends: tuple[Array, Array], series: Series) -> SeriesSums:
+    """With room for what will be lost, so that adding keeps the structure, as a `scan` needs."""
+    return SeriesSums(*totals, *ends, series, jax.tree.map(jnp.zeros_like, totals))
+
+
 @jax.jit
 def _sum(series: Series, sample: Sample, ok: Array) -> SeriesSums:
     u, used = lax.stop_gradient(sample.lower), sample.weights[:, None] > 0
     ends = u.min(axis=0, where=used, initial=1), u.max(axis=0, where=used, initial=0)
-    return invalidate(ok, SeriesSums(sample.nobs, *sums(series, sample), *ends, series))
+    return invalidate(ok, _fresh((sample.nobs, *sums(series, sample)), ends, series))
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@jax.jit
+def _call(fn: Closure, *args: Any) -> SeriesSums:
+    return fn(*args)
+
+
 def _sharded(
-    series: Series, margins: str | Sequence[Any], nan_policy: str, rows: Any, x: Array, weights: Any
+    series: Series, margins: Margins, nan_policy: str, rows: Any, x: Array, weights: Any
 ) -> SeriesSums:
     def shard(x: Array, weights: Any) -> SeriesSums:
         own, axis = _piece(series, margins, nan_policy, x, weights), rows.spec[0]
-        nobs, products, squares = lax.psum((own.nobs, own.products, own.squares), axis)
         lowest, highest = lax.stop_gradient((own.lowest, own.highest))
         ends = lax.pmin(lowest, axis), lax.pmax(highest, axis)
-        return SeriesSums(nobs, products, squares, *ends, series)
+        return _fresh(lax.psum(own._sums, axis), ends, series)
 
     specs: Any = {"in_specs": rows.spec, "out_specs": P(), "check_vma": False}
     return jax.shard_map(shard, mesh=rows.mesh, **specs)(x, weights)
@@ -165,9 +186,17 @@ def _sharded(
 
 @jax.jit
 def _add(a: SeriesSums, b: SeriesSums) -> SeriesSums:
-    squares = jax.tree.map(jnp.add, a.squares, b.squares)
+    def remainder(x: Array, y: Array) -> Array:
+        """What rounding takes from `x + y`, exactly (Knuth's two-sum)."""
+        share = (x + y) - x
+        return lax.stop_gradient((x - ((x + y) - share)) + (y - share))
+
+    rounded = jax.tree.map(jnp.add, a._sums, b._sums)
+    parts = [jax.tree.map(remainder, a._sums, b._sums), *(x.lost for x in (a, b) if x.lost)]
+    lost = jax.tree.map(lambda *terms: sum(terms), *parts)
+    totals, lost = (jax.tree.map(fn, rounded, lost) for fn in (jnp.add, remainder))
     ends = jnp.minimum(a.lowest, b.lowest), jnp.maximum(a.highest, b.highest)
-    return SeriesSums(a.nobs + b.nobs, a.products + b.products, squares, *ends, a.series)
+    return SeriesSums(*totals, *ends, a.series, lost)
 
 
 @jax.jit

@@ -1,0 +1,41 @@
+"""Every evaluation at the edge of each documented size. `experiments/limits.py` runs them all."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+
+import jaxcop as jc
+from experiments.limits import CHECKS, EDGES, TOLERANCE, TwoClasses
+
+KEY = jax.random.key(0)
+
+
+@pytest.mark.parametrize("name", EDGES)
+def test_no_sum_has_enough_axes_to_crash_the_cpu_backend(name):
+    bases = EDGES[name]
+    shapes = [basis.size for basis in bases], (100, len(bases))
+    coefficients, u = (jax.ShapeDtypeStruct(shape, np.float32) for shape in shapes)
+
+    def use(coefficients, u):
+        cop = jc.Copula(coefficients, bases)
+        return cop.cdf(u), cop.sample(KEY, 100), cop.conditional_quantile(0.5, {-1: u[:, 0]})
+
+    text = jax.jit(use).lower(coefficients, u).as_text()
+    operands = re.findall(r"stablehlo\.(?:reduce\(|dot_general).* : \(tensor<([\dx]*)", text)
+    assert 0 < max(shape.count("x") for shape in operands) <= 4
+
+
+def test_draws_of_seven_variables():
+    with jax.enable_x64(False):
+        model = TwoClasses((jc.Spline.for_tails(7),) * 7)
+        assert CHECKS["sample"](model) < TOLERANCE
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("check", CHECKS)
+@pytest.mark.parametrize("name", ["8 variables, 8 hats"])
+def test_the_largest_tensors(name, check):
+    with jax.enable_x64(False):
+        assert CHECKS[check](TwoClasses(EDGES[name])) < TOLERANCE
