@@ -40,7 +40,8 @@ def test_the_gradient_of_a_mean_of_equal_terms_is_that_of_one(basis, method, bra
     u = np.tile(np.float32([0.3, 0.8]), (rows_for(branch, 1_000_000), 1))
     gradient = jax.jit(jax.grad(lambda cop, u: getattr(cop, method)(u).mean()))
     expected = gradient(cop, u[:1]).coefficients
-    assert_allclose(gradient(cop, u).coefficients, expected, atol=1e-4 * np.abs(expected).max())
+    # Four digits of each sum. The gradient of an inverse is a difference of two, each near 0.2.
+    assert_allclose(gradient(cop, u).coefficients, expected, rtol=1e-4, atol=1e-5)
 
 
 def test_a_scatter_passes_the_point_where_float32_stops_counting(branch):
