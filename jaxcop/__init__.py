@@ -21,7 +21,7 @@ from jaxcop._files import load, save
 from jaxcop.admissibility import density_lower_bound, from_matrix, project
 from jaxcop.algebra import star
 from jaxcop.bases import Bernstein, Checkerboard, Cosine, Haar, Legendre, Spline, Trigonometric
-from jaxcop.estimation import Fit, LogSpline, Series, fit, pseudo_obs
+from jaxcop.estimation import Fit, LogSpline, Series, Vine, fit, pseudo_obs
 from jaxcop.inference import independence_test
 from jaxcop.layers import from_logits
 from jaxcop.measures import kendall_tau, spearman_rho
@@ -42,6 +42,7 @@ __all__ = [
     "Series",
     "Spline",
     "Trigonometric",
+    "Vine",
     "admissibility",
     "algebra",
     "bases",

@@ -21,6 +21,7 @@ from jaxcop.estimation._series.chunks import SeriesSums, accumulate
 from jaxcop.estimation._series.generator import Generator
 from jaxcop.estimation._series.positive_part import PositivePart, positive_part
 from jaxcop.estimation._series.series import Series
+from jaxcop.estimation._vine.vine import Vine
 
 __all__ = [
     "Censoring",
@@ -40,6 +41,7 @@ __all__ = [
     "Series",
     "SeriesSums",
     "TensorSpline",
+    "Vine",
     "accumulate",
     "compare",
     "empirical_copula",

@@ -10,9 +10,12 @@ from jaxcop.estimation._loglinear.tensorspline import TensorSpline
 from jaxcop.estimation._misfit import Check, Scope
 from jaxcop.estimation._parametric.estimators import OneFamily
 from jaxcop.estimation._series.series import Series
+from jaxcop.estimation._vine.vine import Vine
 
 # An estimator, a parametric family, or `None` for the default.
 Method = Estimator | type | None
+# Up to here the default is a `Copula`, whose tensor `A` programs rely on.
+_MOST_IN_A_TENSOR = 8
 
 
 def as_estimator(method: Method, dim: int) -> Estimator:
@@ -33,6 +36,8 @@ def as_estimator(method: Method, dim: int) -> Estimator:
 
 def default_estimator(dim: int) -> Estimator:
     """What `fit` uses for `dim` variables when it is not told."""
+    if dim > _MOST_IN_A_TENSOR:
+        return Vine()
     return LogSpline() if dim == 2 else TensorSpline()
 
 

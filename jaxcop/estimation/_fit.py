@@ -39,7 +39,8 @@ def fit(
         x: `(n, d)`: an array, a list of rows, a dict of columns, or a pandas or polars frame.
             Columns may hold numbers, booleans, timestamps or ordered categories, with ties.
         estimator: The method. The default needs no tuning and gives a valid copula: `LogSpline`
-            for two variables and `TensorSpline` for three to eight. For more, pass `OneFactor()`.
+            for two variables, `TensorSpline` for three to eight, and `Vine` for more. From three
+            on, `Vine()` follows strong dependence and tails better than a tensor can.
         weights: `(n,)` frequencies: weight 2 is the row twice, and weight 0 is the row gone.
         margins: How a value becomes uniform. `"interval"` spreads it over `[F(x−), F(x)]`, with F
             the column's empirical distribution function. `"rank/n"` is F(x), and `"rank/(n+1)"` is

@@ -7,6 +7,7 @@ variable, U, runs to the right and the second, V, upwards.
 
 from jaxcop.plot._densities import contours, density, pairs, regions, surface
 from jaxcop.plot._structure import admissible_region, canonical_functions, coefficients, selection
+from jaxcop.plot._vine import trees
 
 __all__ = [
     "admissible_region",
@@ -18,4 +19,5 @@ __all__ = [
     "regions",
     "selection",
     "surface",
+    "trees",
 ]

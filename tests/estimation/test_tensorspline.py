@@ -103,8 +103,8 @@ def test_derivative_in_weights_and_uniform_inputs():
 
 def test_too_many_variables_are_refused():
     x = factor([0.5] * 9, 30)
-    for estimator in (None, TensorSpline(size=7)):
-        with pytest.raises(ValueError, match="OneFactor"):
+    for estimator in (TensorSpline(), TensorSpline(size=7)):
+        with pytest.raises(ValueError, match="Vine"):
             jc.fit(x, estimator)
     with pytest.raises(ValueError, match="size"):
         TensorSpline(size=2)

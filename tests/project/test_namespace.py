@@ -10,7 +10,7 @@ PUBLIC = {
     "jaxcop": """
         AbstractCopula
         Bernstein Checkerboard Copula Cosine Fit Haar Legendre LogSpline Series Spline
-        Trigonometric density_lower_bound fit from_logits from_matrix independence_test
+        Trigonometric Vine density_lower_bound fit from_logits from_matrix independence_test
         kendall_tau load project pseudo_obs replicate save spearman_rho star
     """,
     "jaxcop.admissibility": """
@@ -33,7 +33,7 @@ PUBLIC = {
         Censoring
         Comparison EmpiricalBernstein EmpiricalBeta EmpiricalCheckerboard Estimator Fit Generator
         LogSpline MaximumLikelihood OneFactor Parametric PositivePart Sample Series SeriesSums
-        TensorSpline accumulate compare empirical_copula fit positive_part pseudo_obs
+        TensorSpline Vine accumulate compare empirical_copula fit positive_part pseudo_obs
     """,
     "jaxcop.families": """
         cosine cubic_sections diagonal dirichlet fejer fgm first_extension from_generator haar
@@ -56,7 +56,7 @@ PUBLIC = {
     "jaxcop.montecarlo": "Summary replicate sample summarize",
     "jaxcop.plot": """
         admissible_region canonical_functions coefficients contours density pairs regions
-        selection surface
+        selection surface trees
     """,
     "jaxcop.reference": """
         AliMikhailHaq CelebiogluCuadras Clayton Frank Gaussian Gumbel GumbelBarnett Joe Nelsen12

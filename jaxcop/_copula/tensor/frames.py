@@ -27,8 +27,8 @@ def per_axis(basis: Basis | Sequence[Basis], dim: int) -> Bases:
     if count > MAX_COEFFICIENTS:
         raise ValueError(
             f"This tensor would have {float(min(count, 10**300)):.3g} coefficients, and the limit "
-            f"is {MAX_COEFFICIENTS:,}. Use smaller bases or, for many variables, the one-factor "
-            "model: fit(x, jaxcop.estimation.OneFactor())."
+            f"is {MAX_COEFFICIENTS:,}. Use smaller bases or, for many variables, a vine, "
+            "fit(x, jaxcop.Vine()), or the one-factor model, jaxcop.estimation.OneFactor."
         )
     return bases
 

@@ -57,7 +57,7 @@ class TensorSpline(Estimator):
 
     Args:
         size: The number of hat functions on each axis. The default is 32, 20, 14, 10, 7 and 6 for
-            three to eight variables. Beyond eight it is refused: use `OneFactor`.
+            three to eight variables. Beyond eight it is refused: use `Vine`.
 
     Diagnostics:
         `df`: Student's degrees of freedom; 1000 is as good as Gaussian. `edf`: the effective number
@@ -81,8 +81,8 @@ class TensorSpline(Estimator):
         if self.size is None and dim not in _DEFAULT_SIZES:
             raise ValueError(
                 f"A tensor for {dim} variables would be too large or too coarse: the default "
-                f"stops at {max(_DEFAULT_SIZES)}. Use the one-factor model, whose cost is linear "
-                "in their number: fit(x, jaxcop.estimation.OneFactor())."
+                f"stops at {max(_DEFAULT_SIZES)}. Use a vine, fit(x, jaxcop.Vine()), or the "
+                "one-factor model, jaxcop.estimation.OneFactor."
             )
         size = int(self.size or _DEFAULT_SIZES[dim])
         per_axis(Spline.for_tails(size), dim)

@@ -1,0 +1,1 @@
+"""Choose a vine and fit its pairs."""

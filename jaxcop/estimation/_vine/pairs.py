@@ -1,0 +1,149 @@
+"""Fit the pair on one edge, with as much resolution as its dependence calls for."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import ndtri
+
+from jaxcop._copula.interface import AbstractCopula
+from jaxcop._copula.tensor.copula import Copula
+from jaxcop._copula.tensor.frames import independent
+from jaxcop._copula.vine.crease import Creased, gaussian_logpdf
+from jaxcop._data.sample import Sample
+from jaxcop._util.arrays import matmul
+from jaxcop.estimation._estimator import Estimator, Fit
+from jaxcop.estimation._loglinear.logspline import LogSpline
+
+_FINE, _COARSE = LogSpline(), LogSpline(size=24, frequencies=5)
+# An edge is weak, and gets the coarse grid, below this strength (a Gaussian pair's at τ = 0.3),
+# unless its χ² statistic is so large that the data can show fine detail all the same.
+_WEAK_STRENGTH, _WEAK_STATISTIC = 0.24, 1000.0
+# A crease starts at these angles, and is no wider than what the hat functions can follow.
+_FIRST_ANGLES, _WIDEST_ANGLE = (0.1, 0.03, 0.008), 0.2
+# Float32 cannot resolve a narrower crease.
+_NARROWEST_ANGLE = 1e-4
+_CREASE_STEPS = 24
+# A crease slows the draws, so it must gain this many nats for each row, and this many in all.
+_LEAST_GAIN, _LEAST_TOTAL_GAIN = 0.02, 5.0
+
+
+class PairFit(NamedTuple):
+    """A pair, its log-likelihood summed over the rows, and whether its solver converged."""
+
+    pair: AbstractCopula
+    loglik: Array
+    converged: Array
+
+
+@partial(jax.jit, static_argnums=0)
+def fit_edge(
+    estimator: Estimator | None, u: Array, weights: Array, rho: Array, strength: Array
+) -> PairFit:
+    """Fit points `(n, 2)`. The default, `None`, looks at their `rho` and `strength`."""
+    if estimator is not None:
+        return _scored(estimator.estimate(Sample(u, u, weights)), u, weights)
+
+    def weak() -> PairFit:
+        fit = _scored(_log_spline(_COARSE, u, weights), u, weights)
+        return fit._replace(pair=_flat(fit.pair))
+
+    is_weak = (strength < _WEAK_STRENGTH) & (strength * weights.sum() < _WEAK_STATISTIC)
+    return lax.cond(is_weak, weak, partial(_strong, u, weights, rho))
+
+
+def unfitted(like: AbstractCopula, dtype: np.dtype) -> PairFit:
+    """What stands at an independent edge: independence if the pairs are matrices, else `like`."""
+
+    def blank(pair: Any) -> AbstractCopula:
+        if isinstance(pair, Creased):
+            return _flat(blank(pair.smooth))
+        if isinstance(pair, Copula):
+            return Copula(jnp.asarray(independent(pair.bases), dtype), pair.bases)
+        return pair
+
+    return PairFit(blank(like), jnp.zeros((), dtype), jnp.bool(True))
+
+
+def _log_spline(estimator: LogSpline, u: Array, weights: Array) -> Fit:
+    return _FINE.estimate(Sample(u, u, weights))
+
+
+def _scored(fit: Fit, u: Array, weights: Array) -> PairFit:
+    logs = jnp.where(weights > 0, fit.copula._logpdf(u), 0)
+    return PairFit(fit.copula, jnp.sum(weights * logs), jnp.asarray(fit.converged))
+
+
+def _flat(smooth: Any) -> Creased:
+    """A matrix copula with a crease that is switched off."""
+    log_angles = jnp.asarray(np.log(_FIRST_ANGLES), smooth.coefficients.dtype)
+    return Creased(smooth, jnp.zeros_like(log_angles[0]), jnp.zeros_like(log_angles), log_angles)
+
+
+class _Attempt(NamedTuple):
+    best: PairFit
+    score: Array
+    rest: Array  # The weights of the rows, less what the crease explains.
+
+
+def _strong(u: Array, weights: Array, rho: Array) -> PairFit:
+    """Fit the matrix and try a crease. If that pays, fit the matrix again to what it leaves."""
+    toll = jnp.maximum(_LEAST_GAIN * weights.sum(), _LEAST_TOTAL_GAIN)
+
+    def attempt(state: _Attempt) -> _Attempt:
+        fit = _log_spline(_FINE, u, state.rest)
+        plain = _scored(fit, u, weights)
+        creased, loglik, rest = _add_crease(fit.copula, u, weights, rho)
+        pays = loglik > plain.loglik + toll
+        new = jax.tree.map(
+            partial(jnp.where, pays),
+            PairFit(creased, loglik, plain.converged),
+            plain._replace(pair=_flat(plain.pair)),
+        )
+        score = new.loglik - fit.diagnostics["edf"]
+        return jax.tree.map(
+            partial(jnp.where, score <= state.score), state, _Attempt(new, score, rest)
+        )
+
+    def step(state: _Attempt, first: Array) -> tuple[_Attempt, None]:
+        creased = state.best.pair.direction != 0  # type: ignore[attr-defined]
+        return lax.cond(first | creased, attempt, lambda state: state, state), None
+
+    blank = unfitted(_flat(Copula(u, (_FINE.basis,) * 2)), u.dtype)
+    start = _Attempt(blank, jnp.full((), -jnp.inf, u.dtype), weights)
+    return lax.scan(step, start, np.array([True, False]))[0].best
+
+
+def _add_crease(
+    smooth: Copula, u: Array, weights: Array, rho: Array
+) -> tuple[Creased, Array, Array]:
+    """A fixed number of EM steps. Also the log-likelihood, and the weights left to `smooth`."""
+    direction, nobs = jnp.where(rho < 0, -1, jnp.ones_like(rho)), weights.sum()
+    x, y, background = direction * ndtri(u[:, 0]), ndtri(u[:, 1]), smooth._logpdf(u)
+    # Ranks are 1/n apart, so equal ranks are no evidence for a crease narrower than that.
+    floor = jnp.maximum(1 / nobs, _NARROWEST_ANGLE)
+    moments = jnp.stack([weights, weights * (y - x) ** 2], axis=1)
+
+    def terms(log_shares: Array, angles: Array) -> Array:
+        parts = jnp.concatenate([background[None], gaussian_logpdf(x, y, angles)])
+        return log_shares[:, None] + parts
+
+    def step(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        # A part keeps half a row of its own, so that none dies out.
+        counts, squares = matmul(jax.nn.softmax(terms(*state), axis=0), moments).T
+        variances = (squares[1:] + state[1] ** 2 / 2) / (counts[1:] + 0.5)
+        angles = jnp.sqrt(jnp.clip(variances, floor**2, _WIDEST_ANGLE**2))
+        return (jax.nn.log_softmax(jnp.log(counts + 0.5)), angles), None
+
+    angles = jnp.asarray(_FIRST_ANGLES, u.dtype)
+    start = jax.nn.log_softmax(jnp.zeros(1 + len(angles), u.dtype)), angles
+    log_shares, angles = lax.scan(jax.checkpoint(step), start, length=_CREASE_STEPS)[0]
+    logs = terms(log_shares, angles)
+    total = jax.nn.logsumexp(logs, axis=0)
+    # Two rows' worth of all the data keep the next fit defined if the crease explains everything.
+    rest = weights * (jnp.exp(logs[0] - total) + 2 / nobs)
+    creased = Creased(smooth, direction, log_shares[1:] - log_shares[0], jnp.log(angles))
+    return creased, jnp.sum(weights * total), rest

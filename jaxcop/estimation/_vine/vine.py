@@ -1,0 +1,159 @@
+"""The estimator for any number of variables."""
+
+import dataclasses
+import numbers
+from collections.abc import Sequence
+from typing import Any, final
+
+import numpy as np
+
+from jaxcop._copula.vine.notation import from_trees, read_structure, to_trees
+from jaxcop._copula.vine.structure import Structure, draw_order, edge_count, is_subvine
+from jaxcop._data.sample import Sample
+from jaxcop._util.arrays import eagerly, is_concrete
+from jaxcop._util.checks import different_axes, whole
+from jaxcop._util.pytree import options
+from jaxcop.estimation._estimator import Estimator, Fit
+from jaxcop.estimation._vine.driver import Task, fit_concrete, fit_traced
+from jaxcop.estimation._vine.trees import Plan
+
+# The first tree compares all pairs of variables. An edge of the default takes 25 kB in float64.
+MOST_VARIABLES, MOST_EDGES = 2_000, 20_000
+# A chosen truncation ends the vine after this many trees in a row without a dependent edge.
+_PATIENCE = 2
+
+
+@final
+@options
+class Vine(Estimator):
+    """Choose a regular vine and fit its pairs, tree by tree. The result is a `models.VineCopula`.
+
+    Each tree is the maximum spanning tree of the sum of the squared Legendre coefficients up to
+    degree four, which sees dependence of any shape. An edge that shows none is set to independence.
+    The time is linear in the rows and in the edges.
+
+    A large tie, a censored value or a gap is replaced by a point drawn inside its range, given the
+    rest of its row. The draws are fixed, so the same table gives the same fit. Censored values and
+    gaps are drawn again from the fitted vine, in up to eight rounds.
+
+    The whole fit works under `jit` and `vmap`. It is differentiable in the weights, and in the data
+    if the margins are known or soft. The choices of edges have no derivative, and the fit jumps
+    where they change: for training, give a `structure` and `level=1`.
+
+    Args:
+        pairs: The estimator of each pair, or a parametric family. The default is `LogSpline`, on a
+            coarser grid for weak edges, and mixed with narrow Gaussian copulas for near-duplicates.
+        structure: The trees, in any form that `VineCopula` takes. By default they are chosen.
+        truncation: The number of trees. By default there are as many as `structure` has. Without
+            one there are as many as 20,000 edges allow, and once two in a row show no dependence,
+            the rest are independent.
+        first: Variables to be drawn first, so that conditioning on their values is exact.
+        level: The expected share of a tree's dependent edges that are so only by chance. At 1 every
+            edge is fitted.
+        progress: Whether to show a progress bar, outside `jit`. It needs `jaxcop[progress]`.
+
+    Diagnostics:
+        `edges`: the number of dependent edges. `trees`: the last tree that has one. `loglik_trees`
+        `(truncation,)`: what each tree adds to the mean log density of the fitted points.
+
+    Raises:
+        ValueError: For a malformed structure, naming the edge; for more than 2,000 variables; and
+            for a truncation or structure of more than 20,000 edges.
+
+    Example:
+        >>> z = np.random.default_rng(0).normal(size=(500, 3))
+        >>> x = np.c_[z[:, 0], z[:, 0] ** 2 + z[:, 1] / 2, z[:, 0] + z[:, 2]]
+        >>> jc.fit(x, jc.Vine()).copula.trees[0]  # doctest: +SKIP
+        ((0, 1, ()), (0, 2, ()))
+    """
+
+    pairs: Any = None
+    _: dataclasses.KW_ONLY
+    structure: Any = None
+    truncation: int | None = None
+    first: Sequence[int] = ()
+    level: float = 0.3
+    progress: bool = False
+
+    def __post_init__(self) -> None:
+        from jaxcop.estimation._choice import as_estimator  # which needs this class
+
+        if self.pairs is not None:
+            object.__setattr__(self, "pairs", as_estimator(self.pairs, 2))
+        if self.structure is not None and not isinstance(self.structure, _Given):
+            object.__setattr__(self, "structure", _Given.of(read_structure(self.structure)))
+        if self.truncation is not None:
+            whole(self.truncation, "truncation", 1)
+        object.__setattr__(self, "first", tuple(np.atleast_1d(self.first).tolist()))
+        if not (isinstance(self.level, numbers.Real) and 0 < self.level <= 1):  # type: ignore[operator]
+            raise ValueError(f"level must be above 0 and at most 1, not {self.level!r}.")
+
+    @property
+    def uses_boxes(self) -> bool:
+        return True
+
+    def resolve(self, rows: int, dim: int) -> "Vine":
+        if dim > MOST_VARIABLES:
+            raise ValueError(
+                f"A vine takes at most {MOST_VARIABLES:,} variables, not {dim:,}. If the rows are "
+                "the variables, transpose the table; otherwise use estimation.OneFactor()."
+            )
+        if self.structure is not None and (own := len(self.structure.order)) != dim:
+            raise ValueError(f"The structure has {own} variables, but the data have {dim}.")
+        if (count := edge_count(dim, self._trees(dim))) > MOST_EDGES:
+            raise ValueError(
+                f"{self._trees(dim)} trees on {dim:,} variables have {count:,} edges, and the "
+                f"limit is {MOST_EDGES:,}. Pass truncation={_most_trees(dim)} or less."
+            )
+        first = different_axes(self.first, dim, "first", least=1) if self.first else ()
+        pairs = None if self.pairs is None else self.pairs.resolve(rows, 2)
+        return dataclasses.replace(self, pairs=pairs, first=first)
+
+    def estimate(self, sample: Sample) -> Fit:
+        dim, trees = sample.dim, self._trees(sample.dim)
+        first, sources, order = np.isin(np.arange(dim), self.first), None, None
+        if self.structure is not None:
+            sources, order = _given_arrays(self.structure, trees, first)
+        chosen = self.structure is None and self.truncation is None
+        level = np.asarray(self.level, sample.lower.dtype)
+        plan = Plan(sources, first, level, np.int32(_PATIENCE if chosen else dim))
+        if not is_concrete(sample):
+            return fit_traced(Task(self.pairs, trees), sample, plan, order)
+        with eagerly(sample):
+            return fit_concrete(Task(self.pairs, trees), sample, plan, order, self.progress)
+
+    def _trees(self, dim: int) -> int:
+        if self.structure is not None:
+            return min(self.truncation or dim, len(self.structure.trees))
+        return min(self.truncation or _most_trees(dim), dim - 1)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Given:
+    """A checked structure, as a hashable value."""
+
+    trees: tuple[tuple[tuple[int, int], ...], ...]
+    order: tuple[int, ...]
+
+    @classmethod
+    def of(cls, structure: Structure) -> "_Given":
+        trees = tuple(tuple(edge[:2] for edge in tree) for tree in to_trees(structure))
+        return cls(trees, tuple(structure.order.tolist()))
+
+    def __repr__(self) -> str:
+        return f"<{len(self.trees)} trees on {len(self.order)} variables>"
+
+
+def _given_arrays(given: _Given, trees: int, first: np.ndarray) -> tuple[np.ndarray, Any]:
+    structure = from_trees(given.trees[:trees], given.order)
+    if not is_subvine(structure, first):
+        raise ValueError(
+            f"The variables {np.flatnonzero(first).tolist()} cannot be drawn first, since they do "
+            "not form a vine of their own in this structure. Leave out `first` or `structure`."
+        )
+    order = draw_order(structure, ~first) if first.any() else structure.order
+    return np.pad(structure.sources, [(0, structure.dim), (0, 0)]), order
+
+
+def _most_trees(dim: int) -> int:
+    return int(np.sum(edge_count(dim, np.arange(1, dim)) <= MOST_EDGES))
