@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.export import is_symbolic_dim
 
-from jaxcop._util.arrays import namespace
+from jaxcop._util.arrays import namespace, tensordot
 from jaxcop._util.budget import BUDGET, within_budget
 
 # Any pytree of arrays. In `Rows` they share their first axis.
@@ -52,6 +52,13 @@ def sum_blocks(fn: Callable[[Rows], Tree], rows: Rows, width: int) -> Tree:
         return jax.tree.map(lambda x: x.sum(axis=0), jax.vmap(fn)(split(rows, RUN, "constant")))
 
     return _in_blocks(_sum, in_runs, rows, width)
+
+
+def dot_rows(a: Array, b: Array) -> Array:
+    """`Σᵢ aᵢ ⊗ bᵢ` over the first axis of both: `aᵀb`, for more rows than one product can add."""
+    if at_most(a, RUN):
+        return tensordot(a, b, (0, 0))
+    return jax.vmap(partial(tensordot, axes=(0, 0)))(*split((a, b), RUN, "constant")).sum(axis=0)
 
 
 def count_rows(rows: Rows) -> int:

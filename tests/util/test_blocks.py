@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcop as jc
-from jaxcop._util.blocks import map_blocks, sum_blocks
+from jaxcop._util.blocks import dot_rows, map_blocks, sum_blocks
 from jaxcop._util.budget import BUDGET, within_budget
 from tests.support import accelerator_branch, random_copula
 
@@ -50,6 +50,11 @@ def test_a_scatter_passes_the_point_where_float32_stops_counting(branch):
 
     n = 2**24 + 2**20
     assert jax.jit(lambda x: sum_blocks(count, x, 1))(np.ones(n, np.int8))[1] == n
+
+
+def test_a_long_product_does_not_drift():
+    weights, values = np.full(3_000_001, 1.1, np.float32), np.ones((3_000_001, 2), np.float32)
+    assert_allclose(jax.jit(dot_rows)(weights, values), 1.1 * len(weights), rtol=1e-4)
 
 
 def test_the_gradient_over_many_blocks_does_not_drift():
