@@ -1,7 +1,9 @@
 """NUTS is tested with the Bayesian example."""
 
+import math
 import subprocess
 import sys
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +12,10 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose
+from numpyro.contrib.control_flow import scan
 from numpyro.infer import SVI, Trace_ELBO
 from numpyro.infer.autoguide import AutoNormal
+from numpyro.infer.util import log_density
 from scipy import stats
 
 import jaxcop as jc
@@ -106,3 +110,43 @@ to_numpyro(None)
         [sys.executable, "-c", script], capture_output=True, text=True, timeout=120
     )
     assert "jaxcop[numpyro]" in result.stderr.splitlines()[-1]
+
+
+def test_plates_inside_scan():
+    ys = np.random.default_rng(0).random((3, 3, 3, 2)) + 0.1
+
+    def law(t, scales):
+        return to_numpyro(
+            jc.families.fgm(0.3 * t), margins=[dist.Normal(t), dist.Exponential(scales)]
+        )
+
+    @partial(jax.jit, static_argnums=0)
+    def totals(shape):
+        scales = jnp.reshape(1.0 + np.arange(math.prod(shape)), shape)
+
+        def step(t, y):
+            with numpyro.plate("rows", 3), numpyro.plate("groups", 3):
+                numpyro.sample("y", law(t, scales), obs=y)
+            return t + 1, None
+
+        found = log_density(lambda: scan(step, 0.0, ys), (), {}, {})[0]
+        return found, jax.vmap(lambda t, y: law(t, scales).log_prob(y))(np.arange(3.0), ys).sum()
+
+    for shape in (), (3,):
+        assert_allclose(*totals(shape))
+
+
+def test_off_the_support_the_density_is_zero_and_its_gradient_finite():
+    def log_prob(scale, x):
+        return to_numpyro(COPULA, margins=[dist.Normal(), dist.LogNormal(0.0, scale)]).log_prob(x)
+
+    x = np.array([[0.0, -1.0], [0.0, 0.0], [np.inf, 1.0], [0.0, np.nan]])
+    value, slope = jax.jit(jax.vmap(jax.value_and_grad(log_prob), (None, 0)))(2.0, x)
+    assert_allclose(value, [-np.inf, -np.inf, -np.inf, np.nan])
+    assert np.isfinite(slope[:3]).all()
+
+
+def test_a_batch_of_margins_without_an_icdf():
+    shapes = np.array([0.5, 2.0, 9.0])
+    x = jax.jit(to_numpyro(COPULA, margins=[dist.Normal(), dist.Gamma(shapes)]).sample)(KEY)
+    assert_allclose(x[:, 1], stats.gamma(shapes).ppf(COPULA.sample(KEY, 3)[:, 1]))
