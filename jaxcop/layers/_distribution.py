@@ -1,7 +1,6 @@
 """The class behind `to_numpyro`. Importing this module imports NumPyro."""
 
 import copy
-import itertools
 from typing import Any
 
 import jax
@@ -18,72 +17,79 @@ from jaxcop.models import _margins as law
 from jaxcop.models._sklar import stack, stack_levels, total
 from jaxcop.models._survival import unexpanded
 
+Margins = tuple[Distribution, ...] | None
+
 
 class CopulaDistribution(Distribution):
     """A copula joined to margins by Sklar's theorem; `None` stands for uniform ones.
 
-    NumPyro stacks and reshapes a distribution by giving all its leaves the same new leading axes.
-    So the margins are kept with as many batch axes as the whole has, and so is `anchor`, a leaf
-    whose only job is to show which axes are new.
+    NumPyro's `scan` and plates give all the leaves of a distribution the same new leading axes.
+    Those line up only if all had as many batch axes to begin with, so the rest are put in on use.
+
+    Attributes:
+        anchor: A leaf whose only job is to show the new axes.
+        depth: The number of batch axes at the start.
+        lacking: For each leaf of the copula and the margins, how many of those it did not have.
     """
 
     pytree_data_fields = ("copula", "margins", "anchor")
+    pytree_aux_fields = ("depth", "lacking")
 
-    def __init__(self, copula: AbstractCopula, margins: tuple[Distribution, ...] | None) -> None:
-        shapes = (margin.batch_shape for margin in margins or ())
-        batch = jnp.broadcast_shapes(copula.batch_shape, *shapes)
-
-        def aligned(margin: Distribution) -> Distribution:
-            new = range(len(batch) - len(margin.batch_shape))
-            return jax.tree.map(lambda x: jnp.expand_dims(x, new), margin) if new else margin
-
-        self.copula, self.anchor = copula, np.zeros((1,) * len(batch), bool)
-        self.margins = margins and tuple(aligned(unexpanded(margin)) for margin in margins)
+    def __init__(self, copula: AbstractCopula, margins: Margins) -> None:
+        batch = jnp.broadcast_shapes(copula.batch_shape, *(m.batch_shape for m in margins or ()))
+        self.copula, self.margins = copula, margins and tuple(map(unexpanded, margins))
+        leaves = zip(jax.tree.leaves(copula), copula._ranks(), strict=True)
+        depths = [jnp.ndim(leaf) - rank for leaf, rank in leaves]
+        depths += [len(m.batch_shape) for m in self.margins or () for _ in jax.tree.leaves(m)]
+        self.anchor, self.depth = np.zeros((1,) * len(batch), bool), len(batch)
+        self.lacking = tuple(len(batch) - depth for depth in depths)
         super().__init__(batch, (copula.dim,))
 
     @constraints.dependent_property(is_discrete=False, event_dim=1)
     def support(self) -> Any:
         if self.margins is None:
             return constraints.independent(constraints.unit_interval, 1)
-        supports = jax.tree.map(_as_column, [margin.support for margin in self.margins])
+        # Each column is checked with its last axis kept, so a batch of bounds needs one too.
+        supports = [margin.support for margin in self._parts()[1] or ()]
+        supports = jax.tree.map(lambda x: x[..., None] if jnp.ndim(x) else x, supports)
         return constraints.independent(constraints.cat(supports, -1), 1)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        if self.copula.batch_shape:
+        copula, margins = self._parts()
+        if copula.batch_shape:
             # Members that share a copula still need draws of their own.
-            u = broadcast(self.copula, self.batch_shape).sample(key, sample_shape)
+            batch = jnp.broadcast_shapes(copula.batch_shape, self.batch_shape)
+            u = broadcast(copula, batch).sample(key, sample_shape)
         else:
-            u = self.copula.sample(key, (*sample_shape, *self.batch_shape))
-        if self.margins is None:
+            u = copula.sample(key, (*sample_shape, *self.batch_shape))
+        if margins is None:
             return u
-        return jnp.stack([law.quantile(m, u[..., k]) for k, m in enumerate(self.margins)], axis=-1)
+        return jnp.stack([law.quantile(m, u[..., k]) for k, m in enumerate(margins)], axis=-1)
 
     def log_prob(self, value: Any) -> Array:
-        if self.margins is None:
-            return self.copula.logpdf(value)
-        pairs = [(margin, value[..., k]) for k, margin in enumerate(self.margins)]
+        copula, margins = self._parts()
+        if margins is None:
+            return copula.logpdf(value)
+        pairs = [(margin, value[..., k]) for k, margin in enumerate(margins)]
         terms = [law.log_density(*pair) for pair in pairs]
-        dtype = float_dtype(*jax.tree.leaves(self.copula), *terms)
+        dtype = float_dtype(*jax.tree.leaves(copula), *terms)
         levels = stack_levels([law.ends(*pair)[1] for pair in pairs], dtype)
-        return total(self.copula._tail_logpdf(*levels), stack(terms, dtype))
+        log_prob = total(copula._tail_logpdf(*levels), stack(terms, dtype))
+        return jnp.broadcast_to(log_prob, jnp.broadcast_shapes(log_prob.shape, self.batch_shape))
 
-
-def _as_column(bound: Any) -> Any:
-    """A batch of bounds, for a column that is checked with its last axis kept."""
-    shape = tuple(itertools.dropwhile(lambda size: size == 1, jnp.shape(bound)))
-    return jnp.reshape(bound, (*shape, 1) if shape else ()) if jnp.ndim(bound) else bound
+    def _parts(self) -> tuple[AbstractCopula, Margins]:
+        """The copula and the margins, with their batch axes lined up."""
+        if not (new := jnp.ndim(self.anchor) - self.depth):
+            return self.copula, self.margins
+        leaves, structure = jax.tree.flatten((self.copula, self.margins))
+        pairs = zip(leaves, self.lacking, strict=True)
+        return structure.unflatten(jnp.expand_dims(x, range(new, new + n)) for x, n in pairs)
 
 
 @promote_batch_shape.register
 def _promote(whole: CopulaDistribution) -> CopulaDistribution:
     """Bring `batch_shape` up to date after `scan` has stacked the leaves over time."""
-    new = whole.anchor.ndim - len(whole.batch_shape)
-    leaves, structure = jax.tree.flatten(whole.copula)
-    aligned = [
-        jnp.expand_dims(x, range(new, new + whole.anchor.ndim + rank - jnp.ndim(x)))
-        for x, rank in zip(leaves, whole.copula._ranks(), strict=True)
-    ]
+    new = jnp.ndim(whole.anchor) - len(whole.batch_shape)
     promoted = copy.copy(whole)
-    promoted.copula = jax.tree.unflatten(structure, aligned) if new else whole.copula
-    promoted._batch_shape = whole.anchor.shape[:new] + whole.batch_shape
+    promoted._batch_shape = jnp.shape(whole.anchor)[:new] + whole.batch_shape
     return promoted

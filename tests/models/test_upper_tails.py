@@ -18,7 +18,11 @@ NORMALS = [stats.norm(), stats.norm()]
 
 @pytest.fixture(autouse=True)
 def _float32():
-    with jax.enable_x64(False), jax.numpy_dtype_promotion("standard"):
+    with (
+        jax.enable_x64(False),
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+    ):
         yield
 
 
