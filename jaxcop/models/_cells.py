@@ -23,10 +23,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import expit, gammaln, logit, ndtri
 
-from jaxcop._copula.interface import AbstractCopula
 from jaxcop._copula.tensor.copula import Copula
-from jaxcop._data.margins import to_sample
-from jaxcop._data.reading import Data
+from jaxcop._data.sample import Sample
 from jaxcop._util.arrays import along, outer
 from jaxcop.admissibility._balance import balance
 from jaxcop.bases import Basis, Spline
@@ -79,19 +77,14 @@ class _Table(NamedTuple):
     coarse: bool
 
 
-def sharpen(
-    copula: AbstractCopula, data: Data, margins: Sequence[EmpiricalMargin]
-) -> AbstractCopula:
-    """The default fit of `data` with jumps added, or as it is if it is no tensor or needs none."""
-    if not isinstance(copula, Copula):
-        return copula
-    nobs = data.shape[0] if data.weights is None else float(data.weights.sum())
+def sharpen(copula: Copula, sample: Sample, margins: Sequence[EmpiricalMargin]) -> Copula:
+    """A tensor on hats with jumps added to suit its sample, or the same object if it needs none."""
+    weights = np.asarray(sample.weights, float)
+    nobs = weights.sum()
     bases, jumps = zip(*_finer_bases(copula.bases, margins, nobs), strict=True)
     stepped = [k for k, basis in enumerate(bases) if basis is not copula.bases[k]]
     if not stepped:
         return copula
-    sample = to_sample(data)[0]
-    weights = np.asarray(sample.weights, float)
     boxes = (np.asarray(end, float)[weights > 0].T for end in (sample.lower, sample.upper))
     axes = list(map(_axis, bases, jumps, *boxes))
     transfers = list(map(_transfer, copula.bases, bases))
@@ -109,7 +102,7 @@ def sharpen(
     if shares is None:
         return copula
     logits = np.log(np.maximum(shares / volumes, np.finfo(np.float32).tiny))
-    return balance(jnp.asarray(logits, data.dtype), tuple(bases))
+    return balance(jnp.asarray(logits, sample.weights.dtype), tuple(bases))
 
 
 class _Finer(NamedTuple):
@@ -152,12 +145,16 @@ def _finer(smooth: Basis, margin: EmpiricalMargin, nobs: float) -> _Finer:
     jumps = jumps[np.minimum(jumps, 1 - jumps) * nobs >= _LEAST_ROWS][:_MOST_JUMPS]
     if not len(jumps):
         return _Finer(smooth)
-    # The ramp between the two knots is a tenth of one observation, if float32 can hold that.
-    ramp = max(0.05 / nobs, 1e-6)
+    ramp = half_ramp(nobs)
     knots = smooth.breaks[np.abs(smooth.breaks[:, None] - jumps).min(axis=1) > 4 * ramp]
     within = (knots[:, None] > starts[heaps]) & (knots[:, None] < ends[heaps])
     knots = np.unique(np.r_[knots[~within.any(axis=1)], jumps - ramp, jumps + ramp].clip(0, 1))
     return _Finer(Spline(knots[np.r_[True, np.diff(knots) > ramp / 2]]), np.unique(jumps))
+
+
+def half_ramp(nobs: float) -> float:
+    """How far a jump's two knots lie from it: a twentieth of a row, if float32 can hold that."""
+    return max(0.05 / nobs, 1e-6)
 
 
 def _axis(basis: Basis, jumps: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> _Axis:

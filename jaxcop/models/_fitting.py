@@ -6,23 +6,27 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcop._copula.arguments import as_matrix
 from jaxcop._copula.interface import AbstractCopula
 from jaxcop._copula.tensor.copula import Copula
+from jaxcop._copula.vine.copula import VineCopula
 from jaxcop._data.censoring import Censoring, read_ranges
 from jaxcop._data.columns import Content, read_content
 from jaxcop._data.frames import Layout
 from jaxcop._data.reading import Data, read
+from jaxcop._data.sample import Sample
 from jaxcop._data.table import Column, collect, named_columns, split_columns
 from jaxcop._util.arrays import float_dtype, invalidate, is_concrete
 from jaxcop.bases import Legendre
 from jaxcop.estimation._choice import Method
 from jaxcop.estimation._fit import fit_data
 from jaxcop.models._cells import sharpen
-from jaxcop.models._empirical import EmpiricalMargin, Wishes, estimate, read_bounds
+from jaxcop.models._empirical import Wishes, estimate, read_bounds
 from jaxcop.models._labels import check_text, put_in_order
 from jaxcop.models._observed import Observed, observe
 from jaxcop.models._scipy import fit_family, is_family
 from jaxcop.models._units import Units
+from jaxcop.models._vine_cells import sharpen_vine
 
 
 class Table(NamedTuple):
@@ -118,13 +122,17 @@ def fit_copula(table: Table, method: Method) -> AbstractCopula:
     data = table.data
     if len(table.axes) < 2:
         return independence(data.dtype)
-    copula = fit_data(data, method).copula
-    if method is not None or data.ok is not True or not is_concrete(copula):
-        return copula
-    margins: list[EmpiricalMargin] = [
-        estimate(table.keys[k], *table.columns[k], Wishes()) for k in table.axes
-    ]
-    return sharpen(copula, data, margins)
+
+    def with_jumps(copula: AbstractCopula, sample: Sample) -> AbstractCopula:
+        if method is not None or not is_concrete(copula, sample):
+            return copula
+        margins = [estimate(table.keys[k], *table.columns[k], Wishes()) for k in table.axes]
+        # The default is a tensor or, for many variables, a vine.
+        if isinstance(copula, VineCopula):
+            return sharpen_vine(copula, sample, margins)
+        return sharpen(as_matrix(copula, "Joint.fit"), sample, margins)
+
+    return fit_data(data, method, adjust=with_jumps, warns=True).copula
 
 
 def independence(dtype: np.dtype) -> Copula:

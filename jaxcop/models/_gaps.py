@@ -1,6 +1,5 @@
 """Fill the gaps of a table. Each row is a box, so all patterns of gaps share one program."""
 
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ from jax import Array
 from jaxcop._copula.conditions import Side
 from jaxcop._util.arrays import eps, is_concrete, namespace
 from jaxcop._util.blocks import rounded_rows
+from jaxcop._util.warn import warn
 from jaxcop.models import _margins as law
 from jaxcop.models import _sklar as sklar
 from jaxcop.models._empirical import EmpiricalMargin
@@ -100,9 +100,8 @@ def _warn_if_outside(joint: "Joint", columns: list[Any], rows: np.ndarray) -> No
     for k, name in enumerate(joint._keys):
         outside = np.asarray(law.impossible(joint.margins[k], columns[k]))[rows]
         if outside.any():
-            warnings.warn(
+            warn(
                 f"Column {name!r} is outside the support of its margin in {outside.sum()} row(s) "
                 f"with gaps, first in row {rows[outside.argmax()]}. Those are filled as if it were "
-                'at the nearest possible value. tails="pareto" extends a margin.',
-                stacklevel=4,
+                'at the nearest possible value. tails="pareto" extends a margin.'
             )

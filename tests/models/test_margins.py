@@ -167,7 +167,7 @@ def test_a_family_is_fitted_to_censored_values():
 def test_a_family_is_no_margin_until_it_is_fitted():
     x = draws(stats.norm(), 50)
     for family in stats.norm, stats.gamma, stats.Normal:
-        with pytest.raises(ValueError, match="is the family .*, not a distribution"):
+        with pytest.raises(ValueError, match=r"is the family .*, not a distribution"):
             Joint(PAIR, [family, stats.norm()])
     Joint(
         PAIR, [stats.rv_histogram(np.histogram(x)), stats.rv_discrete(values=([0, 1], [0.5, 0.5]))]

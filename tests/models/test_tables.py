@@ -174,7 +174,7 @@ def test_each_pattern_of_gaps_gets_its_own_conditional_law():
         assert_allclose(found, list(joint.conditional_quantile(0.5, known).values()))
     assert_allclose(filled[2:4], [[0, 1, np.log(2)], rows[3]], atol=1e-12)
     assert np.isnan(rows[0, 0])
-    with pytest.warns(UserWarning, match="'c' is outside the support.*row 0"):
+    with pytest.warns(UserWarning, match=r"'c' is outside the support.*row 0"):
         assert np.isfinite(joint.fill(rows * [1, 1, -1])).all()
 
 
@@ -218,7 +218,7 @@ def test_constant_columns_ride_along():
     alone = joint.margins[1].logpdf(Z[0])
     for lonely in joint.margin("site", "a", "rate"), fit(frame[["site", "a", "rate"]]):
         assert_allclose(lonely.logpdf(frame), alone)
-    with pytest.raises(ValueError, match="'rate'.*outside the support"):
+    with pytest.raises(ValueError, match=r"'rate'.*outside the support"):
         joint.conditional_sample(KEY, {"rate": 0.3})
 
 
