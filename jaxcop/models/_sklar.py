@@ -140,7 +140,11 @@ def _refine(
         first = _flip(axes, plain)
         return _flip(axes, Level(*map(partial(jnp.where, inside), (v, 1 - v), first)))
 
-    return _where_better(plain, reflected, plain, extreme, lambda rows: rows[..., None])
+    # Random levels have exact complements. A user's level must not be reflected into rounding.
+    unknown = np.expand_dims([side is not Side.POINT for side in sides], tuple(range(u.ndim - 1)))
+    nearer = (jnp.where(unknown, jnp.minimum(a, b), a) for a, b in zip(plain, level, strict=True))
+    extent = plain if in_turn else Level(*nearer)
+    return _where_better(plain, reflected, extent, extreme, lambda rows: rows[..., None])
 
 
 def _where_better(
@@ -169,7 +173,7 @@ def _where_better(
         every = np.ones(extent.above.shape[-1], bool)
         return lax.cond(rows.any(), lambda: choose(rows, reflected(every), plain), lambda: plain)
     below, above = map(np.asarray, extent)
-    high, low = _is_far(above), _is_far(below)
+    high, low = _is_far(above) & (above < below), _is_far(below) & (below <= above)
     pending = high.any(axis=-1) & np.asarray(wanted)
     for _ in range(_MOST_REFLECTIONS):
         if not pending.any():
