@@ -181,7 +181,7 @@ def test_the_projection_of_a_table_too_large_to_factorise():
 FUSED = PATHS["fused"][0]
 SOLVERS = {
     "project": (lambda A, steps: jc.project(jc.Copula(A, FUSED), max_steps=steps).copula.A, None),
-    "balance": (lambda A, _: _balance._scale((jc.Checkerboard(3),) * 2, A), _balance),
+    "balance": (lambda A, _: _balance.scale(A, [np.full(3, 1 / 3)] * 2), _balance),
     "inverse": (lambda A, _: conditional_quantile(FUSED, A, (jnp.full(50, 0.3),) * 2), roots),
 }
 

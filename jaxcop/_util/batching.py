@@ -2,12 +2,16 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
-from jax.custom_batching import sequential_vmap
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap, sequential_vmap
 
 from jaxcop._util.blocks import by_platform
+
+T = TypeVar("T")
 
 
 def one_at_a_time(fn: Callable[..., Any]) -> Callable[..., Any]:
@@ -23,3 +27,24 @@ def one_at_a_time(fn: Callable[..., Any]) -> Callable[..., Any]:
     )
     looped.defjvp(partial(jax.jvp, fn))
     return looped
+
+
+def when(flag: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` if `flag` holds. A batch under `vmap` skips it if no member needs it.
+
+    A batched `lax.cond` always runs both branches, and inside `one_at_a_time` has no gradient.
+    """
+
+    def select() -> T:
+        return jax.tree.map(partial(jnp.where, flag), compute(), otherwise)
+
+    return lax.cond(any_in_batch(flag), select, lambda: otherwise)
+
+
+@custom_vmap
+def any_in_batch(flag: Array) -> Array:
+    """A scalar `flag`. Under `vmap`, one flag for the whole batch: whether any member has it."""
+    return flag
+
+
+any_in_batch.def_vmap(lambda _size, _batched, flags: (any_in_batch(flags.any()), False))

@@ -1,17 +1,16 @@
 """Scale a non-negative table on partitions of unity until its margins are uniform."""
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 
 from jaxcop._copula.tensor.copula import Copula
-from jaxcop._util.arrays import along, axis_sums, divide, eps, outer
+from jaxcop._util.arrays import along, axis_sums, divide, eps, matmul, outer
 from jaxcop._util.derivatives import with_value
 from jaxcop.bases._basis import Bases
 
@@ -28,16 +27,16 @@ def balance(logits: Array, bases: Bases) -> Copula:
     """
     masses = _masses(bases, logits)
     volumes = outer(masses)
-    table = jnp.exp(_scale(bases, logits + jnp.log(volumes)))
+    table = jnp.exp(scale(logits + jnp.log(volumes), masses))
     exact = lax.stop_gradient(table)
     exact = jnp.where(_error(exact, masses) <= _tolerance(exact), exact, _repair(exact, masses))
     return Copula(with_value(table, exact) / volumes, bases)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _scale(bases: Bases, log_table: Array) -> Array:
-    """The log probabilities once their margins are the bases' masses."""
-    masses, dim = _masses(bases, log_table), log_table.ndim
+@jax.custom_jvp
+def scale(log_table: Array, masses: Sequence[Array]) -> Array:
+    """The log probabilities once their margins are `masses`, which are constants."""
+    dim = log_table.ndim
 
     def sweep(log_table: Array) -> tuple[Array, Array]:
         for axis, mass in enumerate(masses):
@@ -50,7 +49,7 @@ def _scale(bases: Bases, log_table: Array) -> Array:
     def newton(log_table: Array, error: Array) -> Array:
         table = jnp.exp(log_table)
         gaps = [mass - margin for mass, margin in zip(masses, axis_sums(table), strict=True)]
-        return log_table + _potentials(table, masses, error / 8)(gaps)
+        return log_table + potentials(table, masses, error / 8)(gaps)
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         log_table, error, steps = state
@@ -65,34 +64,50 @@ def _scale(bases: Bases, log_table: Array) -> Array:
     )[0]
 
 
-@_scale.defjvp
-def _scale_jvp(bases: Bases, primals: Any, tangents: Any) -> tuple[Array, Array]:
+@scale.defjvp
+def _scale_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # The potentials move so as to cancel what the change of the logits does to the margins.
-    log_table, (change,) = _scale(bases, *primals), tangents
+    log_table, masses, change = scale(*primals), primals[1], tangents[0]
     table = jnp.exp(log_table)
-    solve = _potentials(table, _masses(bases, table), damping=0.0)
+    solve = potentials(table, masses)
     return log_table, change - solve(axis_sums(table * change))
 
 
-def _potentials(table: Array, masses: list[Array], damping: Any) -> Callable[[list[Array]], Array]:
+def potentials(
+    table: Array, masses: Sequence[Array], damping: Array | float = 0.0
+) -> Callable[[list[Array]], Array]:
     """Newton's system: the `fᵢ + gⱼ + …` that changes the margins of `table` by given amounts."""
-    dim = table.ndim
+    dim, others = table.ndim, range(1, table.ndim)
 
     def block(j: int, k: int) -> Array:
         joint = table.sum(_others(dim, j, k))
-        return jnp.diag(joint) if j == k else joint if j < k else joint.T
+        return _diagonal(joint) if j == k else joint if j < k else joint.T
 
-    hessian = jnp.block([[block(j, k) for k in range(dim)] for j in range(dim)])
     # The floor removes the freedom to add a constant to f and take it from g.
-    ridge = (damping + _tolerance(table)) * jnp.concatenate(masses)
-    root = lax.linalg.cholesky(hessian + jnp.diag(ridge), symmetrize_input=False)
+    floor = damping + _tolerance(table)
+    # The block of f is diagonal, so f is eliminated and only the rest is factorised.
+    pivots = table.sum(_others(dim, 0)) + floor * masses[0]
+    cross = jnp.concatenate([block(0, k) for k in others], axis=1)
+    ratios = cross / pivots[:, None]
+    hessian = jnp.block([[block(j, k) for k in others] for j in others])
+    hessian += _diagonal(floor * jnp.concatenate(masses[1:])) - matmul(cross.T, ratios)
+    root = lax.linalg.cholesky(hessian, symmetrize_input=False)
 
     def solve(amounts: list[Array]) -> Array:
-        stacked = cho_solve((root, True), jnp.concatenate(amounts))
-        parts = jnp.split(stacked, np.cumsum(table.shape)[:-1])
-        return sum(along(part, axis, dim) for axis, part in enumerate(parts))
+        rest = jnp.concatenate(amounts[1:]) - matmul(amounts[0], ratios)
+        for transposed in (False, True):
+            rest = lax.linalg.triangular_solve(
+                root, rest, left_side=True, lower=True, transpose_a=transposed
+            )
+        first = amounts[0] / pivots - matmul(ratios, rest)
+        parts = [first, *jnp.split(rest, np.cumsum(table.shape[1:-1], dtype=int))]
+        return reduce(jnp.add, (along(part, axis, dim) for axis, part in enumerate(parts)))
 
     return solve
+
+
+def _diagonal(vector: Array) -> Array:
+    return np.eye(len(vector), dtype=vector.dtype) * vector[None]
 
 
 def _repair(table: Array, masses: list[Array]) -> Array:

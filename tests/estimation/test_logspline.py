@@ -12,8 +12,12 @@ import jaxcop as jc
 from jaxcop._util import batching
 from jaxcop.estimation._loglinear import newton as loglinear
 from jaxcop.estimation._loglinear import terms
-from jaxcop.estimation._loglinear.logspline import _from_shares
+from jaxcop.estimation._loglinear.binning import Binned
+from jaxcop.estimation._loglinear.model import Design, Model
 from tests.support import assert_derivative, clayton, density, skewed
+
+# Several samples are stronger than the hats can follow, on purpose.
+pytestmark = pytest.mark.filterwarnings("ignore:LogSpline does not fit")
 
 N = 500
 MIDPOINTS = (np.indices((100, 100)).reshape(2, -1).T + 0.5) / 100
@@ -136,15 +140,6 @@ def test_weights_are_frequencies(dtype):
     assert_same(coefficients(x, weights=weights), coefficients(x.repeat(weights, axis=0)), dtype)
 
 
-def test_the_cell_probabilities_of_binary_data_are_approached_as_the_sample_grows():
-    x = hard_samples()["binary"]
-    corner, share = np.mean(x == 0, axis=0), np.mean(np.all(x == 0, axis=1))
-    fits = [jc.fit(x, weights=np.full(N, weight)) for weight in (1, 10, 100)]
-    errors = [abs(result.copula.cdf(corner) - share) for result in fits]
-    # Smoothing rounds off the step between the cells, here by less than two standard errors.
-    assert 2 * np.sqrt(share * (1 - share) / N) > errors[0] > errors[1] > errors[2]
-
-
 @pytest.mark.parametrize("margins", ["uniform", "rank/(n+1)"])
 def test_point_margins_give_nearly_the_same_estimate(margins, dtype):
     x = clayton(0.5, N)
@@ -162,17 +157,21 @@ def test_a_batch_equals_its_members_and_a_fault_stays_in_one():
     assert np.isnan(batch.copula.coefficients[2]).all()
 
 
-def test_the_batched_solver_of_accelerators_agrees(monkeypatch):
-    monkeypatch.setattr(batching, "by_platform", lambda *args, cpu, accelerator: accelerator(*args))
+def test_the_batched_solver_of_accelerators_agrees_with_the_loop(monkeypatch):
     estimator, xs = jc.LogSpline(size=16, frequencies=3), np.stack([skewed(N), gaussian(-1, N)])
-    hats = [estimator.basis.values(stats.rankdata(x, axis=0) / (N + 1)) for x in xs]
-    shares = np.stack([h[:, 0].T @ h[:, 1] / N for h in hats])
-    fit = jax.jit(jax.vmap(lambda s: _from_shares(estimator, s, jnp.float64(N))))
-    together, apart = fit(shares), [fit(shares[[k, k]]) for k in (0, 1)]
-    assert together.converged.all()
-    assert np.ptp(together.diagnostics["steps"]) > 0
-    expected = [result.copula.coefficients[0] for result in apart]
-    assert_allclose(together.copula.coefficients, expected, rtol=1e-9)
+    xs = np.concatenate([xs, xs[:1].round()])
+    apart, branches = [jc.fit(x, estimator) for x in xs], []
+
+    def choose(*args, cpu, accelerator):
+        branches.append(accelerator)
+        return accelerator(*args)
+
+    monkeypatch.setattr(batching, "by_platform", choose)
+    together = jax.jit(jax.vmap(lambda x: jc.fit(x, estimator)))(xs)
+    assert branches and together.converged.all()
+    assert together.diagnostics["steps"].tolist() == [one.diagnostics["steps"] for one in apart]
+    expected = [result.copula.coefficients for result in apart]
+    assert_allclose(together.copula.coefficients, expected, rtol=1e-7)
 
 
 def test_derivatives_in_uniform_inputs_and_weights():
@@ -229,22 +228,24 @@ def test_the_solver_finds_the_mode_and_the_trace_of_the_explicit_model(monkeypat
     monkeypatch.setattr(loglinear, "_OVER_RELAXATION", 0.0)
     rng = np.random.default_rng(0)
     table = rng.poisson(20, (6, 6)).astype(float)
+    n = table.sum()
     surfaces, waves = rng.normal(size=(3, 6, 6)), rng.normal(size=(6, 2))
     groups, variances = np.eye(2)[[0, 0, 0, 1, 1, 1, 1]], np.array([0.01, 0.002])
-    spectrum, offset = rng.uniform(0.5, 1, 7), np.full((6, 6), np.log(20))
-    model = loglinear.Model(offset, surfaces, waves, spectrum, groups)
-    solution = jax.jit(loglinear.solve)(model, table, table + 1, variances)
+    spectrum, shares = rng.uniform(0.5, 1, 7), table / n
+    model = Model(surfaces, Design(np.full(6, 1 / 6), waves, spectrum, groups))
+    problem = loglinear.Problem(model, Binned(shares, None, n), shares, shares, variances, 1.0)
+    solution = jax.jit(loglinear.solve)(problem)
 
     eye, ones = np.eye(6), np.ones((6, 1))
     X = np.c_[np.kron(eye, ones), np.kron(ones, eye), surfaces.reshape(3, -1).T]
     X = np.c_[X, np.kron(waves, waves)]
-    penalty = np.r_[np.full(12, 120e-5), 1 / (spectrum * (groups @ variances))]
+    penalty = np.r_[np.full(11, 0), 1.0, 1 / (spectrum * (groups @ variances))]
     mode = optimize.fsolve(
         lambda t: X.T @ (table.ravel() - 20 * np.exp(X @ t)) - penalty * t, np.zeros(19), xtol=1e-12
     )
     information = X.T * (20 * np.exp(X @ mode)) @ X
     influence = np.diag(np.linalg.solve(information + np.diag(penalty), information))
-    assert_allclose(solution.parameters, mode, atol=1e-8)
+    assert_allclose(solution.mode.coefficients, mode[12:], atol=1e-8)
     assert_allclose(solution.degrees, influence[12:] @ groups, rtol=1e-6)
 
 

@@ -9,25 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop._copula.tensor.copula import Copula
 from jaxcop._data.sample import Sample
-from jaxcop._util.arrays import divide, transform
-from jaxcop._util.batching import one_at_a_time
+from jaxcop._util.arrays import is_concrete, matmul
+from jaxcop._util.batching import one_at_a_time, when
 from jaxcop._util.checks import check_limits
 from jaxcop._util.pytree import options
 from jaxcop.admissibility._balance import balance
 from jaxcop.bases import Spline
 from jaxcop.estimation._estimator import Estimator, Fit
-from jaxcop.estimation._loglinear.newton import Solution, solve
-from jaxcop.estimation._loglinear.terms import FAMILIES, build_model
+from jaxcop.estimation._loglinear import levels
+from jaxcop.estimation._loglinear.binning import Binned, bin_sample, has_boxes
+from jaxcop.estimation._loglinear.grid import hats, make_grid
 
 _LIMITS = {"size": (16, 256), "frequencies": (1, 40)}
-_LARGEST_SCORE = 3.3
-_SHARPENING_STEPS = 3
-# Observations' worth of independence, which bounds the loss on a point far from all others.
-_BACKGROUND = 0.3
-# By this size the priors have no say in the estimate, and Newton's method still needs them.
-_MOST_OBSERVATIONS = 1e6
 
 
 @final
@@ -78,72 +72,71 @@ class LogSpline(Estimator):
     @property
     def basis(self) -> Spline:
         """The hat functions of both axes."""
-        return Spline.for_tails(self.size, _LARGEST_SCORE)
+        return hats(self.size)
 
     def resolve(self, rows: int, dim: int) -> "LogSpline":
         if dim != 2:
             raise ValueError(f"LogSpline needs two variables, not {dim}. Use TensorSpline.")
         return self
 
+    @property
+    def uses_boxes(self) -> bool:
+        return True
+
     def estimate(self, sample: Sample) -> Fit:
-        return _from_shares(self, sample.moments((self.basis, self.basis)), sample.nobs)
+        return fit_pair(self, sample)
 
 
-@jax.jit
-def _from_shares(estimator: LogSpline, shares: Array, nobs: Array) -> Fit:
-    copula, solution = one_at_a_time(partial(_fit, estimator))(shares, nobs)
-    families, others = jnp.split(solution.degrees, [FAMILIES])
-    terms = jnp.concatenate([families.sum(keepdims=True), others])
-    diagnostics = {"edf": terms.sum(), "edf_terms": terms, "steps": solution.steps}
-    return Fit(copula, solution.converged, nobs, diagnostics)
+def fit_pair(
+    estimator: LogSpline,
+    sample: Sample,
+    *,
+    boxes: bool = True,
+    size: int | None = None,
+    slack: float = 1.0,
+) -> Fit:
+    """`estimator.estimate(sample)`, with the choices that other estimators need.
 
-
-def _fit(estimator: LogSpline, shares: Array, nobs: Array) -> tuple[Copula, Solution]:
-    basis = estimator.basis
-    n = jnp.minimum(nobs, _MOST_OBSERVATIONS)
-    table = n * _with_margins(shares, basis.mass)
-    model = build_model(table, _scores(basis.size), estimator.frequencies)
-    guess = _blur(table) + jnp.exp(model.offset) / (10 * jnp.sqrt(100 + n))
-    variances = jnp.array([0.5] * FAMILIES + [1.0, 1.0], table.dtype)
-    solution = solve(model, table, guess, variances)
-    density = _sharpen(model.log_counts(solution.parameters) - model.offset, basis)
-    return balance(jnp.log(density + _BACKGROUND / n), (basis, basis)), solution
-
-
-def _scores(size: int) -> np.ndarray:
-    return np.linspace(-_LARGEST_SCORE, _LARGEST_SCORE, size)
-
-
-def _with_margins(shares: Array, mass: np.ndarray) -> Array:
-    """Move the shares, in order, until both margins are `mass`: the ranks of binned data.
-
-    The interval rule has done so already. Other margins leave rows empty and the rest ragged.
+    Args:
+        boxes: False takes every row for its midpoint, and then half as much is compiled.
+        size: Return the copula on the basis of `LogSpline(size=size)`, whatever grid it was
+            fitted on. A coarse, cheap fit then has the shape of a fine one.
+        slack: A factor on the prior variances once they are chosen. Above one it smooths less.
     """
-    wanted = jnp.asarray(np.r_[0, mass.cumsum()], shares.dtype)
-
-    def transport(margin: Array) -> Array:
-        found = jnp.cumulative_sum(margin, include_initial=True)
-        below = jnp.clip(wanted[:, None], found[None, :-1], found[None, 1:])
-        return divide(jnp.diff(below, axis=0), jnp.diff(found)[None])
-
-    margins = jnp.stack([shares.sum(1), shares.sum(0)])
-    return transform(shares, jnp.unstack(jax.vmap(transport)(margins)))
+    size, boxes = size or estimator.size, boxes and sample.lower is not sample.upper
+    if not is_concrete(sample):
+        return _fit_traced(estimator, size, boxes, slack, sample)
+    # Each stage is compiled apart: a new sample size recompiles only the binning, and the fine
+    # grid waits until some data need it.
+    boxes = boxes and bool(has_boxes(jax.tree.map(np.asarray, sample), estimator.size))
+    return _fit(estimator, size, slack, bin_sample(sample, estimator.basis, boxes))
 
 
-def _blur(table: Array) -> Array:
-    index = np.arange(len(table))
-    kernel = np.exp(-(np.minimum(abs(index[:, None] - index), 12) ** 2) / 8)
-    return transform(table, [kernel / kernel.sum(axis=0)] * 2)
+@partial(jax.jit, static_argnums=(1, 2, 3))
+def _fit_traced(estimator: LogSpline, size: int, boxes: bool, slack: float, sample: Sample) -> Fit:
+    def fit(sample: Sample) -> Fit:
+        binned = bin_sample(sample, estimator.basis, None if boxes else False)
+        return _fit(estimator, size, slack, binned)
+
+    return one_at_a_time(fit)(sample)
 
 
-def _sharpen(log_density: Array, basis: Spline) -> Array:
-    """The B whose binned table is the fitted one, by Gold's ratio iteration.
+def _fit(estimator: LogSpline, size: int, slack: float, binned: Binned) -> Fit:
+    resolution = estimator.size, estimator.frequencies
+    estimate, need = levels.coarse(*resolution, slack, binned)
+    refine = partial(levels.refine, *resolution, slack, binned, estimate, need)
+    if need is not None and is_concrete(need):
+        estimate = refine() if np.asarray(need) > 0 else estimate
+    elif need is not None:
+        estimate = when(need > 0, refine, estimate)
+    return _finish(estimator.size, size, estimate, binned.nobs)
 
-    Binning averages the density over each hat, and the hats then spread it again. Left alone, the
-    two would add a tenth to the variance across the diagonal at τ = 0.8.
-    """
-    average = basis.gram / basis.mass[:, None]
-    density = target = jnp.exp(jnp.clip(log_density, -25, 25))
-    for _ in range(_SHARPENING_STEPS):
-        density *= target / transform(density, [average, average])
-    return density
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _finish(fitted_size: int, size: int, estimate: levels.Estimate, nobs: Array) -> Fit:
+    density, terms, converged, steps = estimate
+    if size != fitted_size:
+        blends = make_grid(size, fitted_size).blends.astype(density.dtype)
+        density = matmul(matmul(blends, density), blends.T)
+    copula = balance(jnp.log(density), (hats(size),) * 2)
+    return Fit(copula, converged, nobs, {"edf": terms.sum(), "edf_terms": terms, "steps": steps})

@@ -1,49 +1,70 @@
 """The terms of LogSpline's log density, and their priors, on a grid of normal scores."""
 
+from functools import cache, reduce
+
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxcop._util.arrays import outer, transform
+from jaxcop._util.arrays import outer
 from jaxcop._util.quadrature import normal_cdf
-from jaxcop.estimation._loglinear.newton import Model
+from jaxcop.estimation._loglinear.grid import Grid
+from jaxcop.estimation._loglinear.model import Design, Model
 
 FAMILIES = 7
+# The ridge's polynomials have degrees (i, j) within a circle of this radius.
 _RIDGE_DEGREE = 4
+# The polynomials act on tanh(z / scale), and the waves on Φ(z / scale). Both lie between the
+# uniform scale, which cramps the tails, and the normal.
+_RIDGE_SCALE, _WAVE_SCALE = 1.7, 1.65
+# How fast the prior variances fall with the degree and with the frequency.
+_RIDGE_DECAY, _WAVE_DECAY = 2.5, 2.8
+# The Archimedean terms keep at least this correlation.
+_LEAST_STRENGTH = 0.2
 
 
-def build_model(table: Array, scores: np.ndarray, frequencies: int) -> Model:
-    """The model for a table of counts whose two margins are equal and symmetric.
+def build_model(rho: Array, grid: Grid, frequencies: int) -> Model:
+    """The model for data whose normal scores have correlation `rho`.
 
     Its groups are each parametric family, then the ridge, then the waves. Swapping or reflecting
     the axes only permutes the terms or changes their signs, and the priors do not notice.
     """
-    z, margin = jnp.asarray(scores, table.dtype), table.sum(1)
-    # Binning keeps this away from ±1 even for perfectly dependent data.
-    rho = transform(table, [z, z]) / jnp.sum(margin * z**2)
-    along = (z[:, None] + z[None]) / jnp.sqrt(2 * (1 + rho))
+    z, u = grid.scores.astype(rho.dtype), normal_cdf(grid.scores)
+    along = _plus(z) / jnp.sqrt(2 * (1 + rho))
     across = (z[:, None] - z[None]) / jnp.sqrt(2 * (1 - rho))
-    gaussian = (_plus(z**2) - along**2 - across**2) / 2
-    u = normal_cdf(scores)
-    ridge, ridge_spectrum = _ridge(along, across)
-    waves, wave_spectrum = _waves(scores, frequencies)
-    spectra = [np.ones(1)] * FAMILIES + [ridge_spectrum, wave_spectrum]
-    return Model(
-        offset=_plus(jnp.log(margin)) - jnp.log(margin.sum()),
-        surfaces=jnp.concatenate(
-            [jnp.stack([gaussian, _student(u, rho), *_archimedean(u, rho)]), ridge]
-        ),
-        waves=jnp.asarray(waves, table.dtype),
-        spectrum=jnp.asarray(np.concatenate(spectra), table.dtype),
-        groups=jnp.asarray(np.repeat(np.eye(len(spectra)), list(map(len, spectra)), 0), z.dtype),
-    )
+    families = [gaussian(z, rho), _student(u, rho), *_archimedean(u, rho)]
+    # Written in place, each is one vectorised kernel. Concatenated, they take five times as long.
+    surfaces = _ridge(along, across)
+    for k, family in enumerate(families):
+        surfaces = lax.dynamic_update_index_in_dim(surfaces, family, k, 0)
+    return Model(surfaces, _design(grid, frequencies))
+
+
+def gaussian(z: np.ndarray, rho: Array) -> Array:
+    """The log density of the Gaussian copula at normal scores z, up to a constant."""
+    return (2 * rho * np.outer(z, z) - rho**2 * _plus(z**2)) / (2 * (1 - rho**2))
+
+
+def waves(grid: Grid, frequencies: int) -> tuple[np.ndarray, np.ndarray]:
+    """The `(m, k)` cosines, and the `(k, k)` prior variances of their products."""
+    k = np.arange(1, frequencies + 1)
+    cosines = np.cos(np.pi * np.outer(normal_cdf(grid.scores / _WAVE_SCALE), k))
+    return cosines, _spectrum(k[:, None], k[None], _WAVE_DECAY)
+
+
+@cache
+def _design(grid: Grid, frequencies: int) -> Design:
+    cosines, spectrum = waves(grid, frequencies)
+    spectra = [np.ones(1)] * FAMILIES + [_spectrum(*_degrees(), _RIDGE_DECAY), spectrum.ravel()]
+    groups = np.repeat(np.eye(len(spectra)), list(map(len, spectra)), axis=0)
+    return Design(grid.mass, cosines, np.concatenate(spectra), groups)
 
 
 def _archimedean(u: np.ndarray, rho: Array) -> list[Array]:
     """Log densities of Frank, and of Clayton and Gumbel with the tail in either corner."""
     # These families have a direction, and their formulas are singular at independence. So they
     # keep some dependence, and fade out where the direction changes.
-    strength = jnp.sqrt(0.04 + 0.96 * rho**2)
+    strength = jnp.sqrt(rho**2 + _LEAST_STRENGTH**2 * (1 - rho**2))
     tau = 2 / np.pi * jnp.arcsin(strength)
     clayton, gumbel = _clayton(u, tau), _gumbel(u, tau)
     terms = [_frank(u, tau), clayton, jnp.flip(clayton), gumbel, jnp.flip(gumbel)]
@@ -83,22 +104,26 @@ def _gumbel(u: np.ndarray, tau: Array) -> Array:
     return margins - norm + (1 / theta - 2) * both + jnp.log(norm + theta - 1)
 
 
-def _ridge(along: Array, across: Array) -> tuple[Array, np.ndarray]:
-    """Products of Chebyshev polynomials in the whitened scores, however narrow their cloud is."""
-    x = jnp.tanh(jnp.stack([along, across]) / 1.7)
-    values = [jnp.ones_like(x), x]
-    while len(values) <= _RIDGE_DEGREE:
-        values.append(2 * x * values[-1] - values[-2])
-    first, second = jnp.stack(values, axis=1)
-    i, j = np.argwhere(np.hypot(*np.indices((len(values),) * 2)) <= _RIDGE_DEGREE)[1:].T
-    return first[i] * second[j], _spectrum(i, j, decay=2.5)
+def _ridge(along: Array, across: Array) -> Array:
+    """Products of Chebyshev polynomials in the whitened scores, however narrow their cloud is.
+
+    The first rows are left empty for the families.
+    """
+    powers = np.zeros((_RIDGE_DEGREE + 1,) * 2, along.dtype)
+    for k, row in enumerate(np.eye(len(powers))):
+        powers[k, : k + 1] = np.polynomial.chebyshev.cheb2poly(row)
+
+    def polynomials(scores: Array, degrees: np.ndarray) -> Array:
+        x = jnp.tanh(scores / _RIDGE_SCALE)[None]
+        coefficients = np.pad(powers[degrees], [(FAMILIES, 0), (0, 0)]).T[::-1, :, None, None]
+        return reduce(lambda value, coefficient: x * value + coefficient, coefficients)
+
+    i, j = _degrees()
+    return polynomials(along, i) * polynomials(across, j)
 
 
-def _waves(scores: np.ndarray, frequencies: int) -> tuple[np.ndarray, np.ndarray]:
-    """Cosines on a scale between the uniform, which cramps the tails, and the normal."""
-    k = np.arange(1, frequencies + 1)
-    waves = np.cos(np.pi * np.outer(normal_cdf(scores / 1.65), k))
-    return waves, _spectrum(k[:, None], k[None], decay=2.8).ravel()
+def _degrees() -> np.ndarray:
+    return np.argwhere(np.hypot(*np.indices((_RIDGE_DEGREE + 1,) * 2)) <= _RIDGE_DEGREE)[1:].T
 
 
 def _spectrum(i: np.ndarray, j: np.ndarray, decay: float) -> np.ndarray:
