@@ -62,6 +62,11 @@ def split_columns(x: Any, least_columns: int = 2, whole: bool = True) -> list[tu
     if len({len(series) for _, series in columns}) > 1:
         lengths = {name: len(series) for name, series in columns}
         raise ValueError(f"The columns must be equally long, but their lengths are {lengths}.")
+    if len(columns) == 1 < least_columns and (marks := set(str(columns[0][0])) & set(",;\t|")):
+        raise ValueError(
+            f"The data have the one column {columns[0][0]!r}, which looks like several. Read the "
+            f"file again with the separator {min(marks)!r}."
+        )
     # pandas numbers the columns of an array that it is given.
     named = isinstance(x, Mapping) or [name for name, _ in columns] != list(range(len(columns)))
     check_shape((len(columns[0][1]) if columns else 0, len(columns)), least_columns, whole, named)

@@ -21,7 +21,7 @@ from jaxcop.bases import Legendre
 from jaxcop.estimation._choice import Method
 from jaxcop.estimation._fit import fit_data
 from jaxcop.models._cells import sharpen
-from jaxcop.models._empirical import Wishes, estimate, read_bounds
+from jaxcop.models._empirical import EmpiricalMargin, Wishes, estimate, read_bounds
 from jaxcop.models._labels import check_text, put_in_order
 from jaxcop.models._observed import Observed, observe
 from jaxcop.models._scipy import fit_family, is_family
@@ -117,8 +117,13 @@ def fit_margins(
     ]
 
 
-def fit_copula(table: Table, method: Method) -> AbstractCopula:
-    """The copula of the columns that vary. One alone is paired with a constant, independently."""
+def fit_copula(
+    table: Table, method: Method, fitted: Sequence[EmpiricalMargin | None]
+) -> AbstractCopula:
+    """The copula of the columns that vary. One alone is paired with a constant, independently.
+
+    `fitted` holds the empirical margins of the table's columns, as far as they are at hand.
+    """
     data = table.data
     if len(table.axes) < 2:
         return independence(data.dtype)
@@ -126,7 +131,9 @@ def fit_copula(table: Table, method: Method) -> AbstractCopula:
     def with_jumps(copula: AbstractCopula, sample: Sample) -> AbstractCopula:
         if method is not None or not is_concrete(copula, sample):
             return copula
-        margins = [estimate(table.keys[k], *table.columns[k], Wishes()) for k in table.axes]
+        margins = [
+            fitted[k] or estimate(table.keys[k], *table.columns[k], Wishes()) for k in table.axes
+        ]
         # The default is a tensor or, for many variables, a vine.
         if isinstance(copula, VineCopula):
             return sharpen_vine(copula, sample, margins)
@@ -214,12 +221,11 @@ def _marks(keys: Sequence[Any], contents: Sequence[Content], censored: Any) -> C
         return {k: x for k, x in own.items() if not is_concrete(x) or x.any()}
 
     parts = some(right), some(left), {k: upper[k] for k in some(between) if upper is not None}
-    for k in {
-        k for part in parts for k in part if is_concrete(part[k]) and not contents[k].ordered
-    }:
+    marked = [k for part in parts for k in part if is_concrete(part[k]) and not contents[k].ordered]
+    if marked:
         raise ValueError(
-            f"Column {keys[k]!r} holds labels without an order, so it cannot be censored. Make it "
-            "an ordered categorical, or mark its unknown values as missing."
+            f"Column {keys[marked[0]]!r} holds labels without an order, so it cannot be censored. "
+            "Make it an ordered categorical, or mark its unknown values as missing."
         )
     return Censoring(*({keys[k]: x for k, x in part.items()} or None for part in parts))
 

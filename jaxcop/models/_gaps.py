@@ -28,7 +28,13 @@ def fill_gaps(joint: "Joint", columns: list[Any], key: Array | None) -> tuple[li
     xp = np if is_concrete(ends, key, joint) else jnp
     gaps = [xp.isnan(xp.asarray(upper.below)) for _, upper in ends]
     dtype = joint.copula._dtype
-    given = [_condition(xp, gaps[k], *ends[k], dtype) for k in joint._axes]
+
+    def unknown(k: int) -> Any:
+        # A label that has no order and never occurred has no neighbour to stand for it.
+        margin = joint.margins[k]
+        return gaps[k] | law.impossible(margin, columns[k]) if law.is_nominal(margin) else gaps[k]
+
+    given = [_condition(xp, unknown(k), *ends[k], dtype) for k in joint._axes]
     if xp is jnp:
         return gaps, _values(joint, given, key)
 
@@ -69,9 +75,7 @@ def _values(
     nominal = [
         (axis, k)
         for axis, k in enumerate(joint._axes)
-        if isinstance(margin := joint.margins[k], EmpiricalMargin)
-        and not margin.units.ordered
-        and (needed is None or needed[k])
+        if law.is_nominal(joint.margins[k]) and (needed is None or needed[k])
     ]
     if nominal:
         levels = ((np.arange(_VOTES) + 0.5) / _VOTES).astype(u.dtype)[:, None]
@@ -100,8 +104,13 @@ def _warn_if_outside(joint: "Joint", columns: list[Any], rows: np.ndarray) -> No
     for k, name in enumerate(joint._keys):
         outside = np.asarray(law.impossible(joint.margins[k], columns[k]))[rows]
         if outside.any():
+            treatment = (
+                "unknown"
+                if law.is_nominal(joint.margins[k])
+                else 'at the nearest possible value; tails="pareto" extends a margin'
+            )
             warn(
                 f"Column {name!r} is outside the support of its margin in {outside.sum()} row(s) "
                 f"with gaps, first in row {rows[outside.argmax()]}. Those are filled as if it were "
-                'at the nearest possible value. tails="pareto" extends a margin.'
+                f"{treatment}."
             )

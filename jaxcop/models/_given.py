@@ -34,7 +34,7 @@ def read_condition(margin: Any, x: Any, dtype: np.dtype) -> Condition:
 def _range(margin: Any, x: slice, dtype: np.dtype) -> Condition:
     if x.step is not None:
         raise ValueError(f"A range is slice(lower, upper), without a step, but got {x}.")
-    if isinstance(margin, EmpiricalMargin) and not margin.units.ordered and x != slice(None):
+    if law.is_nominal(margin) and not (x.start is None and x.stop is None):
         raise ValueError("Its labels have no order, so they have no ranges. Give one label.")
     lower = UNKNOWN.lower if x.start is None else law.ends(margin, x.start)[0]
     upper = UNKNOWN.upper if x.stop is None else law.ends(margin, x.stop)[1]
@@ -55,12 +55,13 @@ def _inset(lower: Any, upper: Any, wide: Any) -> tuple[Any, Any]:
 
 
 def _refusal(margin: Any, x: Any, outside: np.ndarray) -> str:
-    values = np.broadcast_to(np.asarray(x), outside.shape) if outside.ndim else None
+    values = np.asarray(x, object) if outside.ndim else None
     value = x if values is None else values[outside][0]
     if not isinstance(margin, EmpiricalMargin):
         return f"The given value {value} is outside the support of the margin. Give one inside it."
     if margin.units.labels is not None:
-        return f"The category {value!r} never occurred, so nothing is known of it. Give another."
+        seen = list(dict.fromkeys(margin.quantile(margin.levels[1::2])))
+        return f"The category {value!r} never occurred. Give one that did, such as {seen[:5]}."
     low, high = margin.quantile([0, 1]) if margin.tails is None else (None, None)
     span = "" if low is None else f", which runs from {low} to {high}"
     return (

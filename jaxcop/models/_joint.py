@@ -129,8 +129,11 @@ class Joint:
         laws = fit_margins(table, margins, tails, bounds)
         for key, margin in zip(table.keys, laws, strict=True):
             law.check_margin(margin, key)
+        fitted = [
+            None if key in (margins or ()) else m for key, m in zip(table.keys, laws, strict=True)
+        ]
         named = dict(zip(table.keys, laws, strict=True)) if table.named else laws
-        return cls(fit_copula(table, estimator), named)._with_layout(table.layout)
+        return cls(fit_copula(table, estimator, fitted), named)._with_layout(table.layout)
 
     @property
     def dim(self) -> int:
@@ -234,8 +237,8 @@ class Joint:
             The same kind of table with the same types. Known values are untouched.
 
         Raises:
-            ValueError: For an unknown label. A known number outside its margin's support acts as
-                the nearest one inside, with a warning.
+            ValueError: For a column that is absent. A known value outside its margin's support
+                only warns: a number acts as the nearest one inside, and a new label as a gap.
 
         Example:
             >>> from scipy import stats

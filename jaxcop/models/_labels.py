@@ -1,18 +1,23 @@
 """Columns of labels: tell categories from other text, and give them an order."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
 from jaxcop._data.columns import Content
+from jaxcop._util.warn import warn
 
 # Digits with any separators, perhaps with a sign, a currency, an exponent or a per cent sign.
 _NUMBER = re.compile(r"[(+\-−]?[$€£¥]?\s?[+\-−]?[.,]?\d[\d.,'’\s]*([eE][+-]?\d+)?\s?[%$€£¥]?\)?")
 _DATE = re.compile(
-    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.](\d\d?|[A-Za-z]{3})[-/.](\d{2}|\d{4}))([T ].*)?"
+    r"(\d{4}[-/.]\d\d?[-/.]\d\d?"  # 2024-02-01
+    r"|\d\d?[-/.]\d\d?[-/.](\d{2}|\d{4})"  # 1.2.24
+    r"|\d\d?[-/. ]+[^\W\d]{3,9}[-/. ]+(\d{2}|\d{4})"  # 1 Feb 2024
+    r"|[^\W\d]{3,9}\.? \d\d?, \d{4})([T ].*)?"  # February 1, 2024, and any time of day
 )
 # "1", "2", "3+" are categories. With this many numbers, the odd text is a mark for a gap.
 _MANY_NUMBERS = 10
@@ -54,7 +59,20 @@ def check_text(name: Any, content: Content) -> Content:
             f"{counts.sum():,} rows, such as {labels[0]!r}. A label that occurs once "
             f"teaches nothing. Leave the column out, or group its values. {escape}"
         )
+    _warn_of_twins(name, content.labels)
     return content
+
+
+def _warn_of_twins(name: Any, labels: Sequence[Any]) -> None:
+    first: dict[str, Any] = {}
+    for label in labels:
+        twin = first.setdefault(unicodedata.normalize("NFC", str(label).strip()), label)
+        if twin is not label:
+            warn(
+                f"Column {name!r} has the labels {twin!a} and {label!a}, which look alike but count "
+                "as different categories. If they are one, strip and normalise the text."
+            )
+            return
 
 
 def put_in_order(contents: Sequence[Content], weights: np.ndarray) -> list[Content]:
@@ -66,36 +84,53 @@ def put_in_order(contents: Sequence[Content], weights: np.ndarray) -> list[Conte
     """
     if all(content.ordered for content in contents):
         return list(contents)
-    guides = [_guides(content, weights) for content in contents]
+    guides = [_guide(content, weights) for content in contents]
     return [
         content if content.ordered else _sorted(content, guides[:k] + guides[k + 1 :], weights)
         for k, content in enumerate(contents)
     ]
 
 
-def _guides(content: Content, weights: np.ndarray) -> list[np.ndarray]:
-    """Standardised vectors that describe a column: its normal scores, or its labels' indicators."""
+class _Guide(NamedTuple):
+    """A column as standardised vectors: its normal scores, or the indicators of its labels.
+
+    Attributes:
+        scores: `(n,)`, the scores; for labels, 1 where there is one. A gap has 0.
+        codes: For labels, each row's place among the most frequent ones.
+        vectors: For labels, the value of each indicator at each place.
+    """
+
+    scores: np.ndarray
+    codes: np.ndarray | int = 0
+    vectors: np.ndarray = np.ones((1, 1))
+
+    def sums(self, groups: np.ndarray, size: int, weights: np.ndarray) -> np.ndarray:
+        """The weighted sum of each vector over each of `size` groups of rows."""
+        places = len(self.vectors)
+        table = np.bincount(groups * places + self.codes, weights * self.scores, size * places)
+        return table.reshape(size, places) @ self.vectors
+
+
+def _guide(content: Content, weights: np.ndarray) -> _Guide:
     weights = np.where(content.missing, 0, weights)
     codes = np.unique(content.values, return_inverse=True)[1]
     shares = np.bincount(codes, weights) / max(weights.sum(), np.finfo(float).tiny)
     if content.ordered:
-        tables = [ndtri(np.where(shares > 0, np.cumsum(shares) - shares / 2, 0.5))]
-    else:
-        common = [code for code in np.argsort(-shares)[:_MOST_GUIDES] if shares[code] > 0]
-        tables = [((np.arange(len(shares)) == c) - shares[c]) / shares[c] ** 0.5 for c in common]
-    return [np.where(weights > 0, table[codes], 0).astype(np.float32) for table in tables]
+        scores = ndtri(np.where(shares > 0, np.cumsum(shares) - shares / 2, 0.5))
+        return _Guide(scores[codes] * (weights > 0))
+    order = np.argsort(-shares, kind="stable")
+    common = shares[order][: min(_MOST_GUIDES, np.count_nonzero(shares))]
+    vectors = (np.eye(len(common) + 1, len(common)) - common) / np.sqrt(common)
+    return _Guide(weights > 0, np.minimum(np.argsort(order), len(common))[codes], vectors)
 
 
-def _sorted(content: Content, guides: list[list[np.ndarray]], weights: np.ndarray) -> Content:
+def _sorted(content: Content, guides: Sequence[_Guide], weights: np.ndarray) -> Content:
     labels, weights = content.labels or (), np.where(content.missing, 0, weights)
-    counts = np.bincount(content.values, weights, len(labels))
-    sums = [np.bincount(content.values, weights * g, len(labels)) for own in guides for g in own]
-    if not sums:
-        return content
+    groups = content.values.astype(np.int64)
+    counts = np.bincount(groups, weights, len(labels))
+    sums = np.hstack([guide.sums(groups, len(labels), weights) for guide in guides])
     roots = np.sqrt(np.where(counts > 0, counts, 1))
-    scores = (
-        np.linalg.svd(np.transpose(sums) / roots[:, None], full_matrices=False)[0][:, 0] / roots
-    )
+    scores = np.linalg.svd(sums / roots[:, None], full_matrices=False)[0][:, 0] / roots
     # The sign of a singular vector is arbitrary, and may differ between machines.
     scores *= np.sign(scores[np.argmax(np.abs(scores) > np.abs(scores).max() / 2)])
     order = np.argsort(np.where(counts > 0, -scores.round(12), np.inf), kind="stable")

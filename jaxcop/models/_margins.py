@@ -22,6 +22,7 @@ _UPPER_QUANTILE = ("isf", "iccdf")
 _LOG_DENSITY = ("logpdf", "log_prob", "logpmf")
 # Its square is still a float32.
 _FARTHEST = 1e18
+_ROUNDING = 2 * float(np.finfo(np.float32).eps)
 
 
 class Level(NamedTuple):
@@ -91,11 +92,23 @@ def sides(margin: Any, x: Any) -> tuple[Any, Any]:
 
 def impossible(margin: Any, x: Any) -> Any:
     """Whether x lies outside the support. A missing value does not."""
-    if isinstance(margin, EmpiricalMargin) and margin.units.rounded:
+    if not isinstance(margin, EmpiricalMargin):
+        return log_density(margin, x) == -np.inf
+    x, knots, *_ = margin._arrays(margin.units.encode(x))
+    xp = namespace(x)
+    if margin.units.rounded:
         # Floats that happen to be whole may stand for a measure that is not.
-        x = margin.units.encode(x)
-        return margin._log_density(x.round()) == -np.inf
-    return log_density(margin, x) == -np.inf
+        x = xp.round(x)
+    elif not margin.units.whole:
+        # An extreme of the sample is still one after it has passed through float32.
+        near = xp.clip(x, knots[0], knots[-1])
+        x = xp.where(abs(x - near) <= _ROUNDING * abs(near + margin.units.origin), near, x)
+    return margin._log_density(x) == -np.inf
+
+
+def is_nominal(margin: Any) -> bool:
+    """Whether a margin's values are labels without an order."""
+    return isinstance(margin, EmpiricalMargin) and not margin.units.ordered
 
 
 def quantile(margin: Any, u: Any, complement: Any = None) -> Any:

@@ -1,5 +1,6 @@
 """Translate between a column's own values and the plain floats that a margin computes with."""
 
+import collections
 import numbers
 from typing import Any
 
@@ -147,6 +148,9 @@ class Units:
 
     def _codes(self, items: np.ndarray) -> np.ndarray:
         places = {label: code for code, label in enumerate(self.labels or ())}
+        if not self.ordered:
+            # New text is to be expected in new rows. It gets a code outside the support.
+            places = collections.defaultdict(lambda: -1, places)
         try:
             codes = [np.nan if is_missing(item) else places[item] for item in items.flat]
         except KeyError as error:

@@ -265,6 +265,7 @@ def test_a_complete_column_keeps_all_its_rows():
         (["1,5", "2"] * (N // 2), {}, "numbers as text, such as '1,5'"),
         (["?", *(f"{x:,.0f} €" for x in 1e4 * Z[0, 1:])], {}, r"numbers as text.*beside '\?'"),
         (list(days().strftime("%d/%m/%Y")), {}, "dates as text.*to_datetime"),
+        (list(days().strftime("%d %b %Y")), {}, "dates as text"),
         ([None] * N, {"nan_policy": "keep"}, "wholly missing.*Leave it out"),
         (np.full(N, np.nan), {"nan_policy": "omit"}, "wholly missing"),
         (Z[0], {"censored": {"a": np.ones(N, bool)}}, "wholly censored"),
@@ -281,6 +282,21 @@ def test_a_faulty_column_is_named_with_the_fix(column, options, message):
     assert "'a'" in str(caught.value)
 
 
+def test_a_new_label_has_probability_zero_and_fills_as_a_gap():
+    joint = fit({"fruit": WORDS, "x": Z[1]})
+    assert joint.logpdf({"fruit": "fig", "x": 0.0}) == -np.inf
+    with pytest.warns(UserWarning, match="as if it were unknown"):
+        filled = joint.fill({"fruit": ["fig", None], "x": [None, None]})
+    assert filled["fruit"][0] == "fig" and filled["x"][0] == filled["x"][1]
+
+
+def test_a_file_that_was_misread_is_noticed():
+    with pytest.raises(ValueError, match="separator ';'"):
+        fit(pd.DataFrame({"a;b": ["1;2", "3;4"]}))
+    with pytest.warns(UserWarning, match="' pear' and 'pear'"):
+        fit({"a": [" pear", *WORDS[1:]], "b": Z[1]})
+
+
 def test_text_that_only_looks_odd_is_taken():
     for column in ["1", "2", "3+"] * (N // 3), pd.Categorical(["0150", "5003"] * (N // 2)):
         assert set(fit({"a": column, "b": Z[1]}).sample(KEY, N)["a"]) == set(column)
@@ -294,11 +310,14 @@ def test_an_impossible_condition_is_refused_or_nan():
         (joint, {"size": "M"}, "'size'.*never occurred"),
         (joint, {"x": [0.0, -50.0]}, "'x'.*-50.0 is outside.*pareto"),
         (words, {"fruit": slice("apple", None)}, "no order"),
+        (words, {"fruit": ["pear", "fig"]}, "'fig' never occurred"),
         (foreign, {0: -1.0}, "outside the support"),
         (foreign, {1: 2.5}, "outside the support"),
     ]
     for model, given, message in faults:
         with pytest.raises(ValueError, match=message):
             model.conditional_quantile(0.5, given)
+    extremes = np.array([Z[1].min(), Z[1].max()]) * (1 + 5e-8)
+    assert len(joint.conditional_quantile(0.5, {"x": extremes})["size"]) == 2
     traced = jax.jit(lambda x: joint.conditional_quantile(0.5, {"x": x}))(np.array([0.0, -50.0]))
     assert np.isnan(traced["size"]).tolist() == [False, True]
