@@ -69,8 +69,8 @@ def _warn_of_twins(name: Any, labels: Sequence[Any]) -> None:
         twin = first.setdefault(unicodedata.normalize("NFC", str(label).strip()), label)
         if twin is not label:
             warn(
-                f"Column {name!r} has the labels {twin!a} and {label!a}, which look alike but count "
-                "as different categories. If they are one, strip and normalise the text."
+                f"Column {name!r} has the labels {twin!a} and {label!a}, which look alike but "
+                "count as different categories. If they are one, strip and normalise the text."
             )
             return
 

@@ -65,9 +65,10 @@ def fit_family(
     column = column._replace(values=values, lower=lower)
     with np.errstate(all="ignore"):
         start, free = _first_guess(name, family, column, bounds or (None, None))
-        fitted = family(*_maximise(family, start, free, column))
-        if not np.isfinite(_log_likelihood(fitted, column)):
+        best = _maximise(family, start, free, column)
+        if not np.isfinite(_log_likelihood(family, best, column)):
             raise _misfit(name, family, "some of its values are impossible under the best member")
+    fitted = family(*best)
     for end, bound, sign in zip(fitted.support(), bounds or (), (-1, 1), strict=False):
         if bound is not None and sign * end > sign * bound + 1e-9 * abs(bound):
             raise _misfit(name, family, f"its support goes beyond the bound {bound}")
@@ -117,22 +118,31 @@ def _maximise(family: Any, start: np.ndarray, free: np.ndarray, column: Observed
     axes = np.diag(sizes)[free]
 
     def loss(step: np.ndarray) -> float:
-        value = -_log_likelihood(family(*(start + step @ axes)), column)
+        value = -_log_likelihood(family, start + step @ axes, column)
         return value if np.isfinite(value) else np.inf
 
     simplex = np.vstack([np.zeros(len(axes)), -0.1 * np.eye(len(axes))])
+    if np.isinf(list(map(loss, simplex))).all():
+        return start.tolist()
     settings = {"initial_simplex": simplex, "xatol": 1e-6, "fatol": 1e-10, "maxiter": 2000}
     best = minimize(loss, simplex[0], method="Nelder-Mead", options=settings).x
     return (start + best @ axes).tolist()
 
 
-def _log_likelihood(law: Any, column: Observed) -> float:
+def _log_likelihood(family: Any, values: Any, column: Observed) -> float:
     """The mean over the rows of the log density, or of the log probability of a range."""
-    x, exact, terms = column.values, _exact(column), np.zeros(len(column.values))
-    between = column.lower < x
-    terms[exact] = (law.logpdf if hasattr(law.dist, "fit") else law.logpmf)(x[exact])
-    terms[column.left], terms[column.right] = law.logcdf(x[column.left]), law.logsf(x[column.right])
-    terms[between] = np.log(law.sf(column.lower[between]) - law.sf(x[between]))
+    x, terms = column.values, np.zeros(len(column.values))
+    log_density = family.logpdf if hasattr(family, "fit") else family.logpmf
+    kinds = (
+        (_exact(column), log_density),
+        (column.left, family.logcdf),
+        (column.right, family.logsf),
+    )
+    for rows, formula in kinds:
+        if rows.any():
+            terms[rows] = formula(x[rows], *values)
+    if (rows := column.lower < x).any():
+        terms[rows] = np.log(family.sf(column.lower[rows], *values) - family.sf(x[rows], *values))
     return float(np.average(terms, weights=column.counts))
 
 

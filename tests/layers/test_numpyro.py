@@ -146,6 +146,7 @@ def test_off_the_support_the_density_is_zero_and_its_gradient_finite():
     assert np.isfinite(slope[:3]).all()
 
 
+@pytest.mark.slow
 def test_a_batch_of_margins_without_an_icdf():
     shapes = np.array([0.5, 2.0, 9.0])
     x = jax.jit(to_numpyro(COPULA, margins=[dist.Normal(), dist.Gamma(shapes)]).sample)(KEY)

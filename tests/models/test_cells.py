@@ -58,6 +58,7 @@ def test_one_empty_cell_among_many_is_found_and_the_rest_left_smooth():
     assert np.delete(fitted, 47).std() < 0.7 * np.delete(counts, 47).std()
 
 
+@pytest.mark.slow
 def test_gaps_do_not_fill_empty_cells():
     rng = np.random.default_rng(0)
     a = rng.integers(0, 3, 1000)
@@ -75,6 +76,7 @@ def test_a_fit_that_suits_the_counts_is_left_alone():
     assert changed <= 1
 
 
+@pytest.mark.slow
 def test_the_first_tree_of_a_vine_gains_jumps():
     rng = np.random.default_rng(0)
     a = rng.integers(0, 3, 1000)

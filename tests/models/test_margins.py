@@ -109,6 +109,7 @@ def test_a_tail_goes_on_past_a_limit_that_censors():
     assert_allclose(mirrored.cdf(-2 * limit), margin.sf(2 * limit), rtol=0.02)
 
 
+@pytest.mark.slow
 def test_tails_are_the_same_when_traced_or_weighted(dtype):
     x, weights = draws(stats.t(4), 300).astype(dtype), np.arange(300) % 3
     q = np.array([1e-5, 0.01, 0.4, 0.999], dtype)
@@ -124,6 +125,7 @@ def test_tails_are_the_same_when_traced_or_weighted(dtype):
     )
 
 
+@pytest.mark.slow
 def test_tails_have_finite_derivatives():
     margin = pareto(draws(stats.gamma(2.0)), bounds=(0, None))
     x = np.array([0.05, 2.0, 7.0, 30.0])

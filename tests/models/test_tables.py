@@ -178,12 +178,14 @@ def test_each_pattern_of_gaps_gets_its_own_conditional_law():
         assert np.isfinite(joint.fill(rows * [1, 1, -1])).all()
 
 
+@pytest.mark.slow
 def test_filling_is_the_same_under_jit():
     joint = fit({"a": Z[0], "b": CODES}, tails="pareto")
     table = {"a": np.array([np.nan, 9.0, 0.1]), "b": np.array([2.0, np.nan, 1])}
     jax.tree.map(assert_allclose, jax.jit(Joint.fill)(joint, table), joint.fill(table))
 
 
+@pytest.mark.slow
 def test_a_missing_label_gets_the_likeliest_one_and_not_the_median():
     margin = EmpiricalMargin.fit(["a"] * 40 + ["b"] * 25 + ["c"] * 35)
     joint = Joint(jc.families.fgm(0.9), {"label": margin, "x": stats.uniform()})

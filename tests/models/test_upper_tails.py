@@ -74,6 +74,7 @@ def test_the_density_in_every_corner():
     assert_allclose(slope, -np.linalg.solve([[1, 0.8], [0.8, 1]], x.T).T, rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_the_probability_of_a_large_count():
     joint, counts = Joint(Gaussian(0.6), [stats.poisson(2.0), stats.norm()]), np.array([3, 17])
     edges = stats.norm.isf(stats.poisson(2.0).sf([counts - 1, counts]))
@@ -88,6 +89,7 @@ def test_quantiles_given_extreme_values(rho):
     assert_allclose(found, rho * x + 0.6 * stats.norm.ppf(q), atol=2e-3)
 
 
+@pytest.mark.slow
 def test_draws_given_an_extreme_value_are_the_same_draws_moved():
     joint = Joint(Gaussian(0.8), [dist.Normal()] * 2)
 
@@ -106,6 +108,7 @@ def test_draws_in_an_extreme_range():
     assert stats.kstest(stats.norm.cdf(y), lambda v: v - 0.9 * v * (1 - v)).pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_upper_tail_dependence_is_followed_to_the_end():
     x = np.array([3.0, 6.0, 8.0])
     found = Joint(Gumbel(2.0), NORMALS).conditional_quantile(0.5, {0: x})[:, 1]
