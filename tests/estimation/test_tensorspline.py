@@ -6,7 +6,7 @@ from scipy import stats
 import jaxcop as jc
 from jaxcop.estimation import TensorSpline
 from jaxcop.estimation._loglinear.maxent import Waves
-from tests.support import assert_derivative, density
+from tests.support import density
 
 SMALL = TensorSpline(size=6)
 
@@ -93,12 +93,21 @@ def test_columns_and_weights_in_a_batch():
 
 
 def test_derivative_in_weights_and_uniform_inputs():
-    def entry(z):
-        result = jc.fit(z[:, :3], TensorSpline(size=4), weights=z[:, 3], margins="uniform")
-        return result.copula.coefficients[1, 2, 1]
-
     z = np.c_[stats.norm.cdf(factor([0.9, -0.7, 0.4], 80)), np.ones(80)]
-    assert_derivative(entry, z, np.random.default_rng(0).normal(size=z.shape), rtol=1e-4)
+    direction = np.random.default_rng(0).normal(size=z.shape)
+
+    @jax.jit
+    @jax.value_and_grad
+    def entry(z, censored):
+        options = {"weights": z[:, 3], "margins": "uniform", "censored": censored}
+        return jc.fit(z[:, :3], TensorSpline(size=4), **options).copula.coefficients[1, 2, 1]
+
+    # EM stops at a gain of 10⁻⁶, and differences see that.
+    for share, rtol in ((0, 1e-4), (0.3, 1e-2)):
+        censored = np.random.default_rng(1).random((80, 3)) < share
+        ahead, behind = (entry(z + step * direction, censored)[0] for step in (1e-6, -1e-6))
+        slope = np.sum(entry(z, censored)[1] * direction)
+        np.testing.assert_allclose(slope, (ahead - behind) / 2e-6, rtol)
 
 
 def test_too_many_variables_are_refused():

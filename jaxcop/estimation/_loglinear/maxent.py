@@ -20,7 +20,7 @@ _MAX_INTERACTIONS = 400
 _MAX_STEPS = 60
 _ADAPTIVE_STEPS = 15
 # EM converges slowly where boxes hide much. It stops when a step gains this little log-likelihood.
-_EM_GAIN = 1e-3
+_EM_GAIN = 1e-6
 _MAX_EM_STEPS = 300
 # Momentum would overshoot while Newton's decrement is above this.
 _NEAR = 1e-2
@@ -28,6 +28,9 @@ _NEAR = 1e-2
 _LOG2_VARIANCE = (-14, 6)
 # Targets are noisier than the table's own covariance says, since their blur has been undone.
 _NOISE = 1.5
+# Under EM that covariance credits boxes with the information of points. Without this allowance
+# MacKay's rule would overcount their degrees of freedom, and smooth too much.
+_EM_NOISE = 0.5
 
 
 class Waves:
@@ -179,6 +182,7 @@ def tilt(waves: Waves, offset: Array, target: Array, n: Array, boxes: Boxes | No
     """
     groups = jnp.asarray(waves.groups, n.dtype)
     wide = False if boxes is None else boxes.wide
+    noise = jnp.where(wide, _EM_NOISE, _NOISE)
     tolerance = jnp.maximum(100 * eps(n), jnp.where(wide, _EM_GAIN / n, 0))
 
     def step(state: _State) -> _State:
@@ -199,7 +203,7 @@ def tilt(waves: Waves, offset: Array, target: Array, n: Array, boxes: Boxes | No
         edf = matmul(groups, jnp.diag(cho_solve((root, True), covariance)))
         sizes = matmul(groups, waves.precision(jnp.zeros_like(log2_variances)) * theta**2)
         wanted = jnp.clip(
-            jnp.round(jnp.log2(sizes / (_NOISE * jnp.maximum(edf, 1e-6)))), *_LOG2_VARIANCE
+            jnp.round(jnp.log2(sizes / (noise * jnp.maximum(edf, 1e-6)))), *_LOG2_VARIANCE
         )
         wanted = jnp.where((steps < _ADAPTIVE_STEPS) & (length == 1), wanted, log2_variances)
         converged = (decrement <= tolerance) & jnp.all(wanted == log2_variances)
