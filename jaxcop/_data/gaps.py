@@ -15,7 +15,7 @@ from jax.scipy.special import ndtri
 
 from jaxcop._data.censoring import Spans
 from jaxcop._util.arrays import clamp, divide, eps, matmul
-from jaxcop._util.blocks import sum_blocks
+from jaxcop._util.blocks import dot_rows, sum_blocks
 from jaxcop._util.krylov import solve_symmetric
 from jaxcop._util.stencil import lookup
 from jaxcop._util.tally import tally
@@ -87,14 +87,14 @@ def _index(scores: Array, k: Array, known: Array, weights: Array) -> Array:
     """The ridge regression of column k on the others, standardised over all rows."""
     dim, seen = scores.shape[1], jnp.where(known, weights, 0)
     others = jnp.where((jnp.arange(dim, dtype=k.dtype) == k)[None], 0, scores)
-    others = others - matmul(seen, others)[None] / seen.sum()
+    others = others - dot_rows(seen, others)[None] / seen.sum()
 
     def gram(slopes: Array) -> Array:
-        return matmul(seen * matmul(others, slopes), others) + dim * slopes
+        return dot_rows(seen * matmul(others, slopes), others) + dim * slopes
 
-    index = matmul(others, solve_symmetric(gram, matmul(seen * scores[:, k], others)))
-    index = index - matmul(weights, index) / weights.sum()
-    return index * lax.rsqrt(matmul(weights, index**2) / weights.sum() + 1e-12)
+    index = matmul(others, solve_symmetric(gram, dot_rows(seen * scores[:, k], others)))
+    index = index - jnp.sum(weights * index) / weights.sum()
+    return index * lax.rsqrt(jnp.sum(weights * index**2) / weights.sum() + 1e-12)
 
 
 def _modelled(seen: Array, settled: Array, left_over: Array) -> Array:

@@ -15,7 +15,8 @@ from jaxcop._copula.numerical import even_points
 from jaxcop._data.margins import Margins, to_sample
 from jaxcop._data.reading import read
 from jaxcop._data.sample import Sample
-from jaxcop._util.arrays import invalidate, is_concrete, matmul, require
+from jaxcop._util.arrays import invalidate, is_concrete, require
+from jaxcop._util.blocks import dot_rows
 from jaxcop._util.checks import whole
 from jaxcop._util.pytree import pytree, static
 from jaxcop.estimation._choice import Method, as_estimator
@@ -176,8 +177,8 @@ def _summarise(
     scores = jnp.stack([jnp.where(weights > 0, parts.sum(axis=0), 0) for parts, _ in runs])
 
     def mean_and_error(values: Array) -> tuple[Array, Array]:
-        mean = matmul(values, weights) / n
-        return mean, jnp.sqrt(matmul((values - mean[:, None]) ** 2, weights) / (n * (n - 1)))
+        mean = dot_rows(values.T, weights) / n
+        return mean, jnp.sqrt(dot_rows((values.T - mean[None]) ** 2, weights) / (n * (n - 1)))
 
     mean, error = mean_and_error(scores)
     gaps = mean_and_error(scores - scores[jnp.nanargmax(mean)][None])

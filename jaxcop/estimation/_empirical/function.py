@@ -11,8 +11,8 @@ from jax.typing import ArrayLike
 from jaxcop._data.margins import Margins, to_sample
 from jaxcop._data.reading import read
 from jaxcop._data.sample import Sample
-from jaxcop._util.arrays import as_float, clamp, divide, eps, invalidate, matmul
-from jaxcop._util.blocks import map_blocks
+from jaxcop._util.arrays import as_float, clamp, divide, eps, invalidate
+from jaxcop._util.blocks import dot_rows, map_blocks
 
 
 def empirical_copula(
@@ -60,7 +60,7 @@ def _share_below(sample: Sample, u: Array) -> Array:
 
     def block(u: Array) -> Array:
         sides = map(side, sample.lower.T[:, None], sample.upper.T[:, None], u.T[..., None])
-        return matmul(reduce(jnp.multiply, sides), sample.weights) / sample.nobs
+        return dot_rows(reduce(jnp.multiply, sides).T, sample.weights) / sample.nobs
 
     values = map_blocks(block, u.reshape(-1, sample.dim), len(sample.weights))
     return jnp.where(jnp.isnan(u).any(axis=-1), jnp.nan, values.reshape(u.shape[:-1]))

@@ -8,6 +8,7 @@ from jax import Array
 from jaxcop._data.distinct import Distinct
 from jaxcop._data.sample import Sample
 from jaxcop._util.arrays import khatri_rao, matmul
+from jaxcop._util.blocks import dot_rows
 from jaxcop._util.pytree import pytree, static
 from jaxcop.bases import Spline
 
@@ -18,7 +19,7 @@ _HARMLESS_BIAS = 0.25
 def has_wide_boxes(sample: Sample) -> Array:
     """Whether ties, censoring or gaps hide enough of some column's variance to matter."""
     n, widths = sample.nobs, sample.upper - sample.lower
-    hidden = matmul(sample.weights / n, jnp.where(n * widths > 1.5, widths**2, 0))
+    hidden = dot_rows(sample.weights / n, jnp.where(n * widths > 1.5, widths**2, 0))
     return hidden.max() > _HARMLESS_BIAS / jnp.sqrt(n)
 
 

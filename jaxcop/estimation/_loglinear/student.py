@@ -14,7 +14,7 @@ from jax.scipy.special import ndtri
 from jaxcop._data.distinct import Distinct
 from jaxcop._data.sample import Sample
 from jaxcop._util.arrays import along, clamp, divide, eps, matmul, namespace
-from jaxcop._util.blocks import sum_blocks
+from jaxcop._util.blocks import dot_rows, sum_blocks
 from jaxcop._util.quadrature import gauss
 from jaxcop.bases import Spline
 
@@ -47,7 +47,7 @@ def from_points(sample: Sample) -> Student:
     n, dim = sample.nobs, sample.dim
     edge = jnp.maximum(0.25 / (n + 1), eps(n))
     z, shares = ndtri(clamp(sample.midpoints, edge, 1 - edge)), sample.weights / n
-    covariance = matmul(z.T * shares[None], z) + (1 / n + _JITTER) * jnp.eye(dim, dtype=n.dtype)
+    covariance = dot_rows(z * shares[:, None], z) + (1 / n + _JITTER) * jnp.eye(dim, dtype=n.dtype)
     scale = jnp.sqrt(jnp.diag(covariance))
     correlation = covariance / jnp.outer(scale, scale)
     precision, df = jnp.linalg.inv(correlation), _DEGREES_OF_FREEDOM.astype(n.dtype)
