@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxcop._data.columns import read_content
 from jaxcop._data.ranks import Counts, count_on_host, count_traced
-from jaxcop._data.table import Column, read_column, split_columns
-from jaxcop._util.arrays import is_concrete, namespace
+from jaxcop._data.table import Column, named_columns, read_column, split_columns
+from jaxcop._util.arrays import is_concrete
 
 # Anything that `fit` takes as data, or a dict of some columns by name or position.
 Table = ArrayLike | Mapping[Any, Any] | Any
@@ -79,11 +80,12 @@ class Spans(NamedTuple):
     known: Any
 
 
-def read_ranges(values: Any, censored: Any, missing: Any) -> tuple[Ranges | None, Any]:
+def read_ranges(x: Table, values: Any, censored: Any, missing: Any) -> tuple[Ranges | None, Any]:
     """The ranges, or `None` if all entries are exact, and flags for contradictory entries.
 
     Args:
-        values: A list of `Column`, or a traced `(n, d)` array.
+        x: The data as the user gave them.
+        values: The same as a list of `Column`, or a traced `(n, d)` array.
         censored: As in `fit`.
         missing: `(n, d)` flags for the gaps that are to be kept, or `None`.
     """
@@ -96,7 +98,7 @@ def read_ranges(values: Any, censored: Any, missing: Any) -> tuple[Ranges | None
     right, left = (_mask(table, values, xp) & present for table in (given.right, given.left))
     faulty, between, upper = right & left, None, None
     if given.upper is not None:
-        upper, between, endless, reversed_ = _upper_ends(given.upper, values, xp)
+        upper, between, endless, reversed_ = _upper_ends(given.upper, x, values, xp)
         faulty = faulty | reversed_ | (between & (right | left)) | (endless & left)
         right = right | endless
     if given.right is None and given.upper is None:
@@ -143,7 +145,8 @@ def _join(lower: Any, upper: Any) -> Any:
 
 def _mask(table: Any, values: list[Column], xp: Any) -> Any:
     flags = [np.zeros(len(column.values), bool) for column in values]
-    for k, (_, marks, unknown) in _match(table, values, "censored").items():
+    for k, series in _match(table, values, "censored").items():
+        _, marks, unknown = _column(values[k].name, series)
         if is_concrete(marks) and (odd := (marks != 0) & (marks != 1) & ~unknown).any():
             raise ValueError(
                 f"censored holds {marks[odd.argmax()]} in row {odd.argmax()} of column "
@@ -155,11 +158,14 @@ def _mask(table: Any, values: list[Column], xp: Any) -> Any:
     return xp.stack(flags, axis=1)
 
 
-def _upper_ends(table: Any, values: list[Column], xp: Any) -> tuple[Any, ...]:
+def _upper_ends(table: Table, x: Table, values: list[Column], xp: Any) -> tuple[Any, ...]:
     """The ends, and flags for those that are finite and above x, infinite, and below x."""
     given, ends, flags = _match(table, values, "Censoring.upper"), [], []
-    for k, (_, lower, missing) in enumerate(values):
-        _, upper, unknown = given.get(k, values[k])
+    originals = split_columns(x, 1, False) if is_concrete(x, table) else None
+    for k, (name, lower, missing) in enumerate(values):
+        _, upper, unknown = _column(name, given[k]) if k in given else values[k]
+        if originals and k in given:
+            upper = _in_units(name, given[k], originals[k][1])
         dtype = np.result_type(lower.dtype, upper.dtype) if xp is np else _widest([lower, upper])
         lower, upper = xp.asarray(lower, dtype), xp.asarray(upper, dtype)
         upper = xp.where(unknown | missing, lower, upper)
@@ -169,7 +175,22 @@ def _upper_ends(table: Any, values: list[Column], xp: Any) -> tuple[Any, ...]:
     return ends, *xp.stack(flags, axis=-1)
 
 
-def _match(table: Any, values: list[Column], argument: str) -> dict[int, Column]:
+def _in_units(name: Any, series: Any, original: Any) -> np.ndarray:
+    """The values of `series`, in the ticks or the codes of the `original` column."""
+    upper, lower = (read_content(name, column) for column in (series, original))
+    if upper.missing.all() or (upper.time, upper.labels) == (lower.time, lower.labels):
+        return upper.values
+    if upper.time is not None and lower.time is not None and upper.time.kind == lower.time.kind:
+        times = upper.values.view(upper.time)
+        if (times.astype(lower.time) == times).all():
+            return times.astype(lower.time).view(np.int64)
+    raise ValueError(
+        f"The upper ends of column {name!r} are not of its own type. Give both the same unit of "
+        "time, or the same categories."
+    )
+
+
+def _match(table: Any, values: list[Column], argument: str) -> dict[int, Any]:
     """The columns of a table that goes with the data, by their position in the data."""
     if table is None:
         return {}
@@ -177,12 +198,16 @@ def _match(table: Any, values: list[Column], argument: str) -> dict[int, Column]
     shape, example = (n, len(names)), f"{{{names[0]!r}: one entry for each row}}"
     if isinstance(table, Mapping):
         series = dict(table)
-    elif hasattr(table, "columns"):
-        series = dict(split_columns(table, 1, False))
+    elif (named := named_columns(table)) is not None:
+        series = dict(named)
         if len(series) == len(names) and not series.keys() & set(names):
             series = dict(zip(names, series.values(), strict=True))
     elif (found := np.shape(table) if is_concrete(table) else jnp.asarray(table).shape) == shape:
-        parts = split_columns(table, 1, False) if is_concrete(table) else enumerate(table.T)
+        parts = (
+            split_columns(table, 1, False)
+            if is_concrete(table)
+            else enumerate(jnp.asarray(table).T)
+        )
         series = {name: part for name, (_, part) in zip(names, parts, strict=True)}
     else:
         raise ValueError(
@@ -201,10 +226,10 @@ def _match(table: Any, values: list[Column], argument: str) -> dict[int, Column]
                 f"{argument} has shape {np.shape(part)} for column {name!r}. Give it one entry for "
                 f"each of the {n} rows."
             )
-    return {names.index(name): _column(name, part) for name, part in series.items()}
+    return {names.index(name): part for name, part in series.items()}
 
 
 def _column(name: Any, series: Any) -> Column:
     if is_concrete(series):
         return read_column(name, series)
-    return Column(name, series, namespace(series).isnan(series))
+    return Column(name, series, jnp.isnan(series))

@@ -89,7 +89,16 @@ def to_sample(data: Data, margins: Margins = "interval") -> tuple[Sample, Any]:
     """The sample, and `True` or the traced verdict on the data.
 
     Concrete data are padded with rows of weight zero, so that nearby sizes share compiled code.
+    A sample of points has one array for both ends, by which an estimator can tell while tracing.
     """
+    sample, ok = _boxes(data, margins)
+    boxed = data.ranges is not None or (
+        isinstance(margins, str) and margins in ("interval", "soft")
+    )
+    return sample if boxed else Sample(sample.lower, sample.lower, sample.weights), ok
+
+
+def _boxes(data: Data, margins: Margins) -> tuple[Sample, Any]:
     rows, weights = data.padded_rows, _weights(data)
     if not (isinstance(margins, str) and margins in RANK_RULES):
         *corners, inside = _known_boxes(data, margins, weights)

@@ -89,7 +89,7 @@ def read(
     ranges, contradictions = None, None
     if censored is not None or nan_policy == "keep":
         gaps = _flags(values)[0] if nan_policy == "keep" else None
-        ranges, contradictions = read_ranges(values, censored, gaps)
+        ranges, contradictions = read_ranges(x, values, censored, gaps)
     spans = None if ranges is None else find_spans(values, ranges)
     if isinstance(values, list) and is_concrete(weights, ranges, contradictions):
         weights = _check_now(values, weights, nan_policy, whole, ranges, boxes)

@@ -87,6 +87,15 @@ def test_the_forms_of_censoring_agree():
     assert_allclose(boxes(X, censored=np.zeros_like(RIGHT)), boxes(X))
 
 
+def test_upper_ends_may_be_times_in_another_unit():
+    days, later = (np.round(100 * x).astype("datetime64[D]") for x in (X[:, 0], UPPER[:, 0]))
+    x = {"day": days, "y": X[:, 1]}
+    found = boxes(pd.DataFrame(x), censored=Censoring(upper={"day": later.astype("M8[ns]")}))
+    assert_allclose(found, boxes(X, censored=Censoring(upper={0: UPPER[:, 0]})))
+    with pytest.raises(ValueError, match="upper ends of column 'day' are not of its own type"):
+        jc.fit(x, censored=Censoring(upper={"day": UPPER[:, 0]}))
+
+
 @pytest.mark.parametrize("censored", [RIGHT, EVERY_KIND], ids=["right", "every kind"])
 def test_weights_are_frequencies_and_tracing_changes_nothing(censored):
     x = np.where(GAPS, np.nan, X)
@@ -155,6 +164,7 @@ def test_the_atoms_of_a_margin_are_its_masses():
         ({"censored": -RIGHT.astype(int)}, "holds -1.*column 'a'.*Censoring"),
         ({"censored": Censoring(RIGHT, RIGHT)}, "contradicts itself"),
         ({"censored": Censoring(upper={"b": X[:, 1] - 1})}, "column 'b' contradicts.*row 0"),
+        ({"margins": [stats.norm(), stats.norm]}, "column 'b' is the SciPy family norm"),
         ({"nan_policy": "drop"}, '"raise", "omit" or "keep"'),
     ],
 )

@@ -1,6 +1,10 @@
+import dataclasses
 import re
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -39,6 +43,29 @@ def test_overfitting_loses_also_in_a_batch():
     batch = jax.jit(jax.vmap(lambda x: compare(x, methods, KEY)))(np.stack([x, x * np.nan]))
     np.testing.assert_allclose(batch.log_likelihood[0], result.log_likelihood, rtol=1e-4)
     assert np.isnan(batch.log_likelihood[1]).all() and not batch.converged[1].any()
+
+
+def test_ties_are_scored_by_box_for_every_kind_of_model():
+    clayton_copula = jc.reference.Clayton(2.0)
+
+    class OnlyDensity(NamedTuple):
+        inner: jc.AbstractCopula
+
+        def logpdf(self, u):
+            return self.inner.logpdf(u)
+
+    @dataclasses.dataclass(frozen=True)
+    class Fixed(estimation.Estimator):
+        wrap: Callable
+
+        def estimate(self, sample):
+            return jc.Fit(self.wrap(clayton_copula), jnp.array(True), sample.nobs, {})
+
+    x = np.repeat([[0, 0], [0, 1], [1, 0], [1, 1]], [8, 2, 2, 8], axis=0)
+    both = 7**-0.5  # C(½, ½)
+    expected = 0.8 * np.log(4 * both) + 0.2 * np.log(4 * (0.5 - both))
+    own, foreign = compare(x, [Fixed(lambda cop: cop), Fixed(OnlyDensity)], KEY).log_likelihood
+    assert own == pytest.approx(expected, abs=1e-6) and foreign == pytest.approx(expected, abs=0.03)
 
 
 def test_omitted_rows_count_for_nothing():
