@@ -28,6 +28,8 @@ _MODEL_ROWS = 10.0
 _BANDWIDTH = 0.7
 # The scores depend on the weights that they help to find. This many rounds settle both.
 _ROUNDS = 30
+# About the square of the nodes' spacing, below which no variance can be seen.
+_LEAST_VARIANCE = 0.01
 
 
 def normal_scores(spans: Spans, weights: Array, slots: int) -> Array:
@@ -112,14 +114,20 @@ def _modelled(seen: Array, settled: Array, left_over: Array) -> Array:
     kernel = kernel / matmul(kernel, by_index)[:, None]
     centre = matmul(kernel * offsets, by_index)
     offsets = offsets - centre[:, None]
-    spread = matmul(kernel * offsets**2, by_index) + 0.01
+    spread = matmul(kernel * offsets**2, by_index)
+    centred = nodes - matmul(nodes, by_index) / by_index.sum()
+    overall = centred / (matmul(centred**2 + _LEAST_VARIANCE, by_index))
+    # Where the index hardly varies among the rows nearby, the slope is that of all rows.
+    to_slope = (kernel * offsets + _LEAST_VARIANCE * overall[None]) / (spread + _LEAST_VARIANCE)[
+        :, None
+    ]
 
     def one_round(_: Array, gains: Array) -> Array:
         masses = settled + by_score * gains
         z = _score(jnp.cumsum(masses) - masses / 2, masses.sum())
         level, square = (matmul(kernel, matmul(seen, power)) for power in (z, z**2))
-        slope = matmul(kernel * offsets, matmul(seen, z)) / spread
-        variance = jnp.maximum(square - level**2 - slope**2 * spread, 0.01)[:, None]
+        slope = matmul(to_slope, matmul(seen, z))
+        variance = jnp.maximum(square - level**2 - slope**2 * spread, _LEAST_VARIANCE)[:, None]
         distance = (z[None] - (level - slope * centre)[:, None]) ** 2 / variance
         # The floor keeps the ratio finite, and flat, far from every recorded row.
         density = jnp.exp(-distance / 2) * lax.rsqrt(variance) + 1e-9
