@@ -18,6 +18,7 @@ from jaxcop._data.reading import read
 from jaxcop._data.sample import Sample
 from jaxcop._util.arrays import clamp, einsum, invalidate, matmul
 from jaxcop._util.blocks import sum_blocks
+from jaxcop._util.meshes import undivided
 from jaxcop._util.quadrature import gauss
 from jaxcop.bases import Basis
 from jaxcop.bases._basis import Bases
@@ -43,6 +44,7 @@ def density_variance(copula: Copula, u: ArrayLike, *, uniform_margins: bool = Tr
     return _variance(copula, copula._points(u), bool(uniform_margins))
 
 
+@undivided
 def density_band(
     x: Any,
     basis: Basis | Sequence[Basis],
@@ -70,6 +72,9 @@ def density_band(
         uniform_margins: As in `Series`.
         weights: As in `fit`.
         nan_policy: As in `fit`.
+
+    Returns:
+        The estimate, its standard error and the ends of the band, each `(...)`.
 
     Raises:
         ValueError: For the faults that `fit` refuses. Under `jit` or `vmap` the result is NaN.

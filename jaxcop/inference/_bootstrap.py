@@ -13,12 +13,14 @@ from jaxcop._data.margins import Margins
 from jaxcop._data.reading import read
 from jaxcop._util.arrays import as_float, invalidate, is_concrete, require
 from jaxcop._util.checks import whole
+from jaxcop._util.meshes import undivided
 from jaxcop.estimation import Estimator, Fit, fit
 from jaxcop.inference._ranked import FEWEST_ROWS, check_rows
 from jaxcop.inference._results import Interval, check_level
 from jaxcop.montecarlo._runner import run
 
 
+@undivided
 def bootstrap(
     fn: Callable[[Fit], Any],
     x: Any,

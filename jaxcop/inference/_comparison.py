@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxcop._util.arrays import matmul, tensordot
 from jaxcop._util.checks import whole
+from jaxcop._util.meshes import undivided
 from jaxcop.inference._ranked import FEWEST_ROWS, Ranked, rank, split_key
 from jaxcop.inference._results import TestResult, conclude
 from jaxcop.inference._terms import (
@@ -27,6 +28,7 @@ from jaxcop.inference._terms import (
 from jaxcop.montecarlo._replicate import replicate
 
 
+@undivided
 def equality_test(
     samples: Sequence[Any], key: Array, *, resamples: int = 999, nan_policy: str = "raise"
 ) -> TestResult:
@@ -45,6 +47,9 @@ def equality_test(
         key: A random key.
         resamples: The number of draws from the null distribution.
         nan_policy: `"omit"` leaves out incomplete rows, outside `jit` and `vmap`.
+
+    Returns:
+        The statistic and its p-value.
 
     Raises:
         ValueError: For the faults that `fit` refuses. Under `jit` or `vmap` the result is NaN.
@@ -70,6 +75,7 @@ def equality_test(
     return _equality(ranked, key, whole(resamples, "resamples", least=1))
 
 
+@undivided
 def exchangeability_test(
     x: Any, key: Array, *, resamples: int = 999, nan_policy: str = "raise"
 ) -> TestResult:
@@ -80,6 +86,9 @@ def exchangeability_test(
     each row and ranked again, which is valid in large samples. The norm, the options and the errors
     are those of `equality_test`. Ties are broken at random, and columns with heavy ties should have
     the same margin.
+
+    Returns:
+        The statistic and its p-value.
 
     Example:
         >>> t = np.linspace(-1, 1, 50)

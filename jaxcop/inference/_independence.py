@@ -11,8 +11,10 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import log_ndtr
 
-from jaxcop._util.arrays import clamp, divide, einsum, matmul
+from jaxcop._util.arrays import clamp, divide, matmul
+from jaxcop._util.blocks import dot_rows
 from jaxcop._util.checks import whole
+from jaxcop._util.meshes import undivided
 from jaxcop.inference._ranked import Ranked, rank
 from jaxcop.inference._results import TestResult, conclude
 from jaxcop.inference._terms import Group, groups, term_sums
@@ -21,6 +23,7 @@ from jaxcop.montecarlo._replicate import replicate
 _QUADRANT_CELLS = 16
 
 
+@undivided
 def independence_test(
     x: Any, key: Array, *, resamples: int = 999, max_order: int = 12, nan_policy: str = "raise"
 ) -> TestResult:
@@ -47,6 +50,9 @@ def independence_test(
     Diagnostics:
         `order`: the chosen degree. `interaction`: how many variables the chosen terms join.
 
+    Returns:
+        The statistic, its p-value and the diagnostics.
+
     Raises:
         ValueError: For the faults that `fit` refuses. Under `jit` or `vmap` the result is NaN.
 
@@ -60,6 +66,7 @@ def independence_test(
     return _independence(rank(x, nan_policy), key, *sizes)
 
 
+@undivided
 def quadrant_dependence_test(
     x: Any, key: Array, *, resamples: int = 999, nan_policy: str = "raise"
 ) -> TestResult:
@@ -72,6 +79,9 @@ def quadrant_dependence_test(
     quadrant dependence, negate a column.
 
     The arguments, errors and transformations are those of `independence_test`.
+
+    Returns:
+        The statistic and its p-value.
 
     Example:
         >>> t = np.linspace(-1, 1, 50)
@@ -111,7 +121,7 @@ def _polynomials(u: Array, order: int) -> Array:
     def extend(degree: Array, rows: Array) -> Array:
         row = t * rows[degree]
         for _ in range(2):  # A second pass removes what rounding left of the lower degrees.
-            row -= matmul(matmul(rows, row) / n, rows)
+            row -= matmul(dot_rows(rows.T, row) / n, rows)
         norm = jnp.sqrt(jnp.mean(row**2))
         return rows.at[degree + 1].set(divide(row, jnp.where(norm > 1e-4, norm, 0)))
 
@@ -155,7 +165,7 @@ def _quadrant(data: Ranked, key: Array, resamples: int) -> TestResult:
     first, second = groups(dim, 1)[0].subsets.T
 
     def statistic(features: Array) -> Array:
-        r = einsum("nia,njb->ijab", features[:, :-1], features[:, 1:])[first, second - 1] / n
+        r = dot_rows(features[:, :-1], features[:, 1:])[first, :, second - 1] / n
         return n * jnp.mean(jnp.minimum(r, 0) ** 2)
 
     return conclude(statistic(features), _permuted(statistic, features, key, resamples), data.ok)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxcop._util.arrays import matmul
-from jaxcop._util.blocks import sum_blocks
+from jaxcop._util.blocks import dot_rows, sum_blocks
 from jaxcop.bases import Legendre
 
 # A group's order is lowered until it has at most this many terms.
@@ -71,7 +71,7 @@ def term_sums(group: Group, features: Array) -> Array:
     table = features[:, :, :order].reshape(len(features), -1)
     columns = order * group.subsets[:, None] + group.degrees[None] - 1
     if group.size == 2:
-        gram = matmul(table[:, :-order].T, table[:, order:])
+        gram = dot_rows(table[:, :-order], table[:, order:])
         return gram[columns[..., 0], columns[..., 1] - order]
 
     def block(rows: Array) -> Array:

@@ -77,7 +77,8 @@ def run(
         study = _read_study(fn, lift, combine, key)
     traced = not is_concrete(study)
     # A computation that has a placement already stays there, since another mesh would clash.
-    placed = any(map(_devices.on_a_mesh, jax.tree.leaves(study))) and not traced
+    placed = any(map(_devices.on_a_mesh, jax.tree.leaves(study)))
+    placed |= traced and not jax.sharding.get_abstract_mesh().empty
     if devices is not None:
         pool = _devices.read_devices(devices)
     else:

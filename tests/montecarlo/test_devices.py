@@ -99,7 +99,8 @@ def check_meshes(key, expected):
             assert_close(found * halves.sum(), expected[:4])
             assert_close(jc.montecarlo.summarize(draw, key, 4).mean, expected[:4].mean())
             assert_close(jc.replicate(partial(scaled, halves), key, 4), expected[:4])
-            assert_close(jax.jit(lambda: jc.replicate(draw, key, 4))(), expected[:4])
+            traced = jax.jit(lambda: jc.replicate(draw, key, 4, devices=jax.devices()))
+            assert_close(traced(), expected[:4])
         assert_close(jc.replicate(partial(scaled, halves), key, 4), expected[:4])
 
 
