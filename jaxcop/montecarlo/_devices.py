@@ -1,6 +1,5 @@
 """Where replications run: which devices, in how much memory, and how arrays get there and back."""
 
-import os
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -34,11 +33,6 @@ def default_devices(local: bool) -> list[jax.Device]:
         mesh = jax.sharding.get_mesh()
     pool = jax.devices() if mesh.empty else list(mesh.devices.flat)
     return [device for device in pool if not local or _is_local(device)] or jax.local_devices()
-
-
-def cores() -> int:
-    """How many cores this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def default_memory(pool: Sequence[jax.Device]) -> int:

@@ -13,11 +13,12 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 from jax.tree_util import Partial, PyTreeDef
 
+from jaxcop._util import launching
 from jaxcop._util.arrays import is_concrete
 from jaxcop._util.checks import whole
 from jaxcop._util.closures import Closure, capture
 from jaxcop._util.extras import import_extra
-from jaxcop.montecarlo import _devices, _launch
+from jaxcop.montecarlo import _devices
 from jaxcop.montecarlo._footprint import footprint
 
 Combine = Callable[[Any, Any], Any]
@@ -85,7 +86,7 @@ def run(
         pool = jax.local_devices()[:1] if traced or placed else _devices.default_devices(local)
     sharded = not placed and (len(pool) > 1 or devices is not None)
     on_cpu = pool[0].platform == "cpu"
-    threads = _devices.cores() if on_cpu and len(pool) == 1 and not (traced or placed) else 1
+    threads = launching.cores() if on_cpu and len(pool) == 1 and not (traced or placed) else 1
 
     if chunk_size is None:
         if memory is None:
@@ -229,7 +230,7 @@ class _Programs:
     def __init__(self, plan: _Plan) -> None:
         self.round = jax.jit(partial(_round, plan))
         self.merge = jax.jit(lambda combine, total, part: combine(total, part))
-        self.lapack: _launch.Lapack | None = None
+        self.lapack: launching.Lapack | None = None
 
 
 _programs = lru_cache(maxsize=_KEPT)(_Programs)
@@ -245,20 +246,20 @@ def _drive(plan: _Plan, study: _Study, n: int, threads: int | None, progress: bo
     programs, count = _programs(plan), np.uint32(n)
     lowered = programs.round.lower(study, count, count)
     compiled = lowered.compile()
-    programs.lapack = lapack = programs.lapack or _launch.find_lapack(lowered)
+    programs.lapack = lapack = programs.lapack or launching.find_lapack(lowered)
 
     def launch(start: int) -> Any:
         return compiled(study, np.uint32(start), count)
 
     starts, parts = range(0, n, plan.stride), list[Any]()
     if threads is None:
-        results = _launch.in_a_queue(launch, starts)
+        results = launching.in_a_queue(launch, starts)
     else:
         threads = 1 if lapack.may_deadlock else threads
-        results = _launch.on_threads(launch, starts, threads)
+        results = launching.on_threads(launch, starts, threads)
     with ExitStack() as stack:
         if lapack.called and (plan.mesh or (threads or 1) > 1):
-            stack.enter_context(_launch.one_blas_thread())
+            stack.enter_context(launching.one_blas_thread())
         bar = stack.enter_context(tqdm(total=n, disable=jax.process_index() > 0)) if tqdm else None
         for start, part in zip(starts, results, strict=True):
             merging = study.combine and parts

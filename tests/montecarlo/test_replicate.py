@@ -10,10 +10,10 @@ import threadpoolctl
 from jax.tree_util import Partial
 
 import jaxcop as jc
+from jaxcop._util.launching import cores, find_lapack, in_a_queue
 from jaxcop.montecarlo import replicate, summarize
-from jaxcop.montecarlo._devices import ACCELERATOR_MEMORY, cores, default_memory
+from jaxcop.montecarlo._devices import ACCELERATOR_MEMORY, default_memory
 from jaxcop.montecarlo._footprint import footprint
-from jaxcop.montecarlo._launch import find_lapack, in_a_queue
 
 KEY = jax.random.key(3)
 

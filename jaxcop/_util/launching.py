@@ -1,5 +1,6 @@
-"""Keep the cores or the accelerators busy with the rounds of one compiled program."""
+"""Keep the cores or the accelerators busy with many runs of one compiled program."""
 
+import os
 import re
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -14,7 +15,7 @@ from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
 
-# Rounds that each worker has in its queue: enough never to wait, too few for results to pile up.
+# Jobs that each worker has in its queue: enough never to wait, too few for results to pile up.
 _QUEUED = 4
 
 
@@ -30,6 +31,11 @@ class Lapack(NamedTuple):
 
     called: bool
     may_deadlock: bool
+
+
+def cores() -> int:
+    """How many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def find_lapack(lowered: Lowered) -> Lapack:
