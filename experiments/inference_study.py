@@ -175,7 +175,7 @@ COPULAS = {
 # Each estimator with its number of resamples, and its share of the replications for each copula.
 ESTIMATORS = {
     "raw series": (jc.Series(jc.Legendre(12), order=None, valid=False), 99, (1, 1, 1)),
-    "default": (None, 39, (0.25, 0.1, 0.1)),
+    "default": (None, 39, (0.25, 0.25, 0.25)),
 }
 POINT = (0.3, 0.4)
 

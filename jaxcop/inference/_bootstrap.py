@@ -2,22 +2,52 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxcop._data.margins import Margins
 from jaxcop._data.reading import read
+from jaxcop._data.sample import Sample
 from jaxcop._util.arrays import as_float, invalidate, is_concrete, require
 from jaxcop._util.checks import whole
 from jaxcop._util.meshes import undivided
-from jaxcop.estimation import Estimator, Fit, fit
+from jaxcop._util.pytree import options
+from jaxcop.estimation import Estimator, Fit, LogSpline
+from jaxcop.estimation._choice import Method
+from jaxcop.estimation._fit import fit, settle
+from jaxcop.estimation._loglinear.logspline import fit_pair
 from jaxcop.inference._ranked import FEWEST_ROWS, check_rows
 from jaxcop.inference._results import Interval, check_level
 from jaxcop.montecarlo._runner import run
+
+# The factor on LogSpline's prior variances in a refit. From about ten on, a weak ρ is shrunk by a
+# tenth of its standard error, not seven tenths. More only widens the band of a density.
+_SLACK = 20.0
+
+
+@options
+class _LessSmoothed(Estimator):
+    """A `LogSpline` whose bias is small beside its standard error."""
+
+    estimator: LogSpline
+
+    @property
+    def uses_boxes(self) -> bool:
+        return self.estimator.uses_boxes
+
+    def estimate(self, sample: Sample) -> Fit:
+        return fit_pair(self.estimator, sample, slack=_SLACK)
+
+
+class _Value(NamedTuple):
+    """What the caller's function makes of a fit, and whether that fit converged."""
+
+    value: Any
+    converged: Array
 
 
 @undivided
@@ -25,13 +55,14 @@ def bootstrap(
     fn: Callable[[Fit], Any],
     x: Any,
     key: Array,
-    estimator: Estimator | None = None,
+    estimator: Method = None,
     *,
     resamples: int = 199,
     level: float = 0.95,
     weights: Any = None,
     margins: Margins = "interval",
     nan_policy: str = "raise",
+    censored: Any = None,
 ) -> Interval:
     """Standard errors and pointwise confidence intervals for `fn(fit(x, estimator))`.
 
@@ -42,22 +73,28 @@ def bootstrap(
     extended by `|b|` on the side where the bias puts the truth. Shifting it instead would lose
     coverage, since b is noisy.
 
-    This allows for bias that falls like 1/n, and only part of any other. In particular the default
-    estimator shrinks weak dependence towards none, and its intervals then cover too rarely. For ρ
-    and τ pass an estimator that does not shrink, such as
-    `Series(Legendre(12), order=None, valid=False)`. The ends are not clipped to the range of `fn`.
+    This allows for bias that falls like 1/n, and only part of any other. `LogSpline`, the default
+    for two variables, shrinks weak dependence by more than that. So its standard error and interval
+    are those of a fit with less smoothing, whose prior variances are twenty times the chosen ones,
+    and the interval need not be centred on the estimate. Its halves come in complementary pairs,
+    which takes the noise out of b. The ends are not clipped to the range of `fn`.
+
     It works under `jit` and `vmap`; to treat many data sets with one compilation, use them.
 
     Args:
         fn: From a `Fit` to an array or a pytree of arrays. JAX must be able to trace it.
         x: `(n, d)`, at least 10 independent rows, in any form that `fit` takes.
         key: A random key.
-        estimator: As in `fit`.
+        estimator: As in `fit`: an estimator, or a family such as `reference.Student`.
         resamples: The number of halves: at least 39 for a 95% interval.
         level: The coverage.
         weights: Frequencies, which here must be whole numbers.
         margins: As in `fit`.
         nan_policy: As in `fit`.
+        censored: As in `fit`.
+
+    Returns:
+        The estimate, its standard error and the interval's ends, each shaped as `fn`'s result.
 
     Raises:
         ValueError: For the faults that `fit` refuses. Under `jit` or `vmap` the result is NaN. So
@@ -80,24 +117,40 @@ def bootstrap(
     level, resamples = check_level(level), whole(resamples, "resamples", least=1)
     if resamples < (fewest := int(np.ceil(2 / (1 - level) - 1 - 1e-6))):
         raise ValueError(f"level={level} needs at least {fewest} resamples, not {resamples}.")
-    data = read(x, weights, nan_policy)
+    data = read(x, weights, nan_policy, boxes=True, censored=censored)
     if is_concrete(data.weights):
         check_rows(data.shape[0] if data.weights is None else data.weights.sum(), FEWEST_ROWS)
     counts = None if weights is None else _counts(data.weights)
-    refit = partial(fit, x, estimator, margins=margins, nan_policy=nan_policy)
 
-    def evaluate(weights: Any) -> tuple[Any, Array]:
-        result = refit(weights=weights)
+    def evaluate(method: Method, weights: Any) -> _Value:
+        result = fit(
+            x, method, weights=weights, margins=margins, nan_policy=nan_policy, censored=censored
+        )
         value = jax.tree.map(as_float, fn(result))
         # `fn` may read only a count, such as the order, which faulty data do not turn to NaN.
-        return invalidate(~jnp.isnan(result.nobs), value), result.converged
+        return _Value(invalidate(~jnp.isnan(result.nobs), value), result.converged)
 
-    def half(key: Array) -> tuple[Any, Array]:
-        if counts is not None:
-            return evaluate(jax.random.binomial(key, counts, 0.5, dtype=data.dtype))
-        return evaluate(jax.random.permutation(key, data.shape[0]) < data.shape[0] // 2)
+    full = centre = evaluate(estimator, weights)
+    refit, sides = estimator, 1
+    if isinstance(settled := settle(estimator, data), LogSpline):
+        refit, sides = _LessSmoothed(settled), 2
+        centre = evaluate(refit, weights)
 
-    return _interval(evaluate(weights), run(half, key, resamples, local=True), level)
+    def split(key: Array) -> _Value:
+        halves = _halves(key, data.shape[0], counts, data.dtype)
+        return jax.vmap(partial(evaluate, refit))(halves[:sides])
+
+    draws = run(split, key, -(-resamples // sides), local=True)
+    return _interval(full, centre, draws, resamples, level)
+
+
+def _halves(key: Array, rows: int, counts: Array | None, dtype: np.dtype) -> Array:
+    """The weights of a random half of the observations and of the other half, as `(2, rows)`."""
+    if counts is not None:
+        half = jax.random.binomial(key, counts, 0.5, dtype=dtype)
+        return jnp.stack([half, counts.astype(dtype) - half])
+    places = jax.random.permutation(key, rows)
+    return jnp.stack([places < rows // 2, places >= rows - rows // 2])
 
 
 def _counts(weights: Any) -> Any:
@@ -105,13 +158,16 @@ def _counts(weights: Any) -> Any:
     return require((weights % 1 == 0).all(), lambda: message, weights)
 
 
-@partial(jax.jit, static_argnums=2)
-def _interval(full: tuple[Any, Array], halves: tuple[Any, Array], level: float) -> Interval:
-    (estimate, converged), (draws, others) = full, halves
+@partial(jax.jit, static_argnums=(3, 4))
+def _interval(
+    full: _Value, centre: _Value, splits: _Value, resamples: int, level: float
+) -> Interval:
+    """`centre` is the whole sample's value by the estimator that the halves of `splits` had."""
+    draws, others = jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:resamples], splits)
 
     def end(probability: float) -> Any:
         # Of B draws, the one of rank k falls on average at the level k/(B + 1).
-        position = np.clip((probability * (len(others) + 1) - 1) / (len(others) - 1), 0, 1)
+        position = np.clip((probability * (resamples + 1) - 1) / (resamples - 1), 0, 1)
 
         def corrected(value: Array, draws: Array) -> Array:
             quantile = jnp.quantile(draws, jnp.asarray(position, draws.dtype), axis=0)
@@ -119,8 +175,9 @@ def _interval(full: tuple[Any, Array], halves: tuple[Any, Array], level: float) 
             outward = jnp.maximum if probability < 0.5 else jnp.minimum
             return quantile - bias - outward(bias, 0)
 
-        return jax.tree.map(corrected, estimate, draws)
+        return jax.tree.map(corrected, centre.value, draws)
 
     error = jax.tree.map(lambda draws: draws.std(axis=0, ddof=1), draws)
     lower, upper = end((1 - level) / 2), end((1 + level) / 2)
-    return Interval(estimate, error, lower, upper, converged & others.all())
+    converged = full.converged & centre.converged & others.all()
+    return Interval(full.value, error, lower, upper, converged)

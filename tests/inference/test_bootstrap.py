@@ -10,6 +10,7 @@ from scipy import stats
 
 import jaxcop as jc
 from jaxcop.inference import bootstrap
+from tests.montecarlo.test_replicate import compilations
 from tests.support import clayton, skewed
 from tests.test_accelerators import lower_for_cuda
 
@@ -62,6 +63,45 @@ def test_the_interval_reaches_past_a_bias_that_falls_like_one_over_n():
 
     result = jax.jit(partial(bootstrap, biased, estimator=LINEAR))(skewed(100), KEY)
     assert_allclose([result.lower, result.upper], [[0.4, 0.1], [0.7, 0.4]], atol=1e-7)
+
+
+@pytest.mark.slow
+def test_the_default_estimator_s_interval_is_not_shrunk_with_its_estimate():
+    """Under weak dependence the sample's own ρ is unbiased, with a standard error near 1/√n."""
+    interval = jax.jit(partial(bootstrap, rho, resamples=99))
+    xs = np.asarray(jc.reference.Frank.from_tau(0.1).sample(KEY, (8, 200)))
+    results = jax.tree.map(lambda *x: np.array(x), *(interval(x, KEY) for x in xs))
+    sample = np.array([stats.spearmanr(x).statistic for x in xs])
+    assert results.converged.all() and np.mean(sample - results.estimate) > 0.025
+    assert abs(np.mean(sample - (results.lower + results.upper) / 2)) < 0.012
+    assert_allclose(results.standard_error.mean(), 200**-0.5, rtol=0.1)
+
+
+@pytest.mark.slow
+def test_a_family_with_censored_values_and_gaps():
+    x, limit = clayton(0.5, 300), np.random.default_rng(1).uniform(0.3, 1.5, (300, 2))
+    censored, x = x > limit, np.minimum(x, limit)
+    x[:30, 0], censored[:30, 0] = np.nan, False
+    options = {"censored": censored, "nan_policy": "keep"}
+    family = jc.reference.Clayton
+    result = bootstrap(lambda fit: fit.copula.tau, x, KEY, family, resamples=39, **options)
+    assert result.converged and result.lower < 0.5 < result.upper
+    assert_allclose(result.estimate, jc.fit(x, family, **options).copula.tau)
+    # With nothing lost, τ of 300 such rows has a standard error of about 0.03.
+    assert 0.02 < result.standard_error < 0.05
+
+
+def test_a_second_call_sees_new_data_and_new_values_without_compiling():
+    def scaled(result):
+        return scale * rho(result)
+
+    errors = []
+    for scale, seed in [(1.0, 0), (3.0, 0), (1.0, 1)]:  # noqa: B007
+        with compilations() as events:
+            result = bootstrap(scaled, skewed(50, seed), KEY, LINEAR, resamples=39)
+        assert not (errors and events)
+        errors.append(float(result.standard_error))
+    assert errors[1] == pytest.approx(3 * errors[0]) and errors[2] != pytest.approx(errors[0])
 
 
 def test_it_lowers_for_cuda():
