@@ -94,7 +94,7 @@ def once(x: Array) -> Array:
     """`x`, computed once however many kernels use it.
 
     XLA copies a chain of cheap operations, of any length, into each kernel that needs its result,
-    and on a CPU it does so across an `optimization_barrier` too. It does not copy a division.
+    and jaxlib 0.10 does so across an `optimization_barrier` too. It does not copy a division.
     """
     return x / jax.lax.stop_gradient(jnp.where(jnp.isnan(x), x, 1))
 

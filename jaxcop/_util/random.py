@@ -1,25 +1,39 @@
 """Uniform random numbers."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.export import is_symbolic_dim
+from jax.typing import DTypeLike
 
 from jaxcop._util.arrays import once
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
-def open_uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+def open_uniform(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Uniforms that are never 0 or 1: the midpoints of an even grid of spacing `eps`."""
-    size, info = math.prod(shape), jnp.finfo(dtype)
-    if not is_symbolic_dim(size) and size > 2**32:
-        raise ValueError(f"{size:,} random numbers are too many at once: use jaxcop.replicate.")
-    counter = lax.iota(np.uint32, size)
+    return _stream(key, 0, math.prod(shape), dtype).reshape(shape)
+
+
+def uniform_rows(key: Array, rows: int, n: int, dtype: DTypeLike) -> tuple[Array, ...]:
+    """The rows of `open_uniform(key, (rows, n), dtype)`."""
+    if rows > 2 or is_symbolic_dim(n):
+        return jnp.unstack(open_uniform(key, (rows, n), dtype))
+    # Drawn apart, they need no copy, but each compiles the generator again.
+    return tuple(_stream(key, k * n, n, dtype) for k in range(rows))
+
+
+def _stream(key: Array, start: int, size: int, dtype: DTypeLike) -> Array:
+    """`size` of the key's uniforms, from number `start`."""
+    if not is_symbolic_dim(size) and start + size > 2**32:
+        raise ValueError(
+            f"{start + size:,} random numbers are too many at once: use jaxcop.replicate."
+        )
+    counter, info = lax.iota(np.uint32, size) + np.uint32(start), jnp.finfo(dtype)
     high, low = threefry(jax.random.bits(key, (2,), np.uint32), jnp.zeros_like(counter), counter)
     if info.bits == 64:
         bits = (high.astype(np.uint64) << 20) | (low >> 12).astype(np.uint64)
@@ -27,7 +41,7 @@ def open_uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
         bits = high >> 9
     # Random digits under the exponent of 1.0 make a number in [1, 2).
     x = lax.bitcast_convert_type(bits | np.ones((), dtype).view(bits.dtype), dtype)
-    return once(x - (1 - float(info.eps) / 2)).reshape(shape)
+    return once(x - (1 - float(info.eps) / 2))
 
 
 def threefry(key: Array, x: Array, y: Array) -> tuple[Array, Array]:

@@ -1,16 +1,14 @@
 """Binary search in a fixed number of branch-free steps."""
 
 from collections.abc import Callable
-from functools import cache, reduce
-from typing import Any
+from functools import lru_cache, reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import lax
 
 from jaxcop._util.arrays import namespace
 from jaxcop._util.stencil import lookup
-
-_MAX_BUCKETS = 2**12
 
 
 def last_true(holds: Callable[[Any], Any], start: Any, count: int) -> Any:
@@ -32,31 +30,110 @@ def last_true(holds: Callable[[Any], Any], start: Any, count: int) -> Any:
     return reduce(lambda index, stride: step(index, stride)[0], strides, start)
 
 
+class EvenBuckets(NamedTuple):
+    """`2^digits` equal pieces of [0, 1), and one more for 1."""
+
+    digits: int
+
+    @property
+    def size(self) -> int:
+        """The number of buckets."""
+        return 2**self.digits + 1
+
+    def __call__(self, u: Any) -> Any:
+        """The bucket of each point. It never falls as u rises, whatever the rounding."""
+        return within(_floats_from(2.0, u + 2, self.digits + 1), self.size)
+
+
+class TailBuckets(NamedTuple):
+    """Pieces of [0, 1] that crowd towards both ends.
+
+    Each doubling of `2^-depth` plus the distance to the nearer end has `2^digits` equal pieces.
+    """
+
+    depth: int
+    digits: int
+
+    @property
+    def size(self) -> int:
+        """The number of buckets."""
+        return 2 * (((self.depth - 1) << self.digits) + (2**self.digits >> (self.depth - 1)) + 1)
+
+    def __call__(self, u: Any) -> Any:
+        """The bucket of each point. It never falls as u rises, whatever the rounding."""
+        floor, offset = 2.0**-self.depth, u - 0.5
+        rank = within(_floats_from(floor, (0.5 + floor) - abs(offset), self.digits), self.size // 2)
+        # The upper half counts down from the top. As a `where`, this would compile to a branch.
+        upper = -(offset >= 0).astype(np.int32)
+        return (rank ^ upper) + (upper & self.size)
+
+    def centres(self) -> np.ndarray:
+        """A point in the middle of each bucket."""
+        doublings, piece = np.divmod(np.arange(self.size // 2) + 0.5, 2**self.digits)
+        near = np.minimum((2**doublings * (1 + piece / 2**self.digits) - 1) / 2**self.depth, 0.5)
+        return np.concatenate([near, 1 - near[::-1]])
+
+
+def _floats_from(start: float, x: Any, digits: int) -> Any:
+    """How many floats of so many binary digits lie between `start` and x.
+
+    Reading x's bits is much cheaper than a conversion to an integer, which checks its range.
+    """
+    bits, shift = np.dtype(f"i{x.dtype.itemsize}"), np.finfo(x.dtype).nmant - digits
+    return (x.view(bits) >> shift).astype(np.int32) - int(x.dtype.type(start).view(bits) >> shift)
+
+
 def locate(knots: tuple[float, ...], u: Any) -> Any:
     """The cell `i` with `knots[i] <= u < knots[i + 1]`; the last cell includes `u = 1`.
 
-    A table over equal buckets gives a first guess, which usually leaves one comparison to make.
+    A table over buckets gives a first guess, which usually leaves one comparison to make.
     """
-    xp = namespace(u)
-    guesses, count, starts = _buckets(knots, u.dtype)
-    bucket = xp.clip((u * len(guesses)).astype(np.int32), 0, len(guesses) - 1)
+    buckets, guesses, count, starts = _guide(knots, np.dtype(u.dtype))
+    bucket = buckets(u)
     if count == 2:
         # Two look-ups that do not wait for each other, and that XLA fuses into their user.
         beyond = lookup(starts[guesses + 1], bucket) <= u
-        return lookup(guesses, bucket) + beyond.astype(np.int32)
-    return last_true(lambda i: lookup(starts, i) <= u, lookup(guesses, bucket), count)
+        cell = lookup(guesses, bucket) + beyond.astype(np.int32)
+    else:
+        cell = last_true(lambda i: lookup(starts, i) <= u, lookup(guesses, bucket), count)
+    return within(cell, len(knots) - 1)
 
 
-@cache
-def _buckets(knots: tuple[float, ...], dtype: np.dtype) -> tuple[np.ndarray, int, np.ndarray]:
+def within(index: Any, size: int) -> Any:
+    """`index` clamped. Once the compiler knows its range, it drops each look-up's own clamp."""
+    if namespace(index) is np:
+        return np.clip(index, 0, size - 1)
+    return lax.clamp(np.int32(0), index, np.int32(size - 1))
+
+
+class _Guide(NamedTuple):
+    """For each bucket the first of the `count` cells that can meet it, and where cells start."""
+
+    buckets: EvenBuckets | TailBuckets
+    guesses: np.ndarray
+    count: int  # type: ignore[assignment]
+    starts: np.ndarray
+
+
+@lru_cache(maxsize=256)
+def _guide(knots: tuple[float, ...], dtype: np.dtype) -> _Guide:
     starts = np.array(knots[:-1], dtype)
     # In float32, knots within rounding of 1 open empty cells, which must never be chosen.
-    starts[starts == 1] = np.inf
-    buckets = 1
-    while True:
-        edges = np.arange(buckets + 1) / buckets  # exact, as is `u * buckets`, for a power of two
-        first = np.searchsorted(starts, edges[:-1], side="right") - 1
-        count = int(np.max(np.searchsorted(starts, edges[1:]) - first))
-        if count <= 2 or buckets == _MAX_BUCKETS:
-            return first.astype(np.int32), count, np.append(starts, np.full(count, np.inf, dtype))
-        buckets *= 2
+    inner = starts[1:][starts[1:] < 1]
+    best, crowd = _CHOICES[0], len(knots)
+    for buckets in _CHOICES:
+        if (most := int(np.bincount(buckets(inner), minlength=1).max())) < crowd:
+            best, crowd = buckets, most
+        if crowd <= 1:
+            break
+    guesses = np.searchsorted(best(inner), np.arange(best.size)).astype(np.int32)
+    starts = np.concatenate([starts[:1], inner, np.full(crowd + 1, np.inf, dtype)])
+    return _Guide(best, guesses, crowd + 1, starts)
+
+
+# The cheapest first. The last even one separates the knots of the largest even basis, and the
+# deepest tail is the last at which float32 can add its floor to ½.
+_CHOICES: list[EvenBuckets | TailBuckets] = [
+    *map(EvenBuckets, range(13)),
+    *(TailBuckets(depth, digits) for digits in range(10) for depth in (8, 16, 24)),
+]

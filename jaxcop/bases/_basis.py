@@ -21,6 +21,8 @@ from jaxcop._util.stencil import Stencil, section
 from jaxcop.bases._enclosure import Enclosure
 
 T = TypeVar("T")
+# From a matrix, the values of its first variable and the levels, to the quantiles of its second.
+BulkInverse = Callable[[Array, Array, Array], Array]
 
 MAX_SIZE = 4096
 _MAX_UNROLLED = 32
@@ -119,6 +121,10 @@ class Basis(abc.ABC):
 
         total = cdf(jnp.ones_like(q))
         return solve_increasing(lambda u: (cdf(u), _pair(density, stencil(u))), q * total)
+
+    def _bulk_inverse(self, first: "Basis", n: int) -> BulkInverse | None:
+        """A faster `invert` for a CPU, if there is one, given n values of a variable on `first`."""
+        return None
 
     # Constants
 

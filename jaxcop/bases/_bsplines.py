@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop._util.arrays import along, divide, eps, namespace
+from jaxcop._util.arrays import divide, eps, namespace
 from jaxcop._util.quadrature import subdivide
-from jaxcop._util.search import last_true, locate
-from jaxcop._util.stencil import Stencil, contract, lookup, row_for_each
-from jaxcop.bases._basis import constant
+from jaxcop._util.search import locate
+from jaxcop._util.stencil import Stencil, lookup, row_for_each
+from jaxcop.bases._basis import Basis, BulkInverse, constant
 from jaxcop.bases._enclosure import Enclosure, bezier_points, join
 from jaxcop.bases._partition import Partition
+from jaxcop.bases._polygons import Polygons, guide_pays, guided_quantile
 
 
 class BSplines(Partition):
@@ -27,11 +28,17 @@ class BSplines(Partition):
         return self.degree + 1
 
     def stencil(self, u: Any, *, integral: bool = False, unroll: bool = False) -> Stencil:
-        xp, degree = namespace(u), self.degree + integral
         cell = locate(self.knots, u)
+        weights = self._weights(cell, u, self.degree + integral)
+        return Stencil(
+            weights if unroll else namespace(u).stack(weights), cell if self._is_local else None
+        )
+
+    def _weights(self, cell: Any, u: Any, degree: int) -> list[Any]:
+        """The B-splines of `degree` that are not zero on the cell of each point."""
         knots = np.pad(np.array(self.knots, u.dtype), degree, mode="edge")
         # The Cox–de Boor recurrence: each function of one degree is shared between two of the next.
-        weights = [xp.ones_like(u)]
+        weights = [namespace(u).ones_like(u)]
         for j in range(1, degree + 1):
             spans = knots[j:] - knots[:-j]
             # Rounded down, so that no share exceeds one and no weight is negative.
@@ -42,7 +49,7 @@ class BSplines(Partition):
                 share = weight * ((u - lookup(knots, i)) * lookup(reciprocals, i))
                 weights[-1] = weights[-1] + (weight - share)
                 weights.append(share)
-        return Stencil(weights if unroll else xp.stack(weights), cell if self._is_local else None)
+        return weights
 
     def means(self, lower: Array, upper: Array) -> Array:
         middle, width = (lower + upper) / 2, upper - lower
@@ -54,30 +61,22 @@ class BSplines(Partition):
         areas = jnp.maximum(self.integrals(upper) - self.integrals(lower), 0)
         total = areas.sum(axis=-1, keepdims=True)
         midpoint = ((upper <= end) & (width <= limit * (end - start)))[..., None] | (total == 0)
-        return jnp.where(midpoint, self.values(middle), divide(areas, total))
+        return jnp.where(midpoint, self.values(middle), divide(areas, jnp.where(midpoint, 0, total)))
 
     def invert(self, table: Array, given: Sequence[Stencil], q: Array) -> Array:
         if self.degree > 1:
             return super().invert(table, given, q)
-        # The density is linear on a cell: search for the cell, then solve a quadratic.
         table, given = row_for_each(table, given)
-        knots = np.array(self.knots, q.dtype)
-        cells = len(knots) - 1
-        heights = (table[..., :cells] + table[..., -cells:]) / 2
-        areas = heights * along(np.diff(self.knots).astype(q.dtype), -1, table.ndim)
-        cdf = jnp.cumulative_sum(areas, axis=-1, include_initial=True)
+        return Polygons.of(self.knots, table).quantile(given, q)
 
-        def at(values: Array, index: Array) -> Array:
-            return contract(values, [*given, Stencil([jnp.ones_like(q)], index)])
-
-        first = jnp.zeros(q.shape, jnp.int32)
-        target = q * at(cdf, first + cells)
-        cell = last_true(lambda i: at(cdf, i) < target, first, cells)
-        start, width = lookup(knots, cell), lookup(np.diff(knots), cell)
-        left, right = at(table, cell), at(table, cell + self.degree)
-        rest = jnp.maximum(target - at(cdf, cell), 0) / width
-        root = jnp.sqrt(jnp.maximum(left**2 + 2 * (right - left) * rest, 0))
-        return start + width * jnp.clip(divide(2 * rest, left + root), 0, 1)
+    def _bulk_inverse(self, first: Basis, n: int) -> BulkInverse | None:
+        if not (
+            isinstance(first, BSplines) and first._is_local and max(first.degree, self.degree) <= 1
+        ):
+            return None
+        if not guide_pays(first, len(self.knots) - 1, n):
+            return None
+        return lambda table, x, q: guided_quantile(Polygons.of(self.knots, table), first, x, q)
 
     @property
     def breaks(self) -> np.ndarray:

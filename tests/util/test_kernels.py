@@ -32,7 +32,16 @@ def test_uniforms_are_uniform_and_inside(dtype):
     assert stats.pearsonr(*u.T).pvalue > 0.01
 
 
-@pytest.mark.parametrize("inner", [[0.5], [1e-9, 2e-9, 3e-9, 0.3, 0.3, 0.7], np.arange(1, 7) / 7])
+@pytest.mark.parametrize(
+    "inner",
+    [
+        [0.5],
+        [1e-9, 2e-9, 3e-9, 0.3, 0.3, 0.7],
+        np.arange(1, 4096) / 4096,
+        jc.Spline.for_tails(200).knots[1:-1],
+    ],
+    ids=["one", "crowded", "even", "tails"],
+)
 def test_locate_is_searchsorted(inner, dtype):
     knots = (0.0, *map(float, inner), 1.0)
     rounded = np.array(knots, dtype)
@@ -40,6 +49,7 @@ def test_locate_is_searchsorted(inner, dtype):
     expected = np.searchsorted(rounded[:-1], u, side="right") - 1
     assert_array_equal(jax.jit(lambda u: locate(knots, u))(u), expected)
     assert_array_equal(locate(knots, u), expected)
+    assert_array_equal(locate(knots, np.array([-3, 7], dtype)), [0, len(inner)])
 
 
 @pytest.mark.parametrize("power", [1, 2, 7, 40])
@@ -63,6 +73,29 @@ def test_hat_kernels_over_several_blocks_and_past_a_nan():
     u[0, 1] = np.nan
     gradient = jax.jit(jax.grad(lambda cop, u: jnp.nansum(cop.logpdf(u))))(cop, u)
     assert_allclose(gradient.coefficients, expected)
+
+
+@pytest.mark.parametrize(
+    "basis", [jc.Spline.for_tails(12), pytest.param(jc.Checkerboard(12), marks=pytest.mark.slow)]
+)
+def test_the_guide_finds_what_the_search_finds(basis, dtype):
+    # Rows that differ wildly, with empty cells, so that the guide often misses.
+    rng, n = np.random.default_rng(0), 50_021
+    cop = jc.Copula((rng.random((12, 12)) ** 6).round(2).astype(dtype), (basis, basis))
+    u = rng.random((n, 2), dtype)
+    u[-5:] = [[0.3, 0], [0.3, 1], [np.nan, 0.5], [1, 1e-30], [0, 0.5]]
+    assert basis._bulk_inverse(basis, n) and not basis._bulk_inverse(basis, 10_000)
+    pieces = np.concatenate([u, u[:9979]]).reshape(6, 10_000, 2)
+    expected = np.concatenate([cop.hinv1(piece) for piece in pieces])[:n]
+    assert_allclose(cop.hinv1(u), expected, rtol=np.finfo(dtype).eps ** 0.5)
+
+
+def test_the_mean_at_a_point_beside_a_knot_has_a_finite_gradient():
+    basis = jc.Spline.for_tails(24)
+    knots = np.array(basis.knots[1:-1], np.float32)
+    u = np.concatenate([knots * np.float32(1 + k * 1e-7) for k in range(-9, 10)])
+    gradient = jax.jit(jax.grad(lambda u: jnp.sum(basis.means(u, u) ** 2)))(u)
+    assert np.isfinite(gradient).all()
 
 
 def test_a_chain_on_an_accelerator_has_no_loop_that_waits_for_the_data(dtype):

@@ -18,14 +18,12 @@ from jaxcop._copula.conditions import Sides
 from jaxcop._copula.edges import off_the_edges
 from jaxcop._copula.interface import AbstractCopula
 from jaxcop._copula.tensor import given, pointwise
-from jaxcop._copula.tensor.evaluation import Columns, is_light
 from jaxcop._data.points import with_rounded_rows
 from jaxcop._util.arrays import around, clamp, is_concrete, side_by_side, transform
-from jaxcop._util.blocks import LIGHT, map_blocks
 from jaxcop._util.checks import different_axes
 from jaxcop._util.meshes import undivided
 from jaxcop._util.pytree import frozen, static
-from jaxcop._util.random import open_uniform
+from jaxcop._util.random import open_uniform, uniform_rows
 from jaxcop._util.records import check, expect, floats, on_device
 from jaxcop.bases import Basis
 from jaxcop.bases._basis import Bases
@@ -225,15 +223,9 @@ def _sample(copula: Copula, key: Array, shape: tuple[int, ...]) -> Array:
     if copula.batch_shape:
         w = jnp.moveaxis(open_uniform(key, (copula.dim, *shape), dtype), 0, -1)
         return off_the_edges(apply_kernel(edges.inverse_rosenblatt, copula, w))
-    levels = jnp.unstack(open_uniform(key, (copula.dim, math.prod(shape)), dtype))
-
-    def draw(levels: Columns) -> Array:
-        u = pointwise.draws(copula.bases, copula.coefficients.astype(dtype), levels)
-        return side_by_side(list(map(off_the_edges, u)))
-
-    # Where the search is cheap, the time goes into memory, so blocks go straight to the result.
-    u = map_blocks(draw, levels, LIGHT) if is_light(copula.bases) else draw(levels)
-    return u.reshape(*shape, copula.dim)
+    levels = uniform_rows(key, copula.dim, math.prod(shape), dtype)
+    u = pointwise.draws(copula.bases, copula.coefficients.astype(dtype), levels)
+    return side_by_side(list(map(off_the_edges, u))).reshape(*shape, copula.dim)
 
 
 @partial(jax.jit, static_argnames="integral")

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxcop._copula.tensor.conditioning import conditional_cdf, conditional_quantile
 from jaxcop._copula.tensor.evaluation import Columns, evaluate, is_light, rectangles
-from jaxcop._util.arrays import columns, eps, side_by_side, transform
+from jaxcop._util.arrays import columns, eps, once, side_by_side, transform
 from jaxcop._util.blocks import LIGHT
 from jaxcop._util.derivatives import derive_in_blocks, with_value
 from jaxcop.bases._basis import Bases
@@ -76,7 +76,8 @@ def draws(bases: Bases, coefficients: Array, w: Columns) -> Columns:
     """`inverse_rosenblatt` of uniforms that are known to lie inside the cube."""
     u = w[:1]
     for leading, margin in _leading_margins(bases, coefficients):
-        u += (_quantile(leading, margin, (*u, w[len(u)])),)
+        found = _quantile(leading, margin, (*u, w[len(u)]))
+        u += (found if len(leading) == len(bases) else once(found),)
     return u
 
 
