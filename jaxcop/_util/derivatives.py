@@ -49,13 +49,6 @@ def blocked_jvp(
     return sparse_jvp(blocked, primals, tangents)
 
 
-def derive_in_blocks(fn: Kernel, width: float) -> Kernel:
-    """`fn(shared, rows)`, with `blocked_jvp` for its derivative."""
-    wrapped = jax.custom_jvp(fn)
-    wrapped.defjvp(lambda x, dx: (wrapped(*x), blocked_jvp(fn, width, x, dx)), symbolic_zeros=True)
-    return wrapped
-
-
 def map_shared(fn: Kernel, shared: Tree, rows: Rows, width: float) -> Rows:
     """`map_blocks` of `fn(shared, ·)`, with `blocked_jvp` for its derivative."""
     mapped = jax.custom_jvp(lambda shared, rows: map_blocks(partial(fn, shared), rows, width))

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop._util.arrays import along, khatri_rao, namespace, tensordot
+from jaxcop._util.arrays import along, einsum, khatri_rao, namespace, tensordot
 
 # A look-up costs about as much as this many terms of a matrix product.
 _LOOKUP_COST = 16
@@ -152,12 +152,14 @@ def _written_out(table: Array, stencils: Sequence[Stencil]) -> Array:
 def _gathered(table: Array, stencils: Sequence[Stencil]) -> Array:
     """`section` as `(entries, n)`, by looking up the rows that each point touches."""
     shape, widths = table.shape[: len(stencils)], [len(stencil.weights) for stencil in stencils]
-    rows = table.reshape(math.prod(shape), -1)
     steps = (np.arange(k) * stride for k, stride in zip(widths, _strides(shape), strict=True))
     offsets = reduce(lambda a, b: np.add.outer(a, b).ravel(), steps).astype(np.int32)
     index = offsets[:, None] + _corner(shape, stencils)[None]  # type: ignore[index]
     weights = khatri_rao([jnp.asarray(stencil.weights) for stencil in stencils])
-    return jnp.sum(weights[..., None] * lookup(rows, index), axis=0).T
+    if len(shape) == table.ndim:
+        return jnp.sum(weights * lookup(table.ravel(), index), axis=0)[None]
+    rows = lookup(table.reshape(math.prod(shape), -1), index.T)
+    return einsum("nt,ntr->nr", weights.T, rows).T
 
 
 def _multiplied(table: Array, stencils: Sequence[Stencil]) -> Array:

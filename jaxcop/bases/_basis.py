@@ -69,6 +69,10 @@ class Basis(abc.ABC):
     def stencil(self, u: Any, *, integral: bool = False, unroll: bool = False) -> Stencil:
         """ψ at points in [0, 1], or the terms of `Ψ(u) = ∫₀ᵘψ` that go with `accumulate`."""
 
+    def _stored_stencil(self, u: Array, integral: bool) -> Stencil:
+        """The unrolled stencil for several kernels to share, which should not each compute it."""
+        return self.stencil(u, integral=integral, unroll=True)
+
     @property
     def support(self) -> int:
         """How many of the functions can be non-zero at one point."""

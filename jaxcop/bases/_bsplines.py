@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop._util.arrays import divide, eps, namespace
+from jaxcop._util.arrays import divide, eps, namespace, once
 from jaxcop._util.quadrature import subdivide
 from jaxcop._util.search import locate
 from jaxcop._util.stencil import Stencil, lookup, row_for_each
@@ -34,7 +34,12 @@ class BSplines(Partition):
             weights if unroll else namespace(u).stack(weights), cell if self._is_local else None
         )
 
-    def _weights(self, cell: Any, u: Any, degree: int) -> list[Any]:
+    def _stored_stencil(self, u: Array, integral: bool) -> Stencil:
+        # XLA copies no look-up, as it copies no division.
+        cell = lookup(np.arange(len(self.knots) - 1, dtype=np.int32), locate(self.knots, u))
+        return Stencil(self._weights(cell, u, self.degree + integral, stored=True), cell)
+
+    def _weights(self, cell: Any, u: Any, degree: int, stored: bool = False) -> list[Any]:
         """The B-splines of `degree` that are not zero on the cell of each point."""
         knots = np.pad(np.array(self.knots, u.dtype), degree, mode="edge")
         # The Cox–de Boor recurrence: each function of one degree is shared between two of the next.
@@ -47,6 +52,7 @@ class BSplines(Partition):
             for r, weight in enumerate(lower):
                 i = cell + (degree + 1 - j + r)
                 share = weight * ((u - lookup(knots, i)) * lookup(reciprocals, i))
+                share = once(share) if stored else share
                 weights[-1] = weights[-1] + (weight - share)
                 weights.append(share)
         return weights
@@ -61,7 +67,9 @@ class BSplines(Partition):
         areas = jnp.maximum(self.integrals(upper) - self.integrals(lower), 0)
         total = areas.sum(axis=-1, keepdims=True)
         midpoint = ((upper <= end) & (width <= limit * (end - start)))[..., None] | (total == 0)
-        return jnp.where(midpoint, self.values(middle), divide(areas, jnp.where(midpoint, 0, total)))
+        # A total that is only rounding would overflow the gradient of the branch not taken.
+        mean = divide(areas, jnp.where(midpoint, 0, total))
+        return jnp.where(midpoint, self.values(middle), mean)
 
     def invert(self, table: Array, given: Sequence[Stencil], q: Array) -> Array:
         if self.degree > 1:

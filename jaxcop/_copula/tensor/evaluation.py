@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcop._util.blocks import LIGHT, map_blocks
+from jaxcop._util.blocks import LIGHT, at_most, map_blocks
 from jaxcop._util.derivatives import blocked_jvp, map_shared
 from jaxcop._util.stencil import Stencil, contract, footprint, section
 from jaxcop.bases._basis import Bases, Basis
@@ -19,8 +19,8 @@ Columns = tuple[Array, ...]
 
 # Up to this many terms a point, one elementwise kernel beats matrix products and compiles quickly.
 MAX_TERMS = 700
-# The same for terms that are looked up, each of which takes far longer to compile.
-MAX_LOOKUPS = 32
+# Terms that are looked up take far longer to compile, which a few points do not repay.
+_MAX_LOOKUPS, _FEW_POINTS = 32, 2**14
 # Running sums add an entry to each axis. With many short axes that multiplies the table many
 # times, and past this factor the antiderivatives are evaluated in full instead.
 _MAX_GROWTH = 8
@@ -55,8 +55,8 @@ def evaluate(bases: Bases, integral: tuple[bool, ...], coefficients: Array, u: C
     for axis, basis in enumerate(bases):
         table = basis.accumulate(table, axis) if integral[axis] else table
     widths = _widths(bases, table)
-    looked_up = any(basis._is_local for basis in bases)
-    if math.prod(widths) <= (MAX_LOOKUPS if looked_up else MAX_TERMS):
+    few = at_most(u, _FEW_POINTS) and any(basis._is_local for basis in bases)
+    if math.prod(widths) <= (_MAX_LOOKUPS if few else MAX_TERMS):
         return _fused(bases, integral, table, u)
     kernel = partial(_kernel, bases, integral, unroll=False)
     return map_shared(kernel, table, u, footprint(table.shape, widths))
@@ -93,13 +93,18 @@ def _fused_jvp(bases: Bases, integral: tuple[bool, ...], primals: Any, tangents:
     fused = partial(_fused, bases, integral, table)
     # A gradient reads the value twice. A loop makes XLA store it, and not every look-up behind it.
     value = map_blocks(fused, u, LIGHT) if is_local(bases) else fused(u)
-    # Transposing the fused kernel makes one pass over the points for each term, which only pays if
-    # they are few.
-    light = is_light(bases)
-    width = LIGHT if light else footprint(table.shape, _widths(bases, table))
+    # Transposing a written-out sum makes one scatter for each term, which pays only for a few.
+    if is_light(bases):
+        return value, blocked_jvp(partial(_scattered, bases, integral), LIGHT, primals, tangents)
+    kernel = partial(_kernel, bases, integral, unroll=False)
     return value, blocked_jvp(
-        partial(_kernel, bases, integral, unroll=light), width, primals, tangents
+        kernel, footprint(table.shape, _widths(bases, table)), primals, tangents
     )
+
+
+def _scattered(bases: Bases, integral: tuple[bool, ...], table: Array, u: Columns) -> Array:
+    axes = zip(bases, u, integral, strict=True)
+    return contract(table, [basis._stored_stencil(x, i) for basis, x, i in axes])
 
 
 def rectangles(bases: Bases, coefficients: Array, lower: Array, upper: Array) -> Array:

@@ -1,7 +1,7 @@
 """A copula's functions of a point, on `(n, d)` arrays: edges, NaN and rounding are settled here."""
 
 from collections.abc import Iterable
-from functools import partial, reduce
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcop._copula.tensor.conditioning import conditional_cdf, conditional_quantile
-from jaxcop._copula.tensor.evaluation import Columns, evaluate, is_light, rectangles
+from jaxcop._copula.tensor.evaluation import Columns, evaluate, rectangles
 from jaxcop._util.arrays import columns, eps, once, side_by_side, transform
-from jaxcop._util.blocks import LIGHT
-from jaxcop._util.derivatives import derive_in_blocks, with_value
+from jaxcop._util.derivatives import with_value
 from jaxcop.bases._basis import Bases
 
 
@@ -25,11 +24,6 @@ def pdf(bases: Bases, coefficients: Array, points: Array) -> Array:
 
 
 def logpdf(bases: Bases, coefficients: Array, points: Array) -> Array:
-    kernel = partial(_logpdf, bases)
-    return (derive_in_blocks(kernel, LIGHT) if is_light(bases) else kernel)(coefficients, points)
-
-
-def _logpdf(bases: Bases, coefficients: Array, points: Array) -> Array:
     density = pdf(bases, coefficients, points)
     return jnp.where(density == 0, -jnp.inf, jnp.log(jnp.where(density == 0, 1, density)))
 
