@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import field
+from functools import partial
 from typing import Any, Self, final
 
 import jax
@@ -34,7 +35,7 @@ class Creased(AbstractCopula):
 
     Attributes:
         smooth: The matrix copula.
-        direction: Its sign picks the diagonal. At zero there is no crease, and none is computed.
+        direction: Its sign picks the diagonal. At zero there is no crease, and a vine computes none.
         logits: `(K,)`, the log of each Gaussian's share over that of `smooth`.
         log_angles: `(K,)`. A correlation is an angle's cosine, which float32 would round to 1.
     """
@@ -48,52 +49,46 @@ class Creased(AbstractCopula):
     _tag = "creased"
 
     @property
-    def log_shares(self) -> Array:
+    def _log_shares(self) -> Array:
         """The logs of the shares, that of `smooth` first."""
-        return jax.nn.log_softmax(jnp.pad(self.logits, (1, 0)))
-
-    def log_terms(self, u: Array) -> Array:
-        """`(1 + K, n)`: the log of each part's share times its density."""
-        narrow = gaussian_logpdf(*self._scores(*columns(u)), jnp.exp(self.log_angles))
-        return self.log_shares[:, None] + jnp.concatenate([self.smooth._logpdf(u)[None], narrow])
+        logits = jnp.where(self.direction == 0, -jnp.inf, self.logits)
+        return jax.nn.log_softmax(jnp.pad(logits, (1, 0)))
 
     def _scores(self, given: Array, own: Array) -> tuple[Array, Array]:
-        return jnp.where(self.direction < 0, -ndtri(given), ndtri(given)), ndtri(own)
-
-    def _either(self, creased: Callable[[], Array], plain: Callable[[], Array]) -> Array:
-        return lax.cond(self.direction != 0, creased, plain)
+        x = ndtri(given)
+        return jnp.where(self.direction < 0, -x, x), ndtri(own)
 
     def _cdf_given(self, smooth: Array, given: Array, own: Array) -> Array:
-        shares = jnp.exp(self.log_shares)
+        shares = jnp.exp(self._log_shares)
         narrow = ndtr(_residuals(*self._scores(given, own), jnp.exp(self.log_angles)))
         return shares[0] * smooth + sum(shares[k + 1] * part for k, part in enumerate(narrow))
 
     def _logpdf(self, u: Array) -> Array:
-        return self._either(
-            lambda: jax.nn.logsumexp(self.log_terms(u), axis=0), lambda: self.smooth._logpdf(u)
-        )
+        narrow = gaussian_logpdf(*self._scores(*columns(u)), jnp.exp(self.log_angles))
+        terms = jnp.concatenate([self.smooth._logpdf(u)[None], narrow])
+        return jax.nn.logsumexp(self._log_shares[:, None] + terms, axis=0)
 
     def _hfunc1(self, u: Array) -> Array:
-        smooth = self.smooth._hfunc1(u)
-        return self._either(lambda: self._cdf_given(smooth, *columns(u)), lambda: smooth)
+        return self._cdf_given(self.smooth._hfunc1(u), *columns(u))
 
     def _hfunc2(self, u: Array) -> Array:
-        smooth = self.smooth._hfunc2(u)
-        return self._either(lambda: self._cdf_given(smooth, *columns(u)[::-1]), lambda: smooth)
+        return self._cdf_given(self.smooth._hfunc2(u), *columns(u)[::-1])
 
     def _hinv1(self, u: Array) -> Array:
-        return self._quantile(self.smooth, self.smooth._hinv1(u), *columns(u))
+        given, level = columns(u)
 
-    def _hinv2(self, u: Array) -> Array:
-        transposed = self.smooth._margin((1, 0))
-        return self._quantile(transposed, self.smooth._hinv2(u), *columns(u)[::-1])
-
-    def _quantile(self, smooth: Copula, start: Array, given: Array, level: Array) -> Array:
         def cdf(own: Array) -> Array:
             own = edges.inside(own)
-            return self._cdf_given(smooth._hfunc1(side_by_side([given, own])), given, own)
+            return self._cdf_given(self.smooth._hfunc1(side_by_side([given, own])), given, own)
 
-        return self._either(lambda: invert(cdf, level, lax.stop_gradient(start)), lambda: start)
+        # The search starts at the quantile of one Gaussian of middling width.
+        x, z = self._scores(given, level)
+        angle = jnp.exp(jnp.sum(jax.nn.softmax(self.logits) * self.log_angles))
+        start = jnp.where(self.direction == 0, level, ndtr(jnp.cos(angle) * x + jnp.sin(angle) * z))
+        return invert(cdf, level, lax.stop_gradient(edges.inside(start)))
+
+    def _hinv2(self, u: Array) -> Array:
+        return self._margin((1, 0))._hinv1(u[:, ::-1])
 
     def _rosenblatt(self, u: Array) -> Array:
         return side_by_side([u[:, 0], self._hfunc1(u)])
@@ -111,3 +106,10 @@ class Creased(AbstractCopula):
         fits = shapes == (batch, batch, logits.shape) and logits.ndim > len(batch)
         check(smooth.dim == 2 and fits, "a crease does not fit its matrix")
         return cls(smooth, *map(on_device, (direction, logits, log_angles)))
+
+
+def bare(fn: Callable[..., Any], pair: AbstractCopula, *args: Any) -> Any:
+    """`fn(pair, *args)`, on the matrix alone if `pair` has a crease that is switched off."""
+    if not isinstance(pair, Creased):
+        return fn(pair, *args)
+    return lax.cond(pair.direction == 0, partial(fn, pair.smooth), partial(fn, pair), *args)

@@ -12,13 +12,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.export import is_symbolic_dim
 
 from jaxcop._copula import edges
 from jaxcop._copula.interface import AbstractCopula
 from jaxcop._copula.numerical import is_point, is_rounding
+from jaxcop._copula.vine import links
 from jaxcop._copula.vine.structure import Chain, Structure, chains, places
-from jaxcop._util.arrays import clamp, divide, side_by_side
+from jaxcop._util.arrays import clamp, divide
 from jaxcop._util.batching import one_at_a_time
+from jaxcop._util.blocks import map_blocks
 
 # A block of rows holds at most this many numbers, and has at most this many rows.
 _BLOCK_NUMBERS, _BLOCK_ROWS = 2**25, 2**17
@@ -58,7 +61,8 @@ def _in_blocks(
     *rows: Array,
 ) -> Any:
     """`kernel` on equal blocks of rows, for each of which it holds `width` numbers."""
-    n = len(rows[0])
+    if is_symbolic_dim(n := rows[0].shape[0]):
+        return map_blocks(lambda block: kernel(pairs, structure, *block), rows, width)
     count = -(-n // min(max(_BLOCK_NUMBERS // width, 1), _BLOCK_ROWS))
     if n >= _ROWS_FOR_A_LOOP:
         kernel = one_at_a_time(kernel)
@@ -73,39 +77,31 @@ def _in_blocks(
 # Up the trees, edge by edge
 
 
-def transforms(pair: AbstractCopula, u: Array) -> Array:
-    """The two outputs of an edge as `(2, n)`, for inputs `(n, 2)`."""
-    return edges.inside(jnp.stack([pair._hfunc2(u), pair._hfunc1(u)]))
-
-
 def _ascend(
     pairs: AbstractCopula,
     structure: Structure,
     u: Array,
-    gather: Callable[[Any, Array, Array, Array], Any],
-    start: Any,
+    needed: Array,
     density: bool,
-) -> Any:
-    """Fold `gather(total, edge, outputs, log_density)` over the edges."""
+    gather: Callable[[Array, Array, Array, Array, Array], Array],
+    start: Array,
+) -> Array:
+    """Fold `gather(total, edge, first_output, second_output, log_density)` over the edges."""
     dim, (tree, number) = structure.dim, places(structure.dim, structure.trees)
     # A tree reads only the one before it, so two trees' outputs take turns in one buffer.
     reads = structure.sources + (tree % 2 * 2 * dim)[:, None]
     writes = (tree + 1) % 2 * 2 * dim + 2 * number
+    dependent = _checkpoint(partial(links.up, density=density))
 
-    @_checkpoint
-    def dependent(pair: AbstractCopula, first: Array, second: Array) -> tuple[Array, Array]:
-        points = side_by_side([first, second])
-        return transforms(pair, points), pair._logpdf(points) if density else jnp.zeros_like(first)
+    def independent(pair: AbstractCopula, first: Array, second: Array, needed: Array) -> Any:
+        return first, second, jnp.zeros_like(first)
 
-    def independent(_: AbstractCopula, first: Array, second: Array) -> tuple[Array, Array]:
-        return jnp.stack([first, second]), jnp.zeros_like(first)
-
-    def step(carry: tuple[Array, Any], edge: tuple[Any, ...]) -> tuple[tuple[Array, Any], None]:
+    def step(carry: tuple[Array, Array], edge: tuple[Any, ...]) -> tuple[tuple[Array, Array], None]:
         (values, total), (index, pair, read, write) = carry, edge
-        inputs = _row(values, read[0]), _row(values, read[1])
-        outputs, log = lax.cond(structure.dependent[index], dependent, independent, pair, *inputs)
-        values = lax.dynamic_update_slice_in_dim(values, outputs, write, 0)
-        return (values, gather(total, index, outputs, log)), None
+        inputs = pair, _row(values, read[0]), _row(values, read[1]), needed[index]
+        first, second, log = lax.cond(structure.dependent[index], dependent, independent, *inputs)
+        values = _with_row(_with_row(values, write, first), write + 1, second)
+        return (values, gather(total, index, first, second, log)), None
 
     values = jnp.pad(u.T, [(0, 3 * dim), (0, 0)])
     indices = np.arange(len(tree), dtype=np.int32)
@@ -113,107 +109,90 @@ def _ascend(
 
 
 def _logpdf(pairs: AbstractCopula, structure: Structure, u: Array) -> Array:
-    def add(total: Array, edge: Array, outputs: Array, log: Array) -> Array:
+    def add(total: Array, edge: Array, first: Array, second: Array, log: Array) -> Array:
         return total + log
 
-    return _ascend(pairs, structure, u, add, jnp.zeros_like(u[:, 0]), density=True)
+    return _ascend(pairs, structure, u, structure.needed, True, add, jnp.zeros_like(u[:, 0]))
 
 
 def _rosenblatt(pairs: AbstractCopula, structure: Structure, u: Array) -> Array:
     later = structure.later
 
-    def overwrite(w: Array, edge: Array, outputs: Array, log: Array) -> Array:
+    def overwrite(w: Array, edge: Array, first: Array, second: Array, log: Array) -> Array:
         # A variable's last edge with an earlier one conditions it on all that matter.
-        return w.at[structure.ends[edge, later[edge]]].set(_row(outputs, later[edge]))
+        return _with_row(w, structure.ends[edge, later[edge]], jnp.where(later[edge], second, first))
 
-    return _ascend(pairs, structure, u, overwrite, u.T, density=False).T
+    needed = structure.needed | jax.nn.one_hot(later, 2, dtype=bool)
+    return _ascend(pairs, structure, u, needed, False, overwrite, u.T).T
 
 
 def _row(values: Array, index: Array) -> Array:
     return lax.dynamic_index_in_dim(values, index, keepdims=False)
 
 
+def _with_row(values: Array, index: Array, row: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(values, row, index, 0)
+
+
 # Variable by variable, along each one's chain
 
 
-class _Link(NamedTuple):
-    """An edge as one of its variables sees it: `partner` is the input on the other side."""
+class _Links(NamedTuple):
+    """A chain with its pairs, and the values `(T, n)` of its partners; or one edge of it."""
 
     pair: AbstractCopula
-    side: int
+    dependent: Array
+    side: Array
+    needed: Array
     partner: Array
-
-    def points(self, own: Array) -> Array:
-        return side_by_side([self.partner, own] if self.side else [own, self.partner])
-
-    def own_cdf(self, own: Array) -> Array:
-        return (edges.hfunc1 if self.side else edges.hfunc2)(self.pair, self.points(own))
-
-    def own_quantile(self, level: Array) -> Array:
-        inverse = self.pair._hinv1 if self.side else self.pair._hinv2
-        return edges.inside(inverse(self.points(level)))
-
-    def partner_cdf(self, own: Array) -> Array:
-        cdf = self.pair._hfunc2 if self.side else self.pair._hfunc1
-        return edges.inside(cdf(self.points(own)))
 
 
 def _along(
-    links: tuple[AbstractCopula, Array, Array],
-    dependent: Callable[[_Link, Any, Any], Any],
-    independent: Callable[[Array, Any, Any], Any],
+    chain: _Links,
+    dependent: Callable[..., Any],
+    independent: Callable[..., Any],
     start: Any,
-    extra: Any = None,
+    extra: Array | None = None,
     reverse: bool = False,
 ) -> Any:
-    """Scan a chain with `dependent(link, carry, extra)` or `independent(partner, carry, extra)`."""
+    """Scan a chain by functions of `(pair, link, carry, extra)`. The chain's variable is second."""
 
-    def on_side(side: int, pair: AbstractCopula, partner: Array, *rest: Any) -> Any:
-        return dependent(_Link(pair, side, partner), *rest)
+    @_checkpoint
+    def turned(pair: AbstractCopula, link: _Links, *rest: Any) -> Any:
+        return links.facing(dependent, pair, link.side, link, *rest)
 
-    branches = [lambda _, *rest: independent(*rest)]
-    branches += [_checkpoint(partial(on_side, side)) for side in (0, 1)]
+    def step(carry: Any, parts: tuple[_Links, Array | None]) -> Any:
+        link, extra = parts
+        return lax.cond(link.dependent, turned, independent, link.pair, link, carry, extra)
 
-    def step(carry: Any, link: tuple[Any, ...]) -> Any:
-        pair, case, partner, extra = link
-        return lax.switch(case, branches, pair, partner, carry, extra)
-
-    return lax.scan(step, start, (*links, extra), reverse=reverse)
+    return lax.scan(step, start, (chain, extra), reverse=reverse)
 
 
-def _descend(
-    links: tuple[AbstractCopula, Array, Array], level: Array, known: tuple[Array, Array] | None
-) -> tuple[Array, tuple[Array, Array]]:
-    """The variable whose conditional cdf is `level`, and the two outputs of each edge.
+def _invert(pair: AbstractCopula, link: _Links, level: Array, _: None) -> Any:
+    own, other = links.down(pair, link.partner, level, link.needed)
+    return own, (level, other)
 
-    `known` holds flags `(n,)` for rows that need no inversion, and their inputs `(T, n)`.
-    """
 
-    def dependent(link: _Link, level: Array, kept: Array) -> Any:
-        own = link.own_quantile(level)
-        own = own if known is None else jnp.where(known[0], kept, own)
-        return own, (level, link.partner_cdf(own))
-
-    def independent(partner: Array, level: Array, kept: Array) -> Any:
-        return level, (level, partner)
-
-    return _along(links, dependent, independent, level, known and known[1], reverse=True)
+def _pass_down(pair: AbstractCopula, link: _Links, level: Array, _: None) -> Any:
+    return level, (level, link.partner)
 
 
 def _each_variable(
-    pairs: AbstractCopula, structure: Structure, draw: Callable[..., Any], *columns: Array
+    pairs: AbstractCopula, structure: Structure, draw: Callable[..., Any], *points: Array
 ) -> Any:
-    """Run `own, outputs, result = draw(links, *column)` in order. Results are `(d, n)`."""
+    """Run `own, outputs, result = draw(links, *columns)` in order. Results are `(d, n)`."""
 
     def step(values: Array, chain: Chain) -> tuple[Array, Any]:
-        links = jax.tree.map(lambda x: x[chain.edges], pairs), chain.case, values[chain.partners]
-        own, outputs, result = draw(links, *(_row(x, chain.variable) for x in transposed))
+        own_pairs = jax.tree.map(lambda x: x[chain.edges], pairs)
+        partners = values.at[chain.partners].get(mode="promise_in_bounds")
+        found = _Links(own_pairs, chain.dependent, chain.side, chain.needed, partners)
+        own, outputs, result = draw(found, *(_row(x, chain.variable) for x in transposed))
         for side, output in enumerate(outputs):
             values = values.at[chain.outputs[:, side]].set(output, mode="promise_in_bounds")
-        return values.at[chain.variable].set(own), result
+        return _with_row(values, chain.variable, own), result
 
-    transposed = [x.T for x in columns]
-    values = jnp.zeros((_value_count(structure), len(columns[0])), columns[0].dtype)
+    transposed = [x.T for x in points]
+    values = jnp.zeros((_value_count(structure), len(points[0])), points[0].dtype)
     results = lax.scan(step, values, chains(structure))[1]
     return jax.tree.map(lambda x: x[jnp.argsort(structure.order)], results)
 
@@ -224,8 +203,8 @@ def _value_count(structure: Structure) -> int:
 
 
 def _inverse_rosenblatt(pairs: AbstractCopula, structure: Structure, w: Array) -> Array:
-    def draw(links: Any, level: Array) -> Any:
-        own, outputs = _descend(links, level, None)
+    def draw(chain: _Links, level: Array) -> Any:
+        own, outputs = _along(chain, _invert, _pass_down, level, reverse=True)
         return own, outputs, own
 
     return _each_variable(pairs, structure, draw, w).T
@@ -234,29 +213,32 @@ def _inverse_rosenblatt(pairs: AbstractCopula, structure: Structure, w: Array) -
 def _propose(
     pairs: AbstractCopula, structure: Structure, lower: Array, upper: Array, levels: Array
 ) -> tuple[Array, Array]:
-    def dependent(link: _Link, carry: tuple[Array, Array], _: None) -> Any:
-        ends, log = carry
-        inner = edges.inside(ends[2])
-        log += link.pair._logpdf(link.points(inner))
-        return (lax.map(link.own_cdf, ends), log), inner
+    def climb(pair: AbstractCopula, link: _Links, carry: tuple[Array, Array], _: None) -> Any:
+        def one(own: Array) -> tuple[Array, Array, Array]:
+            needed = jnp.stack([link.needed, True])
+            other, cdf, log = links.up(pair, link.partner, edges.inside(own), needed)
+            return other, edges.settle(own, cdf), log
 
-    def independent(partner: Array, carry: tuple[Array, Array], _: None) -> Any:
-        return carry, edges.inside(carry[0][2])
+        others, ends, logs = lax.map(one, carry[0])
+        return (ends, carry[1] + logs[2]), (edges.inside(ends[2]), others[2])
 
-    def draw(links: Any, low: Array, high: Array, level: Array) -> Any:
+    def pass_up(pair: AbstractCopula, link: _Links, carry: tuple[Array, Array], _: None) -> Any:
+        return carry, (edges.inside(carry[0][2]), link.partner)
+
+    def draw(chain: _Links, low: Array, high: Array, level: Array) -> Any:
         # The side's ends climb the chain, and so does a point in case they are too close.
         inner = low + level * (high - low)
         start = jnp.stack([low, high, inner]), jnp.zeros_like(low)
-        free = jnp.all((low == 0) & (high == 1))
-        climbing = links[0], jnp.where(free, 0, links[1]), links[2]
-        ((a, b, top), log_density), inputs = _along(climbing, dependent, independent, start)
+        bounded = chain._replace(dependent=chain.dependent & jnp.any((low > 0) | (high < 1)))
+        ((a, b, _), log_density), climbed = _along(bounded, climb, pass_up, start)
         point = is_point(low, high) | is_rounding(a, b)
-        target = edges.inside(jnp.where(point, top, a + level * (b - a)))
-        own, outputs = _descend(links, target, (point, inputs))
+        wide = chain._replace(dependent=chain.dependent & ~point.all())
+        target = edges.inside(jnp.where(point, 0.5, a + level * (b - a)))
+        own, outputs = _along(wide, _invert, _pass_down, target, reverse=True)
+        outputs = [jnp.where(point[None], *both) for both in zip(climbed, outputs, strict=True)]
+        value = jnp.where(point | (level == 0) | (level == 1), inner, clamp(own, low, high))
         mean = divide(b - a, jnp.where(point, 0, high - low), 1.0)
-        value = jnp.where(point, inner, clamp(own, low, high))
-        value = jnp.where(level == 0, low, jnp.where(level == 1, high, value))
-        return own, outputs, (value, jnp.where(point, log_density, jnp.log(mean)))
+        return edges.inside(value), outputs, (value, jnp.where(point, log_density, jnp.log(mean)))
 
     u, logs = _each_variable(pairs, structure, draw, lower, upper, levels)
     return u.T, logs.sum(axis=0)

@@ -66,6 +66,12 @@ class Structure:
         position = jnp.argsort(self.order)[self.ends]
         return (position[:, 1] > position[:, 0]).astype(np.int32)
 
+    @property
+    def needed(self) -> Array:
+        """`(E, 2)`: whether some edge reads each output."""
+        read = jnp.zeros(self.dim + 2 * len(self.ends), bool).at[self.inputs].set(True)
+        return read[self.dim :].reshape(-1, 2)
+
     def drawn_in(self, order: Array) -> "Structure":
         """The same trees with another order, which they must allow."""
         return Structure(order, self.ends, self.sources, self.dependent, self.trees)
@@ -130,14 +136,18 @@ class Chain(NamedTuple):
     Attributes:
         variable: The variable.
         edges: `(T,)`.
-        case: `(T,)`: 0 for an independent edge, and otherwise one more than the variable's side.
+        dependent: `(T,)`.
+        side: `(T,)`, the variable's side.
+        needed: `(T,)`, whether some edge reads the output on the other side.
         partners: `(T,)`, the input on the other side.
         outputs: `(T, 2)`: the output on the variable's side, and that on the other.
     """
 
     variable: Array
     edges: Array
-    case: Array
+    dependent: Array
+    side: Array
+    needed: Array
     partners: Array
     outputs: Array
 
@@ -149,14 +159,16 @@ def chains(structure: Structure) -> Chain:
     edge = jnp.arange(len(tree), dtype=np.int32)
 
     def table(values: Array, fill: int) -> Array:
-        empty = jnp.full((dim, structure.trees, *values.shape[1:]), fill, np.int32)
+        empty = jnp.full((dim, structure.trees, *values.shape[1:]), fill, values.dtype)
         return empty.at[structure.ends[edge, side], tree].set(values)[structure.order]
 
     outputs = dim + 2 * edge[:, None] + jnp.stack([side, 1 - side], axis=1)
     return Chain(
         structure.order,
         table(edge, 0),
-        table(jnp.where(structure.dependent, side + 1, 0), 0),
+        table(jnp.asarray(structure.dependent), 0),
+        table(side, 0),
+        table(structure.needed[edge, 1 - side], 0),
         table(structure.inputs[edge, 1 - side], 0),
         table(outputs, dim + 2 * len(tree)),
     )

@@ -1,6 +1,7 @@
 """What each edge of a vine holds, as numbers and as text."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -10,6 +11,7 @@ from jax import Array, lax
 
 from jaxcop._copula.batches import broadcast, cast
 from jaxcop._copula.interface import AbstractCopula
+from jaxcop._copula.vine.crease import bare
 from jaxcop._copula.vine.notation import to_trees
 from jaxcop._copula.vine.stack import take, unwrap
 from jaxcop._copula.vine.structure import edge_count
@@ -29,7 +31,7 @@ def strengths(pairs: AbstractCopula, dependent: Array) -> Array:
         return jnp.sum(weights[None] * terms, axis=1)
 
     def edge(parts: tuple[AbstractCopula, Array]) -> Array:
-        return lax.cond(parts[1], measure, lambda _: jnp.zeros(2, dtype), parts[0])
+        return lax.cond(parts[1], partial(bare, measure), lambda _: jnp.zeros(2, dtype), parts[0])
 
     return lax.map(edge, (broadcast(cast(pairs, dtype), pairs.batch_shape), dependent))
 

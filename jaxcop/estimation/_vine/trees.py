@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcop._copula.interface import AbstractCopula
-from jaxcop._copula.vine.passes import transforms
+from jaxcop._copula.vine.links import up
 from jaxcop._copula.vine.structure import edge_count
 from jaxcop._util.arrays import side_by_side
 from jaxcop.estimation._estimator import Estimator
@@ -117,7 +117,7 @@ def grow(
         def fitted() -> tuple[PairFit, Array]:
             u = side_by_side(list(inputs))
             fit = fit_edge(estimator, u, weights, rho, strength)
-            return fit, transforms(fit.pair, u)
+            return fit, jnp.stack(up(fit.pair, *inputs, np.ones(2, bool), density=False)[:2])
 
         fit, outputs = lax.cond(needed, fitted, lambda: (unfitted(spare, inputs.dtype), inputs))
         kept = jax.tree.map(partial(jnp.where, dependent), fit, unfitted(fit.pair, inputs.dtype))
