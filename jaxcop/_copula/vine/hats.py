@@ -17,6 +17,7 @@ from jaxcop._copula.tensor.copula import Copula
 from jaxcop._util.arrays import eps, matmul, once
 from jaxcop._util.stencil import lookup
 from jaxcop.bases import Spline
+from jaxcop.bases._basis import Bases
 
 # Knots closer than one over this are left to the general kernels.
 _MOST_BUCKETS = 2**12
@@ -46,85 +47,95 @@ def position(basis: Any, u: Array) -> Array:
     table = np.stack([near, knots[near], slopes[near], slopes[near + 1]], axis=1).ravel()
     start = 4 * _index(jnp.floor(u * count), count)
     number, knot, left, right = (lookup(table.astype(u.dtype), start + k) for k in range(4))
-    return once(number + (u - knot) * jnp.where(u < knot, left, right))
+    return number + (u - knot) * jnp.where(u < knot, left, right)
 
 
-def log_density(pair: Copula, p: Array, q: Array) -> Array:
-    """`pair.logpdf` at the positions p and q."""
-    rows, t = _Rows.at(pair.coefficients, p), q - jnp.floor(q)
-    cell = rows.cell(jnp.floor(q))
-    low, high = rows.read(cell), rows.read(cell + 1)
-    density = low + t * (high - low)
-    logs = jnp.where(density > 0, _log(density), jnp.nan)
-    return jnp.where((density <= 0) & (density > -256 * eps(p)), -jnp.inf, logs)
+class Table(NamedTuple):
+    """A pair's coefficients, padded. Two spare rows keep every cell's neighbours in range."""
 
-
-def cdf(pair: Copula, p: Array, q: Array) -> Array:
-    """`pair.hfunc1` at the positions p and q."""
-    rows, t = _Rows.at(pair.coefficients, p), q - jnp.floor(q)
-    cell = rows.cell(jnp.floor(q))
-    low, high = rows.read(cell), rows.read(cell + 1)
-    width = lookup(_padded(np.diff(pair.bases[1].breaks), rows, p), cell & (rows.stride - 1))
-    return _Rows.at(_areas(pair), p).read(cell) + width * t * (low + t / 2 * (high - low))
-
-
-def quantile(pair: Copula, p: Array, level: Array) -> tuple[Array, Array]:
-    """`pair.hinv1` given the position p, and the result's own position."""
-    rows, knots, areas = _Rows.at(pair.coefficients, p), pair.bases[1].breaks, _areas(pair)
-    # Every row is scaled to end at one, and what lies past its end must never be chosen.
-    sums = _Rows.at(areas[:, :-1] / areas[:, -1:], p, fill=2.0, stride=rows.stride)
-
-    def halve(cell: Array, step: Array) -> tuple[Array, None]:
-        ahead = (cell | step) & (rows.cells - 1)
-        return jnp.where(sums.read(ahead) < level, ahead, cell), None
-
-    steps = rows.stride >> np.arange(1, rows.stride.bit_length(), dtype=np.int32)
-    cell = lax.scan(halve, rows.cell(jnp.zeros_like(p)), steps)[0] & (rows.cells - 1)
-    column = cell & (rows.stride - 1)
-    rows = _Rows.at(pair.coefficients / areas[:, -1:], p)
-    low, high = rows.read(cell), rows.read(cell + 1)
-    widths = _padded(np.diff(knots), rows, p)
-    rest = (level - sums.read(cell)) * lookup(1 / widths, column)
-    root = low + jnp.sqrt(jnp.maximum(low**2 + 2 * (high - low) * rest, 0))
-    t = once(jnp.clip(2 * rest / jnp.maximum(root, jnp.finfo(p.dtype).tiny), 0, 1))
-    value = lookup(_padded(knots, rows, p), column) + t * lookup(widths, column)
-    return value, once(column.astype(p.dtype) + t)
-
-
-class _Rows(NamedTuple):
-    """A table's rows, interpolated at one position for each point."""
-
-    table: Array
-    row: Array
-    fraction: Array
-    stride: int
-    cells: int
+    bases: Bases
+    padded: Array
 
     @classmethod
-    def at(cls, table: Array, p: Array, fill: float = 0.0, stride: int | None = None) -> "_Rows":
-        height, width = (1 << (size - 1).bit_length() for size in table.shape)
-        stride = stride or width
-        # Two more rows keep the neighbours of every cell in range.
-        padding = [(0, height + 2 - len(table)), (0, stride - table.shape[1])]
-        flat = once(jnp.pad(table, padding, constant_values=fill).ravel())
-        return cls(flat, jnp.floor(p), p - jnp.floor(p), stride, height * stride)
+    def of(cls, pair: Copula, normalised: bool = False) -> "Table":
+        """If `normalised`, each row is scaled to integrate to one, as a copula's do."""
+        B = pair.coefficients
+        if normalised:
+            B = B / jnp.sum(B * pair.bases[1].mass.astype(B.dtype)[None], axis=1, keepdims=True)
+        height, width = (1 << (size - 1).bit_length() for size in B.shape)
+        return cls(pair.bases, once(jnp.pad(B, [(0, height + 2 - len(B)), (0, width - B.shape[1])])))
 
-    def cell(self, column: Array) -> Array:
-        return _index(self.row * self.stride + column, self.cells)
+    def log_density(self, p: Array, q: Array) -> Array:
+        """`logpdf` at the positions p and q."""
+        cell, s, t = self._cell(p, q)
+        low, high = (_between(self.padded, cell + k, self._stride, s) for k in (0, 1))
+        density = low + t * (high - low)
+        logs = jnp.where(density > 0, _log(density), jnp.nan)
+        return jnp.where((density <= 0) & (density > -256 * eps(p)), -jnp.inf, logs)
 
-    def read(self, cell: Array) -> Array:
-        near = lookup(self.table, cell)
-        return near + self.fraction * (lookup(self.table, cell + self.stride) - near)
+    def cdf(self, axis: int, p: Array, q: Array) -> Array:
+        """The conditional cdf of the variable on `axis`, at the positions p and q."""
+        (cell, s, t), stride = self._cell(p, q), self._stride
+        integrals = self._integrals(axis)
+        if axis == 0:
+            areas, along, across, s, t = matmul(integrals, self.padded), stride, 1, t, s
+        else:
+            areas, along, across = matmul(self.padded, integrals.T), 1, stride
+        low, high = (_between(self.padded, cell + k, across, s) for k in (0, along))
+        width = lookup(self._widths(axis), cell & (stride - 1) if axis else cell >> _bits(stride))
+        return _between(areas, cell, across, s) + width * t * (low + t / 2 * (high - low))
+
+    def quantile(self, p: Array, level: Array) -> tuple[Array, Array]:
+        """`hinv1` of a normalised table given the position p, and the result's own position."""
+        (first, s, _), stride = self._cell(p, jnp.zeros_like(p)), self._stride
+        knots, mask = self.bases[1].breaks, self.padded.size - 2 * stride - 1
+        # The last knot and the padding get an area of two, so that they start no cell.
+        integrals = self._integrals(1)
+        integrals[len(knots) - 1 :] = 2 * integrals[len(knots) - 1]
+        areas = matmul(self.padded, integrals.T)
+
+        def halve(cell: Array, step: Array) -> tuple[Array, None]:
+            ahead = (cell | step) & mask
+            return jnp.where(_between(areas, ahead, stride, s) < level, ahead, cell), None
+
+        steps = stride >> np.arange(1, _bits(stride) + 1, dtype=np.int32)
+        cell = lax.scan(halve, first, steps)[0] & mask
+        column, widths = cell & (stride - 1), self._widths(1)
+        low, high = (_between(self.padded, cell + k, stride, s) for k in (0, 1))
+        rest = (level - _between(areas, cell, stride, s)) * lookup(1 / widths, column)
+        root = low + jnp.sqrt(jnp.maximum(low**2 + 2 * (high - low) * rest, 0))
+        t = jnp.clip(2 * rest / jnp.maximum(root, jnp.finfo(p.dtype).tiny), 0, 1)
+        start = lookup(np.resize(knots, stride).astype(p.dtype), column)
+        return start + t * lookup(widths, column), column.astype(p.dtype) + t
+
+    @property
+    def _stride(self) -> int:
+        return self.padded.shape[1]
+
+    def _cell(self, p: Array, q: Array) -> tuple[Array, Array, Array]:
+        """The flat index of each point's cell, and the fractions of the way across it."""
+        row, column, count = jnp.floor(p), jnp.floor(q), self.padded.size - 2 * self._stride
+        return _index(row * self._stride + column, count), p - row, q - column
+
+    def _integrals(self, axis: int) -> np.ndarray:
+        """Each function's integral, along the columns, up to each knot."""
+        basis = self.bases[axis]
+        integrals = np.pad(basis.integrals(basis.breaks), (0, self.padded.shape[axis] - basis.size))
+        return integrals.astype(self.padded.dtype)
+
+    def _widths(self, axis: int) -> np.ndarray:
+        widths = np.diff(self.bases[axis].breaks)
+        return np.resize(widths, self.padded.shape[axis]).astype(self.padded.dtype)
 
 
-def _areas(pair: Copula) -> Array:
-    """Each row's integral up to each knot."""
-    basis = pair.bases[1]
-    return matmul(pair.coefficients, basis.integrals(basis.breaks).T.astype(pair.coefficients.dtype))
+def _between(table: Array, cell: Array, step: int, fraction: Array) -> Array:
+    """Interpolate between an entry of the flattened table and the one `step` further on."""
+    near = lookup(table.ravel(), cell)
+    return near + fraction * (lookup(table.ravel(), cell + step) - near)
 
 
-def _padded(values: np.ndarray, rows: _Rows, like: Array) -> np.ndarray:
-    return np.pad(values, (0, rows.stride - len(values)), mode="edge").astype(like.dtype)
+def _bits(power: int) -> int:
+    return power.bit_length() - 1
 
 
 def _index(whole: Array, count: int) -> Array:

@@ -36,11 +36,11 @@ def up(
         )
 
     def tuned(pair: Copula, first: Array, second: Array, needed: Array) -> Any:
-        p, q = map(hats.position, pair.bases, (first, second))
+        table, (p, q) = hats.Table.of(pair), map(hats.position, pair.bases, (first, second))
         return (
-            _if(needed[0], lambda: off_the_edges(hats.cdf(_transposed(pair), q, p)), first),
-            _if(needed[1], lambda: off_the_edges(hats.cdf(pair, p, q)), second),
-            hats.log_density(pair, p, q) if density else jnp.zeros_like(first),
+            _if(needed[0], lambda: off_the_edges(table.cdf(0, p, q)), first),
+            _if(needed[1], lambda: off_the_edges(table.cdf(1, p, q)), second),
+            _apart(table.log_density, p, q) if density else jnp.zeros_like(first),
         )
 
     return _quickest(tuned, plain, pair, first, second, needed)
@@ -55,8 +55,8 @@ def down(pair: AbstractCopula, partner: Array, level: Array, needed: Array) -> t
 
     def tuned(pair: Copula, partner: Array, level: Array, needed: Array) -> Any:
         p = hats.position(pair.bases[0], partner)
-        own, q = hats.quantile(pair, p, level)
-        other = _if(needed, lambda: off_the_edges(hats.cdf(_transposed(pair), q, p)), partner)
+        own, q = hats.Table.of(pair, normalised=True).quantile(p, level)
+        other = _if(needed, lambda: off_the_edges(hats.Table.of(pair).cdf(0, p, q)), partner)
         return off_the_edges(own), other
 
     return _quickest(tuned, plain, pair, partner, level, needed)
@@ -103,5 +103,6 @@ def _if(needed: Array, compute: Callable[[], Array], otherwise: Array) -> Array:
     return lax.cond(needed, compute, lambda: otherwise)
 
 
-def _transposed(pair: Copula) -> Copula:
-    return Copula(pair.coefficients.T, pair.bases[::-1])
+def _apart(fn: Callable[..., Array], first: Array, *rest: Array) -> Array:
+    """`fn` behind a branch, so that XLA stores its arguments and does not compute them again."""
+    return _if(jnp.any(first[:1] != -1), partial(fn, first, *rest), first)

@@ -18,7 +18,7 @@ from jaxcop._copula import edges
 from jaxcop._copula.interface import AbstractCopula
 from jaxcop._copula.numerical import is_point, is_rounding
 from jaxcop._copula.vine import links
-from jaxcop._copula.vine.structure import Chain, Structure, chains, places
+from jaxcop._copula.vine.structure import Chain, Descent, Structure, chains, descent, descent_rows, places
 from jaxcop._util.arrays import clamp, divide
 from jaxcop._util.batching import one_at_a_time
 from jaxcop._util.blocks import map_blocks
@@ -43,7 +43,7 @@ def rosenblatt(pairs: AbstractCopula, structure: Structure, u: Array) -> Array:
 
 def inverse_rosenblatt(pairs: AbstractCopula, structure: Structure, w: Array) -> Array:
     """Draw the variables in order, each by inverting the pairs of its chain."""
-    return _in_blocks(_inverse_rosenblatt, _value_count(structure), pairs, structure, w)
+    return _in_blocks(_inverse_rosenblatt, descent_rows(structure), pairs, structure, w)
 
 
 def propose(
@@ -134,6 +134,31 @@ def _with_row(values: Array, index: Array, row: Array) -> Array:
     return lax.dynamic_update_index_in_dim(values, row, index, 0)
 
 
+# Down the trees, edge by edge
+
+
+def _inverse_rosenblatt(pairs: AbstractCopula, structure: Structure, w: Array) -> Array:
+    steps, tops = descent(structure)
+
+    @_checkpoint
+    def dependent(edge: Array, side: Array, *inputs: Array) -> tuple[Array, Array]:
+        return links.facing(links.down, jax.tree.map(lambda x: x[edge], pairs), side, *inputs)
+
+    def independent(edge: Array, side: Array, partner: Array, level: Array, needed: Array) -> Any:
+        return level, partner
+
+    def step(carry: tuple[Array, Array], at: Descent) -> tuple[tuple[Array, Array], None]:
+        values, level = carry
+        level = jnp.where(at.starts, _row(values, at.level), level)
+        inputs = at.edge, at.side, _row(values, at.partner), level, at.other != spare
+        own, other = lax.cond(structure.dependent[at.edge], dependent, independent, *inputs)
+        return (_with_row(_with_row(values, at.own, own), at.other, other), own), None
+
+    spare = descent_rows(structure) - 1
+    values = jnp.zeros((spare + 1, len(w)), w.dtype).at[tops].set(w.T)
+    return lax.scan(step, (values, w[:, 0]), steps)[0][0][: structure.dim].T
+
+
 # Variable by variable, along each one's chain
 
 
@@ -200,14 +225,6 @@ def _each_variable(
 def _value_count(structure: Structure) -> int:
     """The variables, the outputs, and a row for what is thrown away."""
     return structure.dim + 2 * len(structure.ends) + 1
-
-
-def _inverse_rosenblatt(pairs: AbstractCopula, structure: Structure, w: Array) -> Array:
-    def draw(chain: _Links, level: Array) -> Any:
-        own, outputs = _along(chain, _invert, _pass_down, level, reverse=True)
-        return own, outputs, own
-
-    return _each_variable(pairs, structure, draw, w).T
 
 
 def _propose(

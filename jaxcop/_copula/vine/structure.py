@@ -174,6 +174,52 @@ def chains(structure: Structure) -> Chain:
     )
 
 
+class Descent(NamedTuple):
+    """The edges in the order in which draws invert them: chain by chain, each from its top.
+
+    `level`, `partner`, `own` and `other` are rows of a buffer, whose first rows are the variables
+    and whose last takes what no later edge reads.
+
+    Attributes:
+        edge: The edge.
+        side: The side of the variable that is being drawn.
+        starts: Whether the edge starts a chain. If not, its level is the last edge's result.
+        level: Where the chain's uniform number is.
+        partner: Where the input on the other side is.
+        own: Where the input that is found goes.
+        other: Where the output on the other side goes.
+    """
+
+    edge: Array
+    side: Array
+    starts: Array
+    level: Array
+    partner: Array
+    own: Array
+    other: Array
+
+
+def descent_rows(structure: Structure) -> int:
+    """The rows of a descent's buffer: each variable and its level, each edge's partner, a spare."""
+    return 2 * structure.dim + len(structure.ends) + 1
+
+
+def descent(structure: Structure) -> tuple[Descent, Array]:
+    """The steps, and for each variable the row that must hold its uniform number at the start."""
+    dim, chain, inputs = structure.dim, chains(structure), structure.inputs
+    length = np.minimum(np.arange(dim), structure.trees)
+    drawn, depth = np.nonzero(np.arange(structure.trees)[None] < length[:, None])
+    tree = length[drawn] - 1 - depth
+    edge, side, partner = (x[drawn, tree] for x in (chain.edges, chain.side, chain.partners))
+    tops = chain.outputs[np.arange(dim), np.maximum(length - 1, 0), 0].at[0].set(chain.variable[0])
+    kept = jnp.arange(dim + 2 * len(edge), dtype=np.int32) < dim
+    kept = kept.at[jnp.concatenate([tops, partner])].set(True)
+    row = jnp.where(kept, jnp.cumsum(kept, dtype=np.int32) - 1, descent_rows(structure) - 1)
+    values = tops[drawn], partner, inputs[edge, side], chain.outputs[drawn, tree, 1]
+    steps = Descent(edge, side, jnp.asarray(depth == 0), *(row[x] for x in values))
+    return steps, row[tops][jnp.argsort(structure.order)]
+
+
 def is_subvine(structure: Structure, chosen: np.ndarray) -> bool:
     """Whether the variables flagged in `chosen` form a vine of their own, so can be drawn first."""
     size = max(int(chosen.sum()), 1)
