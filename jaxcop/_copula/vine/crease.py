@@ -14,6 +14,7 @@ from jaxcop._copula import edges
 from jaxcop._copula.interface import AbstractCopula
 from jaxcop._copula.tensor.copula import Copula
 from jaxcop._util.arrays import columns, side_by_side
+from jaxcop._util.batching import any_in_batch
 from jaxcop._util.pytree import frozen
 from jaxcop._util.records import check, expect, floats, on_device
 from jaxcop._util.roots import invert
@@ -112,4 +113,5 @@ def bare(fn: Callable[..., Any], pair: AbstractCopula, *args: Any) -> Any:
     """`fn(pair, *args)`, on the matrix alone if `pair` has a crease that is switched off."""
     if not isinstance(pair, Creased):
         return fn(pair, *args)
-    return lax.cond(pair.direction == 0, partial(fn, pair.smooth), partial(fn, pair), *args)
+    creased = any_in_batch(pair.direction != 0)
+    return lax.cond(creased, partial(fn, pair), partial(fn, pair.smooth), *args)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcop._copula.edges import safe_log
 from jaxcop._copula.tensor.copula import Copula
 from jaxcop._util.arrays import eps, matmul, once
 from jaxcop._util.stencil import lookup
@@ -44,10 +45,12 @@ def position(basis: Any, u: Array) -> Array:
     count = _bucket_count(basis)
     knots, slopes = np.array(basis.knots), np.pad(1 / np.diff(basis.knots), 1, mode="edge")
     near = np.searchsorted(knots, np.arange(1, count + 1) / count) - 1
-    table = np.stack([near, knots[near], slopes[near], slopes[near + 1]], axis=1).ravel()
-    start = 4 * _index(jnp.floor(u * count), count)
-    number, knot, left, right = (lookup(table.astype(u.dtype), start + k) for k in range(4))
-    return number + (u - knot) * jnp.where(u < knot, left, right)
+    size = 1 << (basis.size - 1).bit_length()
+    number = lookup(near.astype(np.int16), _index(jnp.floor(u * count), count))
+    number = number.astype(np.int32) & (size - 1)
+    tables = (np.resize(x, size).astype(u.dtype) for x in (knots, slopes[:-1], slopes[1:]))
+    knot, left, right = (lookup(table, number) for table in tables)
+    return number.astype(u.dtype) + (u - knot) * jnp.where(u < knot, left, right)
 
 
 class Table(NamedTuple):
@@ -65,13 +68,11 @@ class Table(NamedTuple):
         height, width = (1 << (size - 1).bit_length() for size in B.shape)
         return cls(pair.bases, once(jnp.pad(B, [(0, height + 2 - len(B)), (0, width - B.shape[1])])))
 
-    def log_density(self, p: Array, q: Array) -> Array:
-        """`logpdf` at the positions p and q."""
+    def density(self, p: Array, q: Array) -> Array:
+        """`pdf` at the positions p and q."""
         cell, s, t = self._cell(p, q)
         low, high = (_between(self.padded, cell + k, self._stride, s) for k in (0, 1))
-        density = low + t * (high - low)
-        logs = jnp.where(density > 0, _log(density), jnp.nan)
-        return jnp.where((density <= 0) & (density > -256 * eps(p)), -jnp.inf, logs)
+        return low + t * (high - low)
 
     def cdf(self, axis: int, p: Array, q: Array) -> Array:
         """The conditional cdf of the variable on `axis`, at the positions p and q."""
@@ -144,10 +145,15 @@ def _index(whole: Array, count: int) -> Array:
     return (bits & (count - 1)).astype(np.int32)
 
 
+def log(density: Array) -> Array:
+    """`edges.safe_log`. In float64, XLA's own logarithm is not vectorised on a CPU."""
+    if density.dtype != np.float64:
+        return safe_log(density)
+    otherwise = jnp.where(density > -256 * eps(density), -jnp.inf, jnp.nan)
+    return jnp.where(density > 0, _log(density), otherwise)
+
+
 def _log(x: Array) -> Array:
-    """The logarithm of a positive number. In float64, XLA's own is not vectorised on a CPU."""
-    if x.dtype != np.float64:
-        return jnp.log(x)
     # x = 2ᵉ m with m between √½ and √2, and log m = 2 artanh s.
     bits = x.view(np.int64)
     exponent = (bits - np.sqrt(0.5).view(np.int64)) >> 52

@@ -18,6 +18,7 @@ from jaxcop._copula.tensor.copula import Copula
 from jaxcop._copula.vine import hats
 from jaxcop._copula.vine.crease import bare
 from jaxcop._util.arrays import side_by_side
+from jaxcop._util.batching import any_in_batch
 from jaxcop._util.derivatives import sparse_jvp
 from jaxcop._util.pytree import frozen
 
@@ -37,11 +38,11 @@ def up(
 
     def tuned(pair: Copula, first: Array, second: Array, needed: Array) -> Any:
         table, (p, q) = hats.Table.of(pair), map(hats.position, pair.bases, (first, second))
-        return (
-            _if(needed[0], lambda: off_the_edges(table.cdf(0, p, q)), first),
-            _if(needed[1], lambda: off_the_edges(table.cdf(1, p, q)), second),
-            _apart(table.log_density, p, q) if density else jnp.zeros_like(first),
-        )
+        outputs = (_if(needed[k], partial(table.cdf, k, p, q), x) for k, x in enumerate((p, q)))
+        # Behind a branch, the look-ups stay in one kernel, apart from the logarithm's.
+        values = _if(jnp.all(p[:1] != -1), partial(table.density, p, q), p) if density else None
+        log = jnp.zeros_like(p) if values is None else hats.log(values)
+        return *map(off_the_edges, outputs), log
 
     return _quickest(tuned, plain, pair, first, second, needed)
 
@@ -56,8 +57,8 @@ def down(pair: AbstractCopula, partner: Array, level: Array, needed: Array) -> t
     def tuned(pair: Copula, partner: Array, level: Array, needed: Array) -> Any:
         p = hats.position(pair.bases[0], partner)
         own, q = hats.Table.of(pair, normalised=True).quantile(p, level)
-        other = _if(needed, lambda: off_the_edges(hats.Table.of(pair).cdf(0, p, q)), partner)
-        return off_the_edges(own), other
+        other = _if(needed, lambda: hats.Table.of(pair).cdf(0, p, q), partner)
+        return off_the_edges(own), off_the_edges(other)
 
     return _quickest(tuned, plain, pair, partner, level, needed)
 
@@ -100,9 +101,5 @@ def _quickest(tuned: Callable[..., Any], plain: Callable[..., Any], pair: Any, *
 
 
 def _if(needed: Array, compute: Callable[[], Array], otherwise: Array) -> Array:
-    return lax.cond(needed, compute, lambda: otherwise)
-
-
-def _apart(fn: Callable[..., Array], first: Array, *rest: Array) -> Array:
-    """`fn` behind a branch, so that XLA stores its arguments and does not compute them again."""
-    return _if(jnp.any(first[:1] != -1), partial(fn, first, *rest), first)
+    """`compute()` unless no member of a batch needs it."""
+    return lax.cond(any_in_batch(needed), compute, lambda: otherwise)

@@ -6,7 +6,7 @@ each variable or output, so an edge reads and writes contiguous memory.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,13 +20,13 @@ from jaxcop._copula.numerical import is_point, is_rounding
 from jaxcop._copula.vine import links
 from jaxcop._copula.vine.structure import Chain, Descent, Structure, chains, descent, descent_rows, places
 from jaxcop._util.arrays import clamp, divide
-from jaxcop._util.batching import one_at_a_time
+from jaxcop._util.batching import any_in_batch
 from jaxcop._util.blocks import map_blocks
+
+T = TypeVar("T")
 
 # A block of rows holds at most this many numbers, and has at most this many rows.
 _BLOCK_NUMBERS, _BLOCK_ROWS = 2**25, 2**17
-# From this many rows on, a CPU takes a batch of vines one by one, and so skips what each can skip.
-_ROWS_FOR_A_LOOP = 256
 
 _checkpoint = partial(jax.checkpoint, prevent_cse=False)
 
@@ -64,14 +64,21 @@ def _in_blocks(
     if is_symbolic_dim(n := rows[0].shape[0]):
         return map_blocks(lambda block: kernel(pairs, structure, *block), rows, width)
     count = -(-n // min(max(_BLOCK_NUMBERS // width, 1), _BLOCK_ROWS))
-    if n >= _ROWS_FOR_A_LOOP:
-        kernel = one_at_a_time(kernel)
     if count <= 1:
         return kernel(pairs, structure, *rows)
     padding = [(0, -n % count), (0, 0)]
     blocks = [jnp.pad(x, padding, "edge").reshape(count, -1, x.shape[1]) for x in rows]
     result = lax.map(_checkpoint(lambda block: kernel(pairs, structure, *block)), blocks)
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:n], result)
+
+
+def _branch(flag: Array, dependent: Callable[..., T], independent: Callable[..., T], *x: Any) -> T:
+    """`lax.cond`, but a batch of vines skips `dependent` too if none of them needs it."""
+
+    def both(*x: Any) -> T:
+        return jax.tree.map(partial(jnp.where, flag), dependent(*x), independent(*x))
+
+    return lax.cond(any_in_batch(flag), both, independent, *x)
 
 
 # Up the trees, edge by edge
@@ -99,7 +106,7 @@ def _ascend(
     def step(carry: tuple[Array, Array], edge: tuple[Any, ...]) -> tuple[tuple[Array, Array], None]:
         (values, total), (index, pair, read, write) = carry, edge
         inputs = pair, _row(values, read[0]), _row(values, read[1]), needed[index]
-        first, second, log = lax.cond(structure.dependent[index], dependent, independent, *inputs)
+        first, second, log = _branch(structure.dependent[index], dependent, independent, *inputs)
         values = _with_row(_with_row(values, write, first), write + 1, second)
         return (values, gather(total, index, first, second, log)), None
 
@@ -151,7 +158,7 @@ def _inverse_rosenblatt(pairs: AbstractCopula, structure: Structure, w: Array) -
         values, level = carry
         level = jnp.where(at.starts, _row(values, at.level), level)
         inputs = at.edge, at.side, _row(values, at.partner), level, at.other != spare
-        own, other = lax.cond(structure.dependent[at.edge], dependent, independent, *inputs)
+        own, other = _branch(structure.dependent[at.edge], dependent, independent, *inputs)
         return (_with_row(_with_row(values, at.own, own), at.other, other), own), None
 
     spare = descent_rows(structure) - 1
@@ -188,7 +195,7 @@ def _along(
 
     def step(carry: Any, parts: tuple[_Links, Array | None]) -> Any:
         link, extra = parts
-        return lax.cond(link.dependent, turned, independent, link.pair, link, carry, extra)
+        return _branch(link.dependent, turned, independent, link.pair, link, carry, extra)
 
     return lax.scan(step, start, (chain, extra), reverse=reverse)
 

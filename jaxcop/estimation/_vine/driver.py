@@ -1,27 +1,30 @@
 """Run the trees and the rounds of a fit: from Python for concrete data, as one loop if traced.
 
-Both call the same compiled steps. Python can show progress, be interrupted, and leave out the code
-that these data do not need.
+Both call the same compiled steps. Python can use every core, show progress and be interrupted. It
+also compiles the pairs' estimator apart, once for any number of variables.
 """
 
 from collections.abc import Callable
-from functools import partial
+from contextlib import nullcontext
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.stages import Compiled
 
 from jaxcop._copula import edges
 from jaxcop._copula.vine.copula import VineCopula
 from jaxcop._copula.vine.structure import Structure, draw_order, edge_count, places
 from jaxcop._data.sample import Sample
-from jaxcop._util.batching import one_at_a_time
+from jaxcop._util.batching import one_at_a_time, when
 from jaxcop._util.extras import import_extra
 from jaxcop.estimation._estimator import Estimator, Fit
-from jaxcop.estimation._vine.latent import Latent, first_guess, redraw, wide_entries
-from jaxcop.estimation._vine.trees import Edges, Plan, grow, plant
+from jaxcop.estimation._vine.latent import Latent, first_guess, redraw, wide
+from jaxcop.estimation._vine.trees import Edges, Growth, Plan, Tree, add_tree, next_tree, plant
+from jaxcop.estimation._vine.pairs import PairFit, fit_edge
 
 
 class Task(NamedTuple):
@@ -32,37 +35,69 @@ class Task(NamedTuple):
 
 
 # The stack of pairs is the bulk of the memory, and each step updates it in place.
-_grow = jax.jit(grow, static_argnums=0, donate_argnums=1)
+_add_tree = jax.jit(add_tree, donate_argnums=0)
 _points = jax.jit(Latent.points)
 
 
 def fit_concrete(task: Task, sample: Sample, plan: Plan, order: Any, progress: bool) -> Fit:
-    """Fit from Python, tree by tree."""
+    """Fit from Python, with the edges of each tree shared among the cores."""
     tqdm = import_extra("tqdm.auto", "progress", "A progress bar").tqdm if progress else None
-    latent = first_guess(sample) if wide_entries(jax.device_get(sample)).any() else None
+    latent = first_guess(sample) if wide(jax.device_get(sample)).any() else None
     rounds = 1 if latent is None else int(latent.rounds)
-    bar = tqdm(total=rounds * edge_count(sample.dim, task.trees), unit="edge") if tqdm else None
+    total = rounds * edge_count(sample.dim, task.trees)
+    with tqdm(total=total, unit="edge") if tqdm else nullcontext() as bar:
 
-    def fit_once(u: Array, weights: Array) -> Fit:
-        growth = plant(task.pairs, task.trees, u, weights, plan)
-        for tree in range(task.trees):
-            growth = _grow(task.pairs, growth, np.int32(tree), weights, plan)
-            growth.empty_trees.block_until_ready()
-            if bar is not None:
-                bar.update(sample.dim - 1 - tree)
-        return _finish(task.trees, growth.edges, plan.first, order, sample.weights, weights)
+        def fit_once(u: Array, weights: Array) -> Fit:
+            found = _grow_concrete(task, u, weights, plan, bar.update if tqdm else lambda _: None)
+            return _finish(task.trees, found, plan.first, order, sample.weights, weights)
 
-    try:
         if latent is None:
             return fit_once(_midpoints(sample), sample.weights)
-        for number in range(rounds - 1):
-            latent = redraw(
-                fit_once(*_points(latent, sample)).copula, sample, latent, np.int32(number)
-            )
+        for number in np.arange(rounds - 1, dtype=np.int32):
+            latent = redraw(fit_once(*_points(latent, sample)).copula, sample, latent, number)
         return fit_once(*_points(latent, sample))
-    finally:
-        if bar is not None:
-            bar.close()
+
+
+def _grow_concrete(
+    task: Task, u: Array, weights: Array, plan: Plan, report: Callable[[int], Any]
+) -> Edges:
+    from jaxcop.montecarlo import _launch as launching  # TEMP
+    compiled, blank, threads = _edge_program(task.pairs, *_edge_shapes(weights), jax.enable_x64.value)
+
+    def fit_all(tree: Tree, count: int) -> tuple[PairFit, Array]:
+        results, wanted = [blank] * len(tree.wanted), np.flatnonzero(tree.wanted)
+        report(count - len(wanted))
+        fits = launching.on_threads(lambda k: compiled(tree.inputs[k], weights, tree.rho[k]), wanted, threads)
+        for k, results[k] in zip(wanted, fits, strict=True):
+            report(1)
+        return jax.tree.map(lambda *x: np.stack(x), *results)
+
+    growth = plant(task.trees, u, blank[0], plan.first)
+    with launching.one_blas_thread():
+        for number in np.arange(task.trees, dtype=np.int32):
+            tree = next_tree(growth.columns, growth.empty_trees, number, weights, plan)
+            fitted = fit_all(jax.device_get(tree), u.shape[1] - 1 - int(number))
+            growth = _add_tree(growth, number, tree, *fitted)
+    return growth.edges
+
+
+@lru_cache(maxsize=32)
+def _edge_program(pairs: Estimator | None, *signature: Any) -> tuple[Compiled, Any, int]:
+    """`fit_edge` compiled, zeros in the shape of its result, and how many copies may run at once."""
+    from jaxcop.montecarlo import _launch as launching; from jaxcop.montecarlo._devices import cores; launching.cores = cores  # TEMP
+    lowered = fit_edge.lower(pairs, *signature[:3])
+    threads = 1 if launching.find_lapack(lowered).may_deadlock else launching.cores()
+    return lowered.compile(), _zeros(lowered.out_info), threads
+
+
+def _edge_shapes(weights: Array) -> list[jax.ShapeDtypeStruct]:
+    """Those of the arguments of `fit_edge`."""
+    shapes = (2, *weights.shape), weights.shape, ()
+    return [jax.ShapeDtypeStruct(shape, weights.dtype) for shape in shapes]
+
+
+def _zeros(shapes: Any) -> Any:
+    return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
 
 
 def fit_traced(task: Task, sample: Sample, plan: Plan, order: Any) -> Fit:
@@ -80,11 +115,17 @@ def _fit_once(
     task: Task, sample: Sample, plan: Plan, order: Any, latent: Latent | None = None
 ) -> Fit:
     u, weights = (_midpoints(sample), sample.weights) if latent is None else latent.points(sample)
-    growth, _ = lax.scan(
-        lambda growth, tree: (grow(task.pairs, growth, tree, weights, plan), None),
-        plant(task.pairs, task.trees, u, weights, plan),
-        np.arange(task.trees, dtype=np.int32),
-    )
+    blank = _zeros(fit_edge.eval_shape(task.pairs, *_edge_shapes(weights)))
+
+    def one(edge: Tree) -> tuple[PairFit, Array]:
+        return when(edge.wanted, partial(fit_edge, task.pairs, edge.inputs, weights, edge.rho), blank)
+
+    def grow(growth: Growth, number: Array) -> tuple[Growth, None]:
+        tree = next_tree(growth.columns, growth.empty_trees, number, weights, plan)
+        return add_tree(growth, number, tree, *lax.map(one, tree)), None
+
+    start = plant(task.trees, u, blank[0], plan.first)
+    growth, _ = lax.scan(grow, start, np.arange(task.trees, dtype=np.int32))
     return _finish(task.trees, growth.edges, plan.first, order, sample.weights, weights)
 
 

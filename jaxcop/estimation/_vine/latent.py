@@ -24,6 +24,9 @@ from jaxcop._data.sample import Sample
 from jaxcop._util.arrays import divide, eps, matmul, namespace
 from jaxcop._util.random import open_uniform
 
+# A box stands for its midpoint if it holds only this many observations, as the copies that a
+# bootstrap makes do, or if it is this narrow.
+_SMALL_TIE, _NARROW = 6, 0.01
 # Rows with wide boxes are copied into this many spare rows, up to this many copies for each
 # observation. A table of counts has few rows, and one point could not stand for a whole cell.
 _SPARE_ROWS, _MOST_COPIES = 2048, 4
@@ -59,22 +62,18 @@ class Latent(NamedTuple):
         return u, sample.weights[self.source] * self.share
 
 
-def wide(sample: Sample, size: int = 56) -> Array:
-    xp, n = namespace(sample.lower), sample.nobs
-    width, middle = sample.upper - sample.lower, sample.midpoints
-    small_tie = xp.minimum(xp.floor(n / 16) + 1, 6) + 0.5
-    return (width * n > small_tie) & (width * size > 11 * middle * (1 - middle))
-
-
-def wide_entries(sample: Sample) -> Array:
+def wide(sample: Sample) -> Array:
     """`(n, d)` flags for the wide boxes of the rows that count. NumPy input stays on the host."""
-    return wide(sample) & (sample.weights > 0)[:, None]
+    xp, n, width = namespace(sample.lower), sample.nobs, sample.upper - sample.lower
+    # In a tiny sample even a few rows are a large tie.
+    small_tie = xp.minimum(xp.floor(n / 16) + 1, _SMALL_TIE) + 0.5
+    return (width * n > small_tie) & (width > _NARROW) & (sample.weights > 0)[:, None]
 
 
 @jax.jit
 def first_guess(sample: Sample) -> Latent:
     """Copy the rows with wide boxes, and draw their points from a Gaussian copula."""
-    is_wide = wide_entries(sample)
+    is_wide = wide(sample)
     source, share = _copies(sample.weights, is_wide.any(axis=1))
     rows = Sample(sample.lower[source], sample.upper[source], sample.weights[source] * share)
 
@@ -99,8 +98,8 @@ def _copies(weights: Array, is_wide: Array) -> tuple[Array, Array]:
     slots = jnp.arange(len(weights) + _SPARE_ROWS, dtype=np.int32)
     source = jnp.minimum(jnp.searchsorted(ends, slots, side="right"), len(weights) - 1)
     # Where one random point stands for several observations, it is still worth only one.
-    excess = jnp.sum(heavy * divide(heavy, copies)) / jnp.maximum(heavy.sum(), eps(weights))
-    share = divide(jnp.ones_like(copies), copies * jnp.maximum(excess, 1))
+    excess = jnp.sum(weights * jnp.maximum(divide(heavy, copies), 1)) / weights.sum()
+    share = divide(jnp.ones_like(copies), copies * excess)
     return source, jnp.where(slots < ends[-1], share[source], 0)
 
 
@@ -121,7 +120,7 @@ def _uniforms(stream: int, number: Array, like: Array) -> Array:
 def _gaussian_places(rows: Sample, is_wide: Array) -> Array:
     """Gibbs sweeps over the normal scores, each after estimating their correlations (Hoff 2007)."""
     dim, nobs = rows.dim, rows.nobs
-    low, high, wide = *(ndtri(edges.inside(x.T)) for x in (rows.lower, rows.upper)), is_wide.T
+    low, high, free = *(ndtri(edges.inside(x.T)) for x in (rows.lower, rows.upper)), is_wide.T
 
     def sweep(number: Array, z: Array) -> Array:
         # The ridge, as of a few independent rows, keeps duplicate columns and n < d invertible.
@@ -138,7 +137,7 @@ def _gaussian_places(rows: Sample, is_wide: Array) -> Array:
                 )
 
             return z.at[k].set(
-                jnp.where(wide[k], lax.cond(wide[k].any(), drawn, lambda: z[k]), z[k])
+                jnp.where(free[k], lax.cond(free[k].any(), drawn, lambda: z[k]), z[k])
             )
 
         return lax.fori_loop(np.int32(0), np.int32(dim), column, z)

@@ -1,4 +1,4 @@
-"""Fit the pair on one edge, with as much resolution as its dependence calls for."""
+"""Fit the pair on one edge."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,15 +13,16 @@ from jaxcop._copula.interface import AbstractCopula
 from jaxcop._copula.tensor.copula import Copula
 from jaxcop._copula.tensor.frames import independent
 from jaxcop._copula.vine.crease import Creased, gaussian_logpdf
+from jaxcop._copula.vine.links import up
 from jaxcop._data.sample import Sample
-from jaxcop._util.arrays import matmul
+from jaxcop._util.arrays import matmul, side_by_side
+from jaxcop._util.batching import when
 from jaxcop.estimation._estimator import Estimator, Fit
 from jaxcop.estimation._loglinear.logspline import LogSpline
 
-_FINE, _COARSE = LogSpline(), LogSpline(size=24, frequencies=5)
-# An edge is weak, and gets the coarse grid, below this strength (a Gaussian pair's at τ = 0.3),
-# unless its χ² statistic is so large that the data can show fine detail all the same.
-_WEAK_STRENGTH, _WEAK_STATISTIC = 0.24, 1000.0
+_MATRIX = LogSpline()
+# A crease is tried from this |ρ| on.
+_LEAST_RHO = 0.5
 # A crease starts at these angles, and is no wider than what the hat functions can follow.
 _FIRST_ANGLES, _WIDEST_ANGLE = (0.1, 0.03, 0.008), 0.2
 # Float32 cannot resolve a narrower crease.
@@ -41,18 +42,15 @@ class PairFit(NamedTuple):
 
 @partial(jax.jit, static_argnums=0)
 def fit_edge(
-    estimator: Estimator | None, u: Array, weights: Array, rho: Array, strength: Array
-) -> PairFit:
-    """Fit points `(n, 2)`. The default, `None`, looks at their `rho` and `strength`."""
-    if estimator is not None:
-        return _scored(estimator.estimate(Sample(u, u, weights)), u, weights)
-
-    def weak() -> PairFit:
-        fit = _scored(_log_spline(_COARSE, u, weights), u, weights)
-        return fit._replace(pair=_flat(fit.pair))
-
-    is_weak = (strength < _WEAK_STRENGTH) & (strength * weights.sum() < _WEAK_STATISTIC)
-    return lax.cond(is_weak, weak, partial(_strong, u, weights, rho))
+    estimator: Estimator | None, inputs: Array, weights: Array, rho: Array
+) -> tuple[PairFit, Array]:
+    """The pair of two columns `(2, n)`, and its outputs. The default, `None`, needs their `rho`."""
+    u = side_by_side(list(inputs))
+    if estimator is None:
+        fit = _default(u, weights, rho)
+    else:
+        fit = _scored(estimator.estimate(Sample(u, u, weights)), u, weights)
+    return fit, jnp.stack(up(fit.pair, *inputs, np.ones(2, bool), density=False)[:2])
 
 
 def unfitted(like: AbstractCopula, dtype: np.dtype) -> PairFit:
@@ -66,10 +64,6 @@ def unfitted(like: AbstractCopula, dtype: np.dtype) -> PairFit:
         return pair
 
     return PairFit(blank(like), jnp.zeros((), dtype), jnp.bool(True))
-
-
-def _log_spline(estimator: LogSpline, u: Array, weights: Array) -> Fit:
-    return _FINE.estimate(Sample(u, u, weights))
 
 
 def _scored(fit: Fit, u: Array, weights: Array) -> PairFit:
@@ -89,32 +83,36 @@ class _Attempt(NamedTuple):
     rest: Array  # The weights of the rows, less what the crease explains.
 
 
-def _strong(u: Array, weights: Array, rho: Array) -> PairFit:
+def _default(u: Array, weights: Array, rho: Array) -> PairFit:
     """Fit the matrix and try a crease. If that pays, fit the matrix again to what it leaves."""
     toll = jnp.maximum(_LEAST_GAIN * weights.sum(), _LEAST_TOTAL_GAIN)
 
-    def attempt(state: _Attempt) -> _Attempt:
-        fit = _log_spline(_FINE, u, state.rest)
-        plain = _scored(fit, u, weights)
-        creased, loglik, rest = _add_crease(fit.copula, u, weights, rho)
-        pays = loglik > plain.loglik + toll
-        new = jax.tree.map(
-            partial(jnp.where, pays),
-            PairFit(creased, loglik, plain.converged),
-            plain._replace(pair=_flat(plain.pair)),
-        )
-        score = new.loglik - fit.diagnostics["edf"]
-        return jax.tree.map(
-            partial(jnp.where, score <= state.score), state, _Attempt(new, score, rest)
-        )
+    def attempt(old: _Attempt) -> _Attempt:
+        fit = _MATRIX.estimate(Sample(u, u, old.rest))
+        found = _scored(fit, u, weights)
+        plain = _Attempt(found._replace(pair=_flat(fit.copula)), found.loglik, weights)
 
+        def try_crease() -> _Attempt:
+            pair, loglik, rest = _add_crease(fit.copula, u, weights, rho)
+            creased = _Attempt(PairFit(pair, loglik, fit.converged), loglik, rest)
+            return _pick(loglik > found.loglik + toll, creased, plain)
+
+        new = when(jnp.abs(rho) > _LEAST_RHO, try_crease, plain)
+        new = new._replace(score=new.score - fit.diagnostics["edf"])
+        return _pick(new.score <= old.score, old, new)
+
+    # A loop, so that the solver is compiled once.
     def step(state: _Attempt, first: Array) -> tuple[_Attempt, None]:
         creased = state.best.pair.direction != 0  # type: ignore[attr-defined]
-        return lax.cond(first | creased, attempt, lambda state: state, state), None
+        return when(first | creased, partial(attempt, state), state), None
 
-    blank = unfitted(_flat(Copula(u, (_FINE.basis,) * 2)), u.dtype)
-    start = _Attempt(blank, jnp.full((), -jnp.inf, u.dtype), weights)
+    blank = unfitted(_flat(Copula(u, (_MATRIX.basis,) * 2)), u.dtype)
+    start = _Attempt(blank, jnp.full((), np.nan, u.dtype), weights)
     return lax.scan(step, start, np.array([True, False]))[0].best
+
+
+def _pick(flag: Array, first: _Attempt, second: _Attempt) -> _Attempt:
+    return jax.tree.map(partial(jnp.where, flag), first, second)
 
 
 def _add_crease(

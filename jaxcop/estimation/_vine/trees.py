@@ -16,8 +16,9 @@ from jaxcop._copula.interface import AbstractCopula
 from jaxcop._copula.vine.links import up
 from jaxcop._copula.vine.structure import edge_count
 from jaxcop._util.arrays import side_by_side
+from jaxcop._util.batching import when
 from jaxcop.estimation._estimator import Estimator
-from jaxcop.estimation._vine.pairs import PairFit, fit_edge, unfitted
+from jaxcop.estimation._vine.pairs import PairFit, unfitted
 from jaxcop.estimation._vine.screening import TILE, Screen, discoveries, p_values, screen
 
 # More than any edge's strength, so that the variables to be drawn first join each other first.
@@ -72,9 +73,28 @@ class Growth(NamedTuple):
     empty_trees: Array
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def plant(estimator: Estimator | None, trees: int, u: Array, weights: Array, plan: Plan) -> Growth:
-    """The vine before its first tree, for points `(n, d)`."""
+class Tree(NamedTuple):
+    """The edges of the next tree, padded to `d − 1`.
+
+    Attributes:
+        sources: The two columns of each.
+        inputs: Their values, `(d − 1, 2, n)`.
+        rho: Spearman's ρ between them.
+        dependent: Whether the test finds them dependent.
+        wanted: Whether to fit a pair. The very first edge gets one in any case, so that there is a
+            valid pair to stand at the independent edges.
+    """
+
+    sources: Array
+    inputs: Array
+    rho: Array
+    dependent: Array
+    wanted: Array
+
+
+@partial(jax.jit, static_argnums=0)
+def plant(trees: int, u: Array, blank: PairFit, first: Array) -> Growth:
+    """The vine before its first tree, for points `(n, d)` and pairs shaped as `blank`."""
     dim = u.shape[1]
     size = -(-2 * (dim - 1) // TILE) * TILE
     index = jnp.arange(size, dtype=np.int32)
@@ -83,57 +103,54 @@ def plant(estimator: Estimator | None, trees: int, u: Array, weights: Array, pla
         index,
         index,
         jnp.where(index < dim, np.int32(0), dim),
-        jnp.pad(plan.first, (0, size - dim)),
+        jnp.pad(first, (0, size - dim)),
     )
-    fit = jax.eval_shape(partial(fit_edge, estimator), u[:, :2], weights, u[0, 0], u[0, 0])
-    one = Edges(fit, index[:2], index[:2], plan.first[0])
-    room = edge_count(dim, trees) + dim
+    room, one = edge_count(dim, trees) + dim, Edges(blank, index[:2], index[:2], first[0])
     edges = jax.tree.map(lambda x: jnp.zeros((room, *x.shape), x.dtype), one)
     return Growth(columns, edges, jnp.zeros((), np.int32))
 
 
-def grow(
-    estimator: Estimator | None, growth: Growth, tree: Array, weights: Array, plan: Plan
-) -> Growth:
-    """Add the tree with this number."""
-    (columns, edges, empty_trees), dim = growth, len(plan.first)
-    start, real = edge_count(dim, tree), jnp.arange(dim - 1, dtype=np.int32) < dim - 1 - tree
-    going = empty_trees < plan.patience
-    values, still = lax.stop_gradient((columns.values, weights))
-    found = screen(values, still, columns.node, columns.hub, dim, going)
+@jax.jit
+def next_tree(columns: Columns, empty_trees: Array, number: Array, weights: Array, plan: Plan) -> Tree:
+    """Choose the edges of the tree with this number, or look them up, and test them."""
+    dim, going = len(plan.first), empty_trees < plan.patience
+    values, weights = lax.stop_gradient((columns.values, weights))
+    found, real = screen(values, weights, columns.node, columns.hub, dim, going), _real(dim, number)
     if plan.sources is None:
-        sources, tested = _choose(found, columns.first, dim - tree), found.column >= 0
+        sources = _choose(found, columns.first, dim - number)
     else:
-        sources = lax.dynamic_slice_in_dim(plan.sources, start, dim - 1)
+        sources = lax.dynamic_slice_in_dim(plan.sources, edge_count(dim, number), dim - 1)
     a, b = columns.node[sources].T
-    if plan.sources is not None:
-        tested = jnp.zeros((dim, dim), bool).at[a, b].max(real)
-    dependent = real & going & discoveries(p_values(found, still.sum()), tested, plan.level)[a, b]
+    # Chosen edges are the best of many, so all the candidates count as tested.
+    tested = jnp.zeros((dim, dim), bool).at[a, b].max(real) | (plan.sources is None) & (found.column >= 0)
+    significant = discoveries(p_values(found, weights.sum()), tested, plan.level)
+    dependent = real & going & significant[a, b]
+    wanted = dependent.at[0].max(number == 0)
+    return Tree(sources, columns.values[sources], found.rho[a, b], dependent, wanted)
 
-    def edge(spare: AbstractCopula, parts: tuple[Array, ...]) -> Any:
-        source, dependent, needed, rho, strength = parts
-        inputs = columns.values[source]
 
-        def fitted() -> tuple[PairFit, Array]:
-            u = side_by_side(list(inputs))
-            fit = fit_edge(estimator, u, weights, rho, strength)
-            return fit, jnp.stack(up(fit.pair, *inputs, np.ones(2, bool), density=False)[:2])
+def add_tree(growth: Growth, number: Array, tree: Tree, fits: PairFit, outputs: Array) -> Growth:
+    """Record a tree. Where no pair was wanted, `fits` and `outputs` may hold anything."""
+    (columns, edges, empty_trees), dim = growth, len(tree.rho) + 1
+    spare = jax.tree.map(lambda x, y: jnp.where(number == 0, x[0], y[0]), fits, edges.fits).pair
+    stand_in = unfitted(spare, outputs.dtype)
 
-        fit, outputs = lax.cond(needed, fitted, lambda: (unfitted(spare, inputs.dtype), inputs))
-        kept = jax.tree.map(partial(jnp.where, dependent), fit, unfitted(fit.pair, inputs.dtype))
-        return fit.pair, (kept, jnp.where(dependent, outputs, inputs))
+    def settle(dependent: Array, fit: PairFit, outputs: Array, inputs: Array) -> Any:
+        return jax.tree.map(partial(jnp.where, dependent), (fit, outputs), (stand_in, inputs))
 
-    # The very first edge is always fitted, so that there is a valid pair to fill unused places.
-    needed = dependent.at[0].max(tree == 0)
-    spare = jax.tree.map(lambda x: x[0], edges.fits.pair)
-    parts = sources, dependent, needed, found.rho[a, b], found.strength[a, b]
-    fits, outputs = lax.scan(edge, spare, parts)[1]
-    new = Edges(fits, columns.variable[sources], sources, dependent)
+    fits, outputs = jax.vmap(settle)(tree.dependent, fits, outputs, tree.inputs)
+    new = Edges(fits, columns.variable[tree.sources], tree.sources, tree.dependent)
+    start = edge_count(dim, number)
     return Growth(
-        _next_columns(columns, new, outputs, real),
+        _next_columns(columns, new, outputs, _real(dim, number)),
         jax.tree.map(lambda x, y: lax.dynamic_update_slice_in_dim(x, y, start, 0), edges, new),
-        jnp.where(dependent.any(), 0, empty_trees + 1),
+        jnp.where(tree.dependent.any(), 0, empty_trees + 1),
     )
+
+
+def _real(dim: int, number: Array) -> Array:
+    """Which of a padded tree's edges exist."""
+    return jnp.arange(dim - 1, dtype=np.int32) < dim - 1 - number
 
 
 def _choose(found: Screen, first: Array, nodes: Array) -> Array:
