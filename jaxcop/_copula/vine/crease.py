@@ -36,7 +36,7 @@ class Creased(AbstractCopula):
 
     Attributes:
         smooth: The matrix copula.
-        direction: Its sign picks the diagonal. At zero there is no crease, and a vine computes none.
+        direction: Its sign picks the diagonal. At zero there is no crease.
         logits: `(K,)`, the log of each Gaussian's share over that of `smooth`.
         log_angles: `(K,)`. A correlation is an angle's cosine, which float32 would round to 1.
     """

@@ -66,7 +66,9 @@ class Table(NamedTuple):
         if normalised:
             B = B / jnp.sum(B * pair.bases[1].mass.astype(B.dtype)[None], axis=1, keepdims=True)
         height, width = (1 << (size - 1).bit_length() for size in B.shape)
-        return cls(pair.bases, once(jnp.pad(B, [(0, height + 2 - len(B)), (0, width - B.shape[1])])))
+        return cls(
+            pair.bases, once(jnp.pad(B, [(0, height + 2 - len(B)), (0, width - B.shape[1])]))
+        )
 
     def density(self, p: Array, q: Array) -> Array:
         """`pdf` at the positions p and q."""

@@ -39,9 +39,10 @@ def up(
     def tuned(pair: Copula, first: Array, second: Array, needed: Array) -> Any:
         table, (p, q) = hats.Table.of(pair), map(hats.position, pair.bases, (first, second))
         outputs = (_if(needed[k], partial(table.cdf, k, p, q), x) for k, x in enumerate((p, q)))
-        # Behind a branch, the look-ups stay in one kernel, apart from the logarithm's.
-        values = _if(jnp.all(p[:1] != -1), partial(table.density, p, q), p) if density else None
-        log = jnp.zeros_like(p) if values is None else hats.log(values)
+        log = jnp.zeros_like(p)
+        if density:
+            # The branch is always taken. It keeps XLA from making each look-up a kernel of its own.
+            log = hats.log(_if(jnp.all(p[:1] != -1), partial(table.density, p, q), p))
         return *map(off_the_edges, outputs), log
 
     return _quickest(tuned, plain, pair, first, second, needed)
@@ -96,8 +97,10 @@ class _Turned(AbstractCopula):
 def _quickest(tuned: Callable[..., Any], plain: Callable[..., Any], pair: Any, *args: Array) -> Any:
     """`tuned` where it serves, with the derivatives of `plain`."""
     kernel = jax.custom_jvp(tuned)
-    kernel.defjvp(lambda x, dx: (tuned(*x), sparse_jvp(plain, x, dx)), symbolic_zeros=True)
-    return bare(lambda pair, *args: (kernel if hats.serves(pair) else plain)(pair, *args), pair, *args)
+    kernel.defjvp(lambda x, dx: (kernel(*x), sparse_jvp(plain, x, dx)), symbolic_zeros=True)
+    return bare(
+        lambda pair, *args: (kernel if hats.serves(pair) else plain)(pair, *args), pair, *args
+    )
 
 
 def _if(needed: Array, compute: Callable[[], Array], otherwise: Array) -> Array:

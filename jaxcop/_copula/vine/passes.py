@@ -18,7 +18,15 @@ from jaxcop._copula import edges
 from jaxcop._copula.interface import AbstractCopula
 from jaxcop._copula.numerical import is_point, is_rounding
 from jaxcop._copula.vine import links
-from jaxcop._copula.vine.structure import Chain, Descent, Structure, chains, descent, descent_rows, places
+from jaxcop._copula.vine.structure import (
+    Chain,
+    Descent,
+    Structure,
+    chains,
+    descent,
+    descent_rows,
+    places,
+)
 from jaxcop._util.arrays import clamp, divide
 from jaxcop._util.batching import any_in_batch
 from jaxcop._util.blocks import map_blocks
@@ -127,7 +135,9 @@ def _rosenblatt(pairs: AbstractCopula, structure: Structure, u: Array) -> Array:
 
     def overwrite(w: Array, edge: Array, first: Array, second: Array, log: Array) -> Array:
         # A variable's last edge with an earlier one conditions it on all that matter.
-        return _with_row(w, structure.ends[edge, later[edge]], jnp.where(later[edge], second, first))
+        return _with_row(
+            w, structure.ends[edge, later[edge]], jnp.where(later[edge], second, first)
+        )
 
     needed = structure.needed | jax.nn.one_hot(later, 2, dtype=bool)
     return _ascend(pairs, structure, u, needed, False, overwrite, u.T).T

@@ -20,11 +20,16 @@ from jaxcop._copula.vine.copula import VineCopula
 from jaxcop._copula.vine.structure import Structure, draw_order, edge_count, places
 from jaxcop._data.sample import Sample
 from jaxcop._util.batching import one_at_a_time, when
+from jaxcop._util.blocks import pad_rows, rounded_rows
 from jaxcop._util.extras import import_extra
+from jaxcop._util.launching import cores, find_lapack, on_threads, one_blas_thread
 from jaxcop.estimation._estimator import Estimator, Fit
 from jaxcop.estimation._vine.latent import Latent, first_guess, redraw, wide
-from jaxcop.estimation._vine.trees import Edges, Growth, Plan, Tree, add_tree, next_tree, plant
 from jaxcop.estimation._vine.pairs import PairFit, fit_edge
+from jaxcop.estimation._vine.trees import Edges, Growth, Plan, Tree, add_tree, next_tree, plant
+
+# Below this many rows a default pair's cost is its solver's, so such samples share a program.
+_LEAST_ROWS = 2048
 
 
 class Task(NamedTuple):
@@ -61,39 +66,53 @@ def fit_concrete(task: Task, sample: Sample, plan: Plan, order: Any, progress: b
 def _grow_concrete(
     task: Task, u: Array, weights: Array, plan: Plan, report: Callable[[int], Any]
 ) -> Edges:
-    from jaxcop.montecarlo import _launch as launching  # TEMP
-    compiled, blank, threads = _edge_program(task.pairs, *_edge_shapes(weights), jax.enable_x64.value)
+    n, dim = u.shape
+    rows = rounded_rows(max(n, _LEAST_ROWS) if task.pairs is None else n)
+    program = _compile_edge(task.pairs, rows, u.dtype, jax.config.read("jax_enable_x64"))
+    padded = pad_rows(np.asarray(weights), rows, 0)
 
     def fit_all(tree: Tree, count: int) -> tuple[PairFit, Array]:
-        results, wanted = [blank] * len(tree.wanted), np.flatnonzero(tree.wanted)
-        report(count - len(wanted))
-        fits = launching.on_threads(lambda k: compiled(tree.inputs[k], weights, tree.rho[k]), wanted, threads)
-        for k, results[k] in zip(wanted, fits, strict=True):
-            report(1)
-        return jax.tree.map(lambda *x: np.stack(x), *results)
+        def launch(k: int) -> Any:
+            return program.run(pad_rows(tree.inputs[k].T, rows, 0.5).T, padded, tree.rho[k])
 
-    growth = plant(task.trees, u, blank[0], plan.first)
-    with launching.one_blas_thread():
+        results, wanted = [program.blank] * (dim - 1), np.flatnonzero(tree.wanted)
+        report(count - len(wanted))
+        for k, result in zip(wanted, on_threads(launch, wanted, program.threads), strict=True):
+            results[k] = result
+            report(1)
+        fits, outputs = jax.tree.map(lambda *x: np.stack(x), *results)
+        return fits, outputs[..., :n]
+
+    growth = plant(task.trees, u, program.blank[0], plan.first)
+    with one_blas_thread() if program.calls_lapack else nullcontext():
         for number in np.arange(task.trees, dtype=np.int32):
             tree = next_tree(growth.columns, growth.empty_trees, number, weights, plan)
-            fitted = fit_all(jax.device_get(tree), u.shape[1] - 1 - int(number))
+            fitted = fit_all(jax.device_get(tree), dim - 1 - int(number))
             growth = _add_tree(growth, number, tree, *fitted)
     return growth.edges
 
 
+class _Program(NamedTuple):
+    """`fit_edge` compiled, zeros in the shape of its result, and how it may be run."""
+
+    run: Compiled
+    blank: Any
+    threads: int
+    calls_lapack: bool
+
+
 @lru_cache(maxsize=32)
-def _edge_program(pairs: Estimator | None, *signature: Any) -> tuple[Compiled, Any, int]:
-    """`fit_edge` compiled, zeros in the shape of its result, and how many copies may run at once."""
-    from jaxcop.montecarlo import _launch as launching; from jaxcop.montecarlo._devices import cores; launching.cores = cores  # TEMP
-    lowered = fit_edge.lower(pairs, *signature[:3])
-    threads = 1 if launching.find_lapack(lowered).may_deadlock else launching.cores()
-    return lowered.compile(), _zeros(lowered.out_info), threads
+def _compile_edge(pairs: Estimator | None, rows: int, dtype: np.dtype, x64: bool) -> _Program:
+    """`x64` only tells the cached programs apart."""
+    lowered = fit_edge.lower(pairs, *_edge_shapes(rows, dtype))
+    lapack = find_lapack(lowered)
+    threads = 1 if lapack.may_deadlock else cores()
+    return _Program(lowered.compile(), _zeros(lowered.out_info), threads, lapack.called)
 
 
-def _edge_shapes(weights: Array) -> list[jax.ShapeDtypeStruct]:
+def _edge_shapes(rows: int, dtype: np.dtype) -> list[jax.ShapeDtypeStruct]:
     """Those of the arguments of `fit_edge`."""
-    shapes = (2, *weights.shape), weights.shape, ()
-    return [jax.ShapeDtypeStruct(shape, weights.dtype) for shape in shapes]
+    return [jax.ShapeDtypeStruct(shape, dtype) for shape in [(2, rows), (rows,), ()]]
 
 
 def _zeros(shapes: Any) -> Any:
@@ -115,10 +134,12 @@ def _fit_once(
     task: Task, sample: Sample, plan: Plan, order: Any, latent: Latent | None = None
 ) -> Fit:
     u, weights = (_midpoints(sample), sample.weights) if latent is None else latent.points(sample)
-    blank = _zeros(fit_edge.eval_shape(task.pairs, *_edge_shapes(weights)))
+    blank = _zeros(fit_edge.eval_shape(task.pairs, *_edge_shapes(len(u), u.dtype)))
 
     def one(edge: Tree) -> tuple[PairFit, Array]:
-        return when(edge.wanted, partial(fit_edge, task.pairs, edge.inputs, weights, edge.rho), blank)
+        return when(
+            edge.wanted, partial(fit_edge, task.pairs, edge.inputs, weights, edge.rho), blank
+        )
 
     def grow(growth: Growth, number: Array) -> tuple[Growth, None]:
         tree = next_tree(growth.columns, growth.empty_trees, number, weights, plan)

@@ -121,8 +121,9 @@ def _add_crease(
     """A fixed number of EM steps. Also the log-likelihood, and the weights left to `smooth`."""
     direction, nobs = jnp.where(rho < 0, -1, jnp.ones_like(rho)), weights.sum()
     x, y, background = direction * ndtri(u[:, 0]), ndtri(u[:, 1]), smooth._logpdf(u)
-    # Ranks are 1/n apart, so equal ranks are no evidence for a crease narrower than that.
-    floor = jnp.maximum(1 / nobs, _NARROWEST_ANGLE)
+    # Ranks are 1/n apart. Noise finer than that shows only in the share of them that it changes.
+    changed = jnp.sum(jnp.where(jnp.abs(y - x) * nobs > 0.5, weights, 0)) / nobs
+    floor = jnp.maximum((changed + 1 / nobs) / nobs, _NARROWEST_ANGLE)
     moments = jnp.stack([weights, weights * (y - x) ** 2], axis=1)
 
     def terms(log_shares: Array, angles: Array) -> Array:

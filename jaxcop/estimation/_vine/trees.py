@@ -12,12 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop._copula.interface import AbstractCopula
-from jaxcop._copula.vine.links import up
 from jaxcop._copula.vine.structure import edge_count
-from jaxcop._util.arrays import side_by_side
-from jaxcop._util.batching import when
-from jaxcop.estimation._estimator import Estimator
 from jaxcop.estimation._vine.pairs import PairFit, unfitted
 from jaxcop.estimation._vine.screening import TILE, Screen, discoveries, p_values, screen
 
@@ -111,7 +106,9 @@ def plant(trees: int, u: Array, blank: PairFit, first: Array) -> Growth:
 
 
 @jax.jit
-def next_tree(columns: Columns, empty_trees: Array, number: Array, weights: Array, plan: Plan) -> Tree:
+def next_tree(
+    columns: Columns, empty_trees: Array, number: Array, weights: Array, plan: Plan
+) -> Tree:
     """Choose the edges of the tree with this number, or look them up, and test them."""
     dim, going = len(plan.first), empty_trees < plan.patience
     values, weights = lax.stop_gradient((columns.values, weights))
@@ -122,7 +119,9 @@ def next_tree(columns: Columns, empty_trees: Array, number: Array, weights: Arra
         sources = lax.dynamic_slice_in_dim(plan.sources, edge_count(dim, number), dim - 1)
     a, b = columns.node[sources].T
     # Chosen edges are the best of many, so all the candidates count as tested.
-    tested = jnp.zeros((dim, dim), bool).at[a, b].max(real) | (plan.sources is None) & (found.column >= 0)
+    tested = jnp.zeros((dim, dim), bool).at[a, b].max(real) | (plan.sources is None) & (
+        found.column >= 0
+    )
     significant = discoveries(p_values(found, weights.sum()), tested, plan.level)
     dependent = real & going & significant[a, b]
     wanted = dependent.at[0].max(number == 0)

@@ -84,7 +84,8 @@ class Vine(Estimator):
             object.__setattr__(self, "structure", _Given.of(read_structure(self.structure)))
         if self.truncation is not None:
             whole(self.truncation, "truncation", 1)
-        object.__setattr__(self, "first", tuple(np.atleast_1d(self.first).tolist()))
+        first = self.first if np.iterable(self.first) else [self.first]
+        object.__setattr__(self, "first", tuple(np.asarray(list(first)).tolist()))
         if not (isinstance(self.level, numbers.Real) and 0 < self.level <= 1):  # type: ignore[operator]
             raise ValueError(f"level must be above 0 and at most 1, not {self.level!r}.")
 
