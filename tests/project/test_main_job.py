@@ -1,5 +1,6 @@
 import re
 import sys
+from types import SimpleNamespace
 
 import matplotlib
 import pytest
@@ -10,7 +11,8 @@ from experiments import exchange_rates
 def test_the_dollar_against_the_pound(tmp_path, monkeypatch, capsys):
     matplotlib.use("Agg")
     picture = tmp_path / "fit.png"
-    monkeypatch.setattr(sys, "argv", ["", "--replications", "8", "--picture", str(picture)])
+    options = ["--replications", "8", "--currencies", "0", "--picture", str(picture)]
+    monkeypatch.setattr(sys, "argv", ["", *options])
     exchange_rates.main()
     printed = capsys.readouterr().out
 
@@ -23,3 +25,13 @@ def test_the_dollar_against_the_pound(tmp_path, monkeypatch, capsys):
     assert min(numbers("density is at least")) >= 0
     assert numbers("draws") == pytest.approx(numbers("closed form"), abs=1e-3)
     assert picture.stat().st_size > 10_000
+
+
+@pytest.mark.slow
+def test_many_currencies_in_one_vine(monkeypatch, capsys):
+    monkeypatch.setattr(exchange_rates, "DRAWS", 50_000)
+    exchange_rates.many_currencies(SimpleNamespace(currencies=14, simulated=False))
+    rows = re.findall(r"^\w+ +([\d.]+) +([\d.]+)%$", capsys.readouterr().out, re.M)
+    (vine, vine_shortfall), (student, student_shortfall) = (map(float, row) for row in rows)
+    assert vine > student
+    assert vine_shortfall == pytest.approx(student_shortfall, rel=0.25)

@@ -175,6 +175,19 @@ def test_derivatives_in_the_pairs(method):
     assert_derivative(total, B, other - B)
 
 
+def test_a_batch_of_structures_has_a_gradient():
+    both = jax.tree.map(lambda *x: jnp.stack(x), matrix_vine(), matrix_vine(PATH))
+    gradient = jax.jit(jax.grad(lambda vines: vines.logpdf(U[:2]).sum()))(both)
+
+    def total(step):
+        pairs = jc.Copula(both.pairs.coefficients * (1 + step), BASES)
+        return both._replace(pairs=pairs).logpdf(U[:2]).sum()
+
+    slope = jnp.sum(gradient.pairs.coefficients * both.pairs.coefficients)
+    np.testing.assert_allclose(slope, (total(-1e-6) - total(1e-6)) / -2e-6, rtol=1e-6)
+    assert not gradient.code.any()
+
+
 def test_weight_decay_trains_the_pairs_and_leaves_the_structure():
     vine = VineCopula(TREES[:2], jc.reference.Frank(1.0)._replace(theta=jnp.ones(7)))
     z = np.random.default_rng(0).normal(size=(200, 6))
@@ -258,3 +271,14 @@ def test_files_and_pickles_keep_a_vine(tmp_path):
         for copy in (jc.load(tmp_path / "vine.jaxcop"), pickle.loads(pickle.dumps(model))):
             jax.tree.map(np.testing.assert_array_equal, copy, model)
     assert np.isnan(failed.logpdf(U[:, None])).all(axis=0).tolist() == [False, True]
+
+
+def test_the_picture_shows_each_edge_by_its_correlation():
+    pairs = [[jc.reference.Gaussian(0.3), jc.reference.Gaussian(-0.8)], [None]]
+    ax = jc.plot.trees(VineCopula([[(0, 1), (1, 2)], [(0, 2)]], pairs), names="xyz")
+    assert {"x", "y", "z", "x\ny", "y\nz"} < {text.get_text() for text in ax.texts}
+    assert [len(lines.get_segments()) for lines in ax.collections] == [0, 2, 1, 0]
+    expected = 6 / np.pi * np.arcsin([0.15, -0.4])
+    np.testing.assert_allclose(ax.collections[1].get_array(), expected, atol=1e-3)
+    with pytest.raises(ValueError, match="draws a VineCopula"):
+        jc.plot.trees(jc.families.fgm(0.5))
