@@ -215,7 +215,7 @@ def portable(values: Any) -> Any:
     """The same values, with times in a unit that every frame library takes."""
     if not isinstance(values, np.ndarray | np.generic) or values.dtype.kind not in "mM":
         return values
-    unit, count = np.datetime_data(values.dtype)
+    unit, count = np.datetime_data(values.dtype.str)
     if unit in "YMWD" and values.dtype.kind == "M":
         return values.astype("M8[D]")
     if unit in ("Y", "M") or (unit in ("ms", "us", "ns") and count == 1):

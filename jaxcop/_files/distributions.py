@@ -41,7 +41,7 @@ class Named(NamedTuple):
 
 def to_named(margin: Any) -> Any:
     """A frozen distribution of a listed family as `Named`. Any other margin is left as it is."""
-    family = getattr(margin, "dist", None)
+    family: Any = getattr(margin, "dist", None)
     if not is_family(family) or family.name not in NAMES:
         return margin
     from scipy import stats

@@ -83,7 +83,8 @@ class CopulaDistribution(Distribution):
             return self.copula, self.margins
         leaves, structure = jax.tree.flatten((self.copula, self.margins))
         pairs = zip(leaves, self.lacking, strict=True)
-        return structure.unflatten(jnp.expand_dims(x, range(new, new + n)) for x, n in pairs)
+        lined_up = [jnp.expand_dims(x, range(new, new + n)) for x, n in pairs]
+        return jax.tree.unflatten(structure, lined_up)
 
 
 @promote_batch_shape.register

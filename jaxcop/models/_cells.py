@@ -91,7 +91,8 @@ def sharpen(copula: Copula, sample: Sample, margins: Sequence[EmpiricalMargin]) 
     table = _apply(np.asarray(copula.coefficients, float), transfers)
     volumes = outer([basis.mass for basis in bases])
 
-    groups = [g for g in itertools.combinations(range(len(bases)), 2) if set(g) & set(stepped)]
+    pairs = itertools.combinations(range(len(bases)), 2)
+    groups: list[tuple[int, ...]] = [pair for pair in pairs if set(pair) & set(stepped)]
     discrete = tuple(k for k in stepped if isinstance(bases[k], Steps))
     if len(discrete) > 2 and math.prod(len(axes[k].means) for k in discrete) <= 8 * volumes.size:
         groups.append(discrete)
@@ -239,8 +240,8 @@ def _ratios(
     """The posterior means under the likeliest prior, and its log odds against ratios of 1."""
     if coarse is not None:
         pools = [np.eye(axis.stretches.max() + 1)[axis.stretches] for axis in coarse]
-        sums = (_apply(counts, [pool.T for pool in pools]) for counts in (seen, expected))
-        ratios, evidence = _ratios(*sums, None)
+        seen, expected = (_apply(counts, [pool.T for pool in pools]) for counts in (seen, expected))
+        ratios, evidence = _ratios(seen, expected, None)
         return _apply(ratios, pools), evidence
     # A cell in which next to nothing is seen or expected says nothing of the prior.
     telling = seen + expected > _SPIKE_MEAN

@@ -97,7 +97,8 @@ class EmpiricalMargin:
             raise _not_a_series(x)
         if is_concrete(x):
             source: Any = check_text(name, read_content(name, x))
-            table: Any = {name: np.ma.array(source.values, mask=source.missing)}
+            codes = np.ma.array(source.values, mask=source.missing)
+            table: Any = {name: x if source.ordered else codes}
         else:
             table = jnp.asarray(x)[:, None]
             source, name = table.dtype, 0

@@ -61,23 +61,20 @@ def read_table(x: Any, weights: Any, nan_policy: str, censored: Any) -> Table:
         check_text(*pair) for pair in zip(keys, map(read_content, keys, series), strict=True)
     ]
     counts = _frequencies(keys, contents, weights, nan_policy)
-    marks = _marks(keys, contents, censored)
+    marks = _marks(x, keys, contents, censored)
     contents = put_in_order(contents, counts)
 
     fixed = [_is_constant(content, counts) for content in contents]
     axes = tuple(k for k in range(len(keys)) if not fixed[k] or keys[k] in _marked(marks))
     if not axes:
         raise ValueError("Every column is constant, so there is no dependence to model.")
-    if len(axes) < len(keys):
-        # A gap in a constant column still omits its row.
-        gaps = np.any([content.missing for content in contents], axis=0) & (nan_policy == "omit")
-        censored = marks
-    else:
-        gaps = np.False_
+    # A gap in a constant column still omits its row.
+    omits = nan_policy == "omit" and len(axes) < len(keys)
+    gaps = np.any([content.missing for content in contents], axis=0) & omits
     table = {
         keys[k]: np.ma.array(contents[k].values, mask=contents[k].missing | gaps) for k in axes
     }
-    data = read(table, weights, nan_policy, least_columns=1, boxes=True, censored=censored)
+    data = read(table, weights, nan_policy, least_columns=1, boxes=True, censored=marks)
     varying = iter(observe(data, [contents[k] for k in axes]))
     columns = [next(varying) if k in axes else _constant(c, counts) for k, c in enumerate(contents)]
     return Table(keys, named_columns(x) is not None, Layout.of(x, series), data, axes, columns)
@@ -206,12 +203,14 @@ def _frequencies(
     return np.ones(len(contents[0].values)) if counts is None else counts.astype(float)
 
 
-def _marks(keys: Sequence[Any], contents: Sequence[Content], censored: Any) -> Censoring | None:
-    """`censored` as dicts of only those columns in which something is censored."""
+def _marks(
+    x: Any, keys: Sequence[Any], contents: Sequence[Content], censored: Any
+) -> Censoring | None:
+    """`censored` as dicts of plain numbers, for only the columns in which something is censored."""
     if censored is None:
         return None
     columns = [Column(key, c.values, c.missing) for key, c in zip(keys, contents, strict=True)]
-    ranges, faulty = read_ranges(columns, censored, None)
+    ranges, faulty = read_ranges(x, columns, censored, None)
     _, right, left, between, upper = ranges or (None,) * 5
 
     def some(flags: Any) -> dict[int, Any]:
@@ -230,7 +229,7 @@ def _marks(keys: Sequence[Any], contents: Sequence[Content], censored: Any) -> C
     return Censoring(*({keys[k]: x for k, x in part.items()} or None for part in parts))
 
 
-def _marked(marks: Censoring | None) -> set[Any]:
+def _marked(marks: Any) -> set[Any]:
     return {key for part in marks or () for key in part or ()}
 
 

@@ -34,7 +34,7 @@ def fill_gaps(joint: "Joint", columns: list[Any], key: Array | None) -> tuple[li
         margin = joint.margins[k]
         return gaps[k] | law.impossible(margin, columns[k]) if law.is_nominal(margin) else gaps[k]
 
-    given = [_condition(xp, unknown(k), *ends[k], dtype) for k in joint._axes]
+    given = [_condition(xp, unknown(k), ends[k], dtype) for k in joint._axes]
     if xp is jnp:
         return gaps, _values(joint, given, key)
 
@@ -50,12 +50,12 @@ def fill_gaps(joint: "Joint", columns: list[Any], key: Array | None) -> tuple[li
     return gaps, [values[places] for values in _values(joint, given, key, labels)]
 
 
-def _condition(xp: Any, gap: Any, lower: Level, upper: Level, dtype: np.dtype) -> sklar.Condition:
+def _condition(xp: Any, gap: Any, ends: tuple[Level, Level], dtype: np.dtype) -> sklar.Condition:
     def level(known: Level, unknown: Level) -> Level:
         pairs = zip(known, unknown, strict=True)
         return Level(*(xp.where(gap, end, xp.asarray(x, dtype)) for x, end in pairs))
 
-    start, end = level(lower, sklar.UNKNOWN.lower), level(upper, sklar.UNKNOWN.upper)
+    start, end = level(ends[0], sklar.UNKNOWN.lower), level(ends[1], sklar.UNKNOWN.upper)
     return sklar.Condition(Side.RANGE, start, end)
 
 

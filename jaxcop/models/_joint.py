@@ -182,7 +182,7 @@ class Joint:
         Raises:
             ValueError: For `as_frame` under `jit` or `vmap`, or with a shape of several axes.
         """
-        return self._rows(self.copula.sample(key, shape), None, {}, as_frame)
+        return self._rows((self.copula.sample(key, shape), None), {}, as_frame)
 
     def conditional_sample(
         self,
@@ -210,7 +210,7 @@ class Joint:
         """
         conditions, ok = self._conditions(given)
         levels = sklar.conditional_sample(self.copula, key, conditions, shape, self._unbounded)
-        return self._rows(*_unless(ok, levels), given, as_frame)
+        return self._rows(_unless(ok, levels), given, as_frame)
 
     def conditional_quantile(
         self, q: Any, given: Mapping[Any, Any], *, as_frame: bool = False
@@ -221,7 +221,7 @@ class Joint:
         """
         conditions, ok = self._conditions(given)
         levels = sklar.conditional_quantile(self.copula, q, conditions, self._unbounded)
-        return self._rows(*_unless(ok, levels), given, as_frame)
+        return self._rows(_unless(ok, levels), given, as_frame)
 
     def fill(self, x: Any, key: Array | None = None) -> Any:
         """A copy of a table with its gaps filled, each row given all that it holds.
@@ -279,6 +279,7 @@ class Joint:
         kept = [self._keys.index(name) for name in names]
         axes = [self._axes.index(k) for k in kept if k not in self._idle]
         idle = tuple(place for place, k in enumerate(kept) if k in self._idle)
+        copula: AbstractCopula
         if len(axes) < 2 <= len(set(kept)) == len(kept):
             copula, idle = independence(self.copula._dtype), idle[2 - len(axes) :]
         else:
@@ -385,7 +386,8 @@ class Joint:
 
         return list(map(column, range(self.dim), self._keys, self.margins))
 
-    def _rows(self, u: Any, complement: Any, given: Mapping[Any, Any], as_frame: bool) -> Any:
+    def _rows(self, levels: tuple[Any, Any], given: Mapping[Any, Any], as_frame: bool) -> Any:
+        u, complement = levels
         columns = self._values(u, complement, given)
         if as_frame:
             if not is_concrete(columns) or u.ndim > 2:
@@ -419,7 +421,8 @@ def _unless(verdicts: Sequence[Any], levels: Any) -> Any:
 
     def spoil(u: Array) -> Array:
         for ok in verdicts:
-            u = jnp.where(*jnp.broadcast_arrays(ok[..., None], u), jnp.nan)
+            kept, u = jnp.broadcast_arrays(ok[..., None], u)
+            u = jnp.where(kept, u, jnp.nan)
         return u
 
     return jax.tree.map(spoil, levels)

@@ -1,6 +1,7 @@
 """One way to call every margin: jaxcop's, NumPyro's, SciPy's or the user's."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -203,7 +204,7 @@ def _search_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     x, margin = _search(*primals), primals[0]
     if _counts(margin):
         return x, jnp.zeros_like(x)
-    change = sparse_jvp(lambda *args: _shortfall(*args, x), primals, tangents)
+    change = sparse_jvp(partial(_shortfall, x=x), primals, tangents)
     return x, change * divide(jnp.ones_like(x), jnp.exp(log_density(margin, x)).astype(x.dtype))
 
 

@@ -48,9 +48,10 @@ class Units:
         values, zone = content.values, None
         if content.labels is not None:
             return cls("int64", labels=content.labels, ordered=content.ordered), 1.0 * values
-        if content.zone and are_local_dates(values[used].view(content.time), content.zone):
-            zone = content.zone
-            values = wall_dates(values.view(content.time), zone).view(np.int64)
+        if content.time is not None and content.zone is not None:
+            times = values.view(content.time)
+            if are_local_dates(times[used], content.zone):
+                values, zone = wall_dates(times, content.zone).view(np.int64), content.zone
         name, seen = (content.time or values.dtype).name, values[used]
         low, high = seen.min().item(), seen.max().item()
         floats = values.dtype.kind == "f"
@@ -144,7 +145,10 @@ class Units:
             return np.fromiter([x], object).reshape(())
         if is_series(x):
             return np.fromiter(x.to_pylist() if library(x) == "pyarrow" else x, object, len(x))
-        return np.where(x.mask, None, x.data) if np.ma.is_masked(x) else np.asarray(x, object)
+        items = np.array(np.ma.getdata(x) if np.ma.is_masked(x) else x, object)
+        if np.ma.is_masked(x):
+            items[x.mask] = None
+        return items
 
     def _codes(self, items: np.ndarray) -> np.ndarray:
         places = {label: code for code, label in enumerate(self.labels or ())}
