@@ -20,13 +20,13 @@ from jax import Array, lax
 
 from jaxcop._copula import numerical
 from jaxcop._copula.conditions import Side, Sides
+from jaxcop._util.arrays import along
 from jaxcop._util.derivatives import with_value
-from jaxcop.reference._base import OneParameter
+from jaxcop.reference import _ranges
+from jaxcop.reference._base import ORDER, OneParameter
 from jaxcop.reference._parameters import Interval
+from jaxcop.reference._special import LOG_ZERO
 from jaxcop.reference._unit import Unit
-
-# Stands for the logarithm of zero, whose sums would have NaN as their derivative.
-LOG_ZERO = -1e30
 
 
 class Order(NamedTuple):
@@ -34,7 +34,7 @@ class Order(NamedTuple):
 
     Attributes:
         k: How many variables are given.
-        log_coefficients: Of the terms, `(d,)`. `None` if there is only one.
+        log_coefficients: Of the terms, padded with `LOG_ZERO`. `None` if there is only one.
     """
 
     k: Any
@@ -57,14 +57,29 @@ class Archimedean(OneParameter):
         """The variable that has this cost, and the state given that too."""
 
     @abstractmethod
-    def _log_coefficients(self) -> Array | None:
-        """Those of `Order` for k = 1, …, d, as `(d, d)`."""
+    def _log_coefficients(self, most: int) -> Array | None:
+        """Those of `Order` for k = 1, …, `most`, as a square."""
+
+    @abstractmethod
+    def _log_generator(self, u: Unit) -> Array:
+        """`log φ(u)`, for θ as beyond two variables."""
+
+    @abstractmethod
+    def _log_derivative(self, k: Array, log_t: Array, most: int) -> Array:
+        """`log |ψ⁽ᵏ⁾(t)|`, for integers k from 0 to `most` that broadcast with t."""
+
+    def _log_terms(self, k: Array, log_base: Array, most: int) -> Array:
+        """`log Σ aⱼ baseʲ`, for the coefficients of order k ≥ 1."""
+        table, j = self._log_coefficients(most), jnp.arange(1, most + 1, dtype=log_base.dtype)
+        assert table is not None
+        powers = along(j, 0, 1 + log_base.ndim) * log_base[None]
+        return jax.nn.logsumexp(table.T[:, jnp.maximum(k - 1, 0)] + powers, axis=0)
 
     def _orders(self, start: int, stop: int) -> Order:
         """The orders k in `range(start, stop)`, stacked."""
-        table = self._log_coefficients()
+        table = self._log_coefficients(stop)
         k = jnp.arange(start, stop, dtype=self.theta.dtype)
-        return Order(k, None if table is None else table[start - 1 : stop - 1])
+        return Order(k, None if table is None else table[start - 1 : -1, : max(stop - 1, 1)])
 
     def _conditional(self, u: Unit, v: Unit) -> Unit:
         return Unit.from_log(-self._forward(Order(1), self._state(u), v)[0])
@@ -143,22 +158,31 @@ class Archimedean(OneParameter):
         return jnp.where(point, states[2], after), (even.where(point, v).value, log_mean)
 
     def _conditions_exactly(self, sides: Sides, in_turn: bool) -> bool:
-        return self.dim == 2 or Side.RANGE not in sides
+        return self.dim == 2 or sides.count(Side.RANGE) <= _ranges.MOST_RANGES
 
     def _quantiles_given(
         self, sides: Sides, in_turn: bool, lower: Unit, upper: Unit, levels: Unit
     ) -> Unit:
-        given, free = (
-            np.flatnonzero([s is kind for s in sides]) for kind in (Side.POINT, Side.FREE)
-        )
-        if not len(free):
-            return lower
-        if not len(given):
+        points, ranges, free = ([k for k, s in enumerate(sides) if s is kind] for kind in ORDER)
+
+        def take(u: Unit, axes: list[int]) -> Unit:
+            return u.map(lambda x: x[:, np.array(axes, int)])
+
+        if len(free) == self.dim:
             return self._untransform(levels) if in_turn else levels
-        values = lower.map(lambda x: x[:, given])
-        found = self._given_values(values.inside, levels.map(lambda x: x[:, free]), in_turn)
-        back = np.argsort(np.concatenate([given, free]))
-        return Unit.join(jnp.hstack, [values, found]).map(lambda x: x[:, back])
+        found = take(lower, points)
+        if ranges:
+            # Taken alone, each free variable is one more side, the same for all.
+            sought, left = (ranges, free) if in_turn else (ranges + free, [])
+            box = (take(end, sought[: len(ranges) + 1]) for end in (lower, upper))
+            inner = _ranges.quantiles(self, found, *box, take(levels, sought), in_turn)
+            found = Unit.join(jnp.hstack, [found, inner])
+        else:
+            left = free
+        if left:
+            rest = self._given_values(found.inside, take(levels, left), in_turn)
+            found = Unit.join(jnp.hstack, [found, rest])
+        return take(found, np.argsort(points + ranges + free).tolist())
 
 
 class FromOne(Archimedean):

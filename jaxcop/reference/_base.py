@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from jaxcop._copula import edges, numerical
 from jaxcop._copula.batches import cast, map_batch
-from jaxcop._copula.conditions import Sides
+from jaxcop._copula.conditions import Side, Sides
 from jaxcop._copula.interface import AbstractCopula
 from jaxcop._util.arrays import is_concrete, side_by_side
 from jaxcop._util.checks import whole
@@ -30,6 +30,8 @@ _LOGITS = math.pi * np.sinh(_STEPS)
 _WEIGHTS = np.cosh(_STEPS) / np.cosh(_LOGITS / 2) ** 2
 # Sobol' points for the likelihood of a box, whose errors average out over a sample's rows.
 _DENSITY_POINTS = 2**9
+# The order in which the variables of a condition are taken.
+ORDER = Side.POINT, Side.RANGE, Side.FREE
 
 
 class Reference(AbstractCopula):

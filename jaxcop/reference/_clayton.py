@@ -5,12 +5,13 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.nn import softplus
 
 from jaxcop._util.pytree import frozen, static
 from jaxcop._util.random import open_uniform
-from jaxcop.reference._archimedean import Archimedean, Order, signed_taus
+from jaxcop.reference._archimedean import Archimedean, Order, positive, signed_taus
 from jaxcop.reference._parameters import Interval
-from jaxcop.reference._special import exprel, logrel
+from jaxcop.reference._special import exprel, log_exprel, logrel
 from jaxcop.reference._unit import Unit
 
 
@@ -86,8 +87,20 @@ class Clayton(Archimedean):
             value += jnp.log1p(k * self.theta) + self.theta * (log_cdf - x) - x
         return jnp.where(support, value, -jnp.inf)
 
-    def _log_coefficients(self) -> None:
+    def _log_coefficients(self, most: int) -> None:
         return None
+
+    def _log_generator(self, u: Unit) -> Array:
+        # φ(u) = (u^−θ − 1)/θ.
+        return jnp.log(-u.log) + log_exprel(-self.theta * u.log)
+
+    def _log_derivative(self, k: Array, log_t: Array, most: int) -> Array:
+        theta = self.theta
+        weak = log_t + jnp.log(positive(theta)) < 0
+        t, large = jnp.exp(jnp.where(weak, log_t, 0)), jnp.where(weak, 1, theta)
+        state = jnp.where(weak, t * logrel(theta * t), softplus(log_t + jnp.log(large)) / large)
+        factors = jnp.cumsum(jnp.log1p(jnp.arange(most, dtype=theta.dtype) * theta))
+        return factors[jnp.maximum(k - 1, 0)] - (1 + k.astype(theta.dtype) * theta) * state
 
     def _state(self, u: Unit) -> Array:
         return -u.log

@@ -23,7 +23,7 @@ from jaxcop._util.pytree import frozen, static
 from jaxcop._util.random import open_uniform
 from jaxcop._util.records import check, on_device
 from jaxcop.reference import _genz
-from jaxcop.reference._base import Reference
+from jaxcop.reference._base import ORDER, Reference
 from jaxcop.reference._laws import Law, Normal, ndtr, pick, standardise, unstandardise
 from jaxcop.reference._orthants import normal_orthant, pair_cdf, student_orthant
 from jaxcop.reference._parameters import (
@@ -33,10 +33,12 @@ from jaxcop.reference._parameters import (
     is_correlation,
     is_square,
 )
-from jaxcop.reference._student import StudentTable, log1p_square, log_mills
+from jaxcop.reference._student import StudentTable, log1p_square
 from jaxcop.reference._unit import Unit, flip_box
 
 _DFS = Interval(1, math.inf, "[)")
+# Beside a square of e⁴⁰, the 1 in `log(1 + square)` is below rounding, and float32 still has room.
+_FAR_TAIL = 40.0
 
 
 class Elliptical(Reference):
@@ -158,9 +160,7 @@ class Elliptical(Reference):
     def _quantiles_given(
         self, sides: Sides, in_turn: bool, lower: Unit, upper: Unit, levels: Unit
     ) -> Unit:
-        order = np.argsort(
-            [(Side.POINT, Side.RANGE, Side.FREE).index(s) for s in sides], stable=True
-        )
+        order = np.argsort([ORDER.index(s) for s in sides], stable=True)
         laws, known = self._laws(), sides.count(Side.POINT)
         factor = jnp.linalg.cholesky(self._correlations[np.ix_(order, order)])
         lower, upper, levels = (u.map(lambda x: x.T[order]) for u in (lower, upper, levels))
@@ -398,14 +398,14 @@ class Student(Elliptical):
 
     def _log_density(self, u: Unit) -> Array:
         df, x = self.df, self._law().quantile(u.map(jnp.transpose))
+        margins = log1p_square(x)
         # The far tails would overflow when squared.
-        scale = lax.stop_gradient(jnp.maximum(jnp.max(jnp.abs(x), axis=0), 1))
-        square, log_det = self._squared_norm(x / scale[None])
-        joint = 2 * jnp.log(scale) + jnp.log1p(scale**-2 - 1 + square)
-        margins = jnp.sum(log1p_square(jnp.abs(x)), axis=0)
+        log_scale = lax.stop_gradient(jnp.maximum(jnp.max(margins, axis=0) - _FAR_TAIL, 0))
+        square, log_det = self._squared_norm(x * jnp.exp(-log_scale / 2)[None])
+        joint, margins = log_scale + jnp.log1p(square), jnp.sum(margins, axis=0)
         # log Γ((ν + k + 1)/2)/Γ((ν + k)/2), up to a constant: `gammaln` would cancel for large ν.
         k = jnp.arange(self.dim, dtype=df.dtype)
-        ratios = jnp.log1p(k / df) / 2 - log_mills(jnp.zeros_like(k), df + k)
+        ratios = jnp.log1p(k / df) / 2 - self._laws().log_half
         constant = jnp.sum(ratios - ratios[0]) - log_det
         return constant + ((df + 1) * margins - (df + self.dim) * joint) / 2
 

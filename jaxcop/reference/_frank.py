@@ -123,6 +123,14 @@ class Frank(Odds):
         slope = jnp.where(self.theta < 0, -v.rest, v.value)
         return jnp.log(v.rest * ratio) - jnp.log(v.value) - size * slope
 
+    def _log_derivative(self, k: Array, log_t: Array, most: int) -> Array:
+        theta = positive(self.theta)
+        # log(o/θ), which has a limit at independence.
+        scaled = log_exprel(-theta) - jnp.logaddexp(log_t + log_exprel(jnp.exp(log_t)), -theta)
+        terms = self._log_terms(k, scaled + jnp.log(theta), most) - jnp.log(theta)
+        value = self._from_score(log_t + log_exprel(jnp.exp(log_t)))
+        return jnp.where(k > 0, terms, value.inside.log)
+
     def _from_score(self, score: Array) -> Unit:
         def solve(theta: Array, log_a: Array, log_rest: Array) -> Array:
             return _frank_value(theta, log_a, jnp.logaddexp(log_a - theta, log_rest))

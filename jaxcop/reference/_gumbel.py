@@ -68,8 +68,16 @@ class Gumbel(FromOne):
             value += x + (theta - 1) * (jnp.log(x) - log_norm)
         return value + jnp.log(horner(a, norm) if self.dim > 2 else a[0] + a[1] * norm)
 
-    def _log_coefficients(self) -> Array:
-        return triangle(self.dim, self.theta, lambda k, j: (k * self.theta - j, jnp.ones_like(j)))
+    def _log_coefficients(self, most: int) -> Array:
+        return triangle(most, self.theta, lambda k, j: (k * self.theta - j, jnp.ones_like(j)))
+
+    def _log_generator(self, u: Unit) -> Array:
+        return self.theta * self._state(u)
+
+    def _log_derivative(self, k: Array, log_t: Array, most: int) -> Array:
+        state = log_t / self.theta
+        powers = k.astype(state.dtype) * (log_t + jnp.log(self.theta))
+        return jnp.where(k > 0, self._log_terms(k, state, most) - powers, 0) - jnp.exp(state)
 
     def _state(self, u: Unit) -> Array:
         return jnp.log(-u.log)

@@ -81,6 +81,12 @@ class Joe(FromOne, Odds):
     def _score(self, v: Unit) -> Array:
         return -self._state(v)
 
+    def _log_derivative(self, k: Array, log_t: Array, most: int) -> Array:
+        state = -log_t - log_exprel(jnp.exp(log_t))
+        log_rest = -self._alpha * softplus(state)
+        terms = self._log_terms(k, state, most) - jnp.log(self.theta)
+        return jnp.where(k > 0, terms + log_rest, Unit.from_log(log_rest).inside.log_rest)
+
     def _from_score(self, score: Array) -> Unit:
         return Unit.from_log(log_sigmoid(score) / self.theta).flipped
 

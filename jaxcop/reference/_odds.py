@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.nn import softplus
 
 from jaxcop.reference._archimedean import Archimedean, Order, mixed_cost, triangle
-from jaxcop.reference._special import log_expm1, solve_below
+from jaxcop.reference._special import log_expm1, logrel, solve_below
 from jaxcop.reference._unit import Unit
 
 
@@ -28,8 +28,15 @@ class Odds(Archimedean):
     @abstractmethod
     def _from_score(self, score: Array) -> Unit: ...
 
-    def _log_coefficients(self) -> Array:
-        return triangle(self.dim, self.theta, lambda k, j: (j, j - 1 - self._alpha))
+    def _log_coefficients(self, most: int) -> Array:
+        return triangle(most, self.theta, lambda k, j: (j, j - 1 - self._alpha))
+
+    def _log_generator(self, u: Unit) -> Array:
+        score = self._score(u)
+        small, large = jnp.where(score < 0, score, 0), jnp.where(score < 0, 0, score)
+        return jnp.where(
+            score < 0, small + jnp.log(logrel(jnp.exp(small))), jnp.log(softplus(large))
+        )
 
     def _cost(self, order: Order, state: Array, step: Array, score: Array) -> Array:
         powers = mixed_cost(order, state, lambda j: j - self._alpha, step)

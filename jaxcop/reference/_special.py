@@ -10,6 +10,11 @@ from jax import Array, lax
 
 from jaxcop._util.roots import invert
 
+# Stands for the logarithm of zero, whose sums would have NaN as their derivative.
+LOG_ZERO = -1e30
+
+Function = Callable[[Array], Array]
+
 
 def horner(coefficients: Any, x: Array) -> Array:
     """`Σ coefficients[k] xᵏ`."""
@@ -19,23 +24,28 @@ def horner(coefficients: Any, x: Array) -> Array:
     return total + jnp.zeros_like(x)
 
 
-def _over_x(fn: Callable[[Array], Array], series: Sequence[float], x: Array) -> Array:
-    # The quotient is accurate near zero, but its derivative is not.
-    near = jnp.abs(x) < 0.02
-    small, large = jnp.where(near, x, 0), jnp.where(near, 1, x)
-    return jnp.where(near, horner(series, small), fn(large) / large)
+def _over_x(fn: Function, slope: Function, series: Sequence[float]) -> Function:
+    """`fn(x)/x`, for an `fn` that vanishes at 0, given its slope and the quotient's series."""
+
+    def patched(coefficients: Sequence[float], numerator: Function, x: Array) -> Array:
+        # The quotient is accurate near zero, but its derivative is not.
+        near = jnp.abs(x) < 0.02
+        small, large = jnp.where(near, x, 0), jnp.where(near, 1, x)
+        return jnp.where(near, horner(coefficients, small), numerator(large) / large)
+
+    def derivative(change: Array, value: Array, x: Array) -> Array:
+        terms = [k * coefficient for k, coefficient in enumerate(series)][1:]
+        return change * patched(terms, lambda x: slope(x) - value, x)
+
+    # A rule of its own shares only the value with the derivative, which compiles to fewer kernels.
+    quotient = jax.custom_jvp(lambda x: patched(series, fn, x))
+    quotient.defjvp(lambda x, dx: (value := quotient(*x), derivative(*dx, value, *x)))
+    return jax.jit(quotient)
 
 
-@jax.jit
-def exprel(x: Array) -> Array:
-    """`(eˣ − 1)/x`, which is 1 at 0."""
-    return _over_x(jnp.expm1, [1 / math.factorial(k + 1) for k in range(7)], x)
-
-
-@jax.jit
-def logrel(x: Array) -> Array:
-    """`log(1 + x)/x`, which is 1 at 0."""
-    return _over_x(jnp.log1p, [(-1) ** k / (k + 1) for k in range(9)], x)
+# (eˣ − 1)/x and log(1 + x)/x, which are 1 at 0.
+exprel = _over_x(jnp.expm1, jnp.exp, [1 / math.factorial(k + 1) for k in range(7)])
+logrel = _over_x(jnp.log1p, lambda x: 1 / (1 + x), [(-1) ** k / (k + 1) for k in range(9)])
 
 
 def log_exprel(x: Array) -> Array:
@@ -48,7 +58,7 @@ def log_expm1(x: Array) -> Array:
     return x + jnp.log(-jnp.expm1(-x))
 
 
-def solve_below(fn: Callable[[Array], Array], y: Array, most: Array) -> Array:
+def solve_below(fn: Function, y: Array, most: Array) -> Array:
     """Solve `fn(x) = y` for an increasing `fn`, by Newton's steps down from a bound on x."""
     # The bound can be the solution itself, which rounding must not leave outside the bracket.
     return 2 * most * invert(lambda share: fn(2 * most * share), y, jnp.full_like(y, 0.5))
@@ -59,7 +69,7 @@ def sign(x: Array) -> Array:
     return jnp.where(x < 0, -1, jnp.ones_like(x))
 
 
-def integrate(fn: Callable[[Array], Array], nodes: Array, weights: Array) -> Array:
+def integrate(fn: Function, nodes: Array, weights: Array) -> Array:
     """`Σ weights[k] fn(nodes[k])`, a node at a time, so that memory does not grow with the rule."""
 
     def add(total: Array, row: tuple[Array, Array]) -> tuple[Array, None]:

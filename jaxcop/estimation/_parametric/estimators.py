@@ -24,8 +24,8 @@ from jaxcop.estimation._parametric.charts import (
     count_parameters,
     is_elliptical,
 )
-from jaxcop.estimation._parametric.likelihood import Likelihood, arrange
-from jaxcop.estimation._parametric.rows import score_correlations
+from jaxcop.estimation._parametric.likelihood import Likelihood, may_be_tied
+from jaxcop.estimation._parametric.rows import rough_correlations
 from jaxcop.estimation._parametric.search import Problem, solve
 from jaxcop.reference import Clayton, Frank, Gaussian, Gumbel, Joe, Student
 from jaxcop.reference._base import Reference
@@ -70,7 +70,7 @@ class OneFamily(Estimator):
 
     def estimate(self, sample: Sample) -> Fit:
         """The member with the highest likelihood."""
-        return _fit_one(self.family, sample)
+        return _fit_one(self.family, may_be_tied(sample), sample)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -146,7 +146,7 @@ class Parametric(Estimator):
     def estimate(self, sample: Sample) -> Fit:
         """Fit every family, and keep the best."""
         # Each family is compiled apart, and so only once whatever list it is in.
-        arranged, reflect = _arrange(sample), bool(self.reflections)
+        arranged, reflect = _arrange(sample, may_be_tied(sample)), bool(self.reflections)
         members = [
             _search(f, _candidates(f, sample.dim, reflect))(*arranged) for f in self.families
         ]
@@ -198,11 +198,9 @@ def _candidates(family: Family, dim: int, reflect: bool) -> Flips:
     return (False, False), (True, True), (True, False), (False, True)
 
 
-def _prepare(sample: Sample) -> tuple[Likelihood, Array, Array]:
-    return arrange(sample), score_correlations(sample), sample.nobs
-
-
-_arrange = jax.jit(_prepare)
+@partial(jax.jit, static_argnums=1)
+def _arrange(sample: Sample, tied: bool) -> tuple[Likelihood, Array, Array]:
+    return Likelihood.of(sample, tied), rough_correlations(sample), sample.nobs
 
 
 def _best_member(
@@ -238,10 +236,10 @@ def _search(family: Family, candidates: Flips) -> "jax.stages.Wrapped":
     return jax.jit(one_at_a_time(partial(_best_member, family, candidates)))
 
 
-@partial(jax.jit, static_argnums=0)
-def _fit_one(family: Family, sample: Sample) -> Fit:
+@partial(jax.jit, static_argnums=(0, 1))
+def _fit_one(family: Family, tied: bool, sample: Sample) -> Fit:
     def search(sample: Sample) -> _Member:
-        return _best_member(family, _candidates(family, sample.dim, False), *_prepare(sample))
+        return _best_member(family, _candidates(family, sample.dim, False), *_arrange(sample, tied))
 
     member = one_at_a_time(search)(sample)
     return Fit(member.copula, member.converged, sample.nobs, _diagnostics(member, sample.nobs))

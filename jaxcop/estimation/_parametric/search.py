@@ -33,30 +33,33 @@ class Problem(NamedTuple):
 
     def loss(self, z: Array) -> Array:
         """For any derivative: the loop has a fixed length, and skips the terms that are empty."""
+        if (boxes := self.likelihood.boxes) is None:
+            return self._at_points(z)
 
         def add(total: Array, index: Array) -> tuple[Array, None]:
             term = partial(self._term, index=index)
-            return total + lax.cond(
-                index < self.likelihood.terms, term, lambda z: 0 * z[0], z
-            ), None
+            return total + lax.cond(index < boxes.terms, term, lambda z: 0 * z[0], z), None
 
-        indices = np.arange(self.likelihood.most_terms, dtype=np.int32)
+        indices = np.arange(boxes.most_terms, dtype=np.int32)
         return lax.scan(jax.checkpoint(add, prevent_cse=False), self._at_points(z), indices)[0]
 
     def loss_and_gradient(self, z: Array) -> tuple[Array, Array]:
         """For the search: the loop is only as long as the data need, even under `vmap`."""
         derive = jax.value_and_grad if isinstance(self.chart, Matrices) else _value_and_slopes
+        if (boxes := self.likelihood.boxes) is None:
+            return derive(self._at_points)(z)
 
         def add(index: Array, total: tuple[Array, Array]) -> tuple[Array, Array]:
             return jax.tree.map(jnp.add, total, derive(partial(self._term, index=index))(z))
 
-        return lax.fori_loop(np.int32(0), self.likelihood.terms, add, derive(self._at_points)(z))
+        return lax.fori_loop(np.int32(0), boxes.terms, add, derive(self._at_points)(z))
 
     def _at_points(self, z: Array) -> Array:
         return -self.likelihood.at_points(self.chart.copula(z), self.flips) / self.nobs
 
     def _term(self, z: Array, index: Array) -> Array:
-        return -self.likelihood.term(self.chart.copula(z), self.flips, index) / self.nobs
+        assert self.likelihood.boxes is not None
+        return -self.likelihood.boxes.term(self.chart.copula(z), self.flips, index) / self.nobs
 
 
 class Solution(NamedTuple):
@@ -104,7 +107,8 @@ class _State(NamedTuple):
 def _bounded(problem: Problem, chart: Scalars) -> Solution:
     """BFGS for one or two coordinates between bounds, with one evaluation a step."""
     (low, high), z = chart.bounds, chart.start
-    tolerance, identity = eps(z) ** 0.55, jnp.eye(len(z), dtype=z.dtype)
+    # The last step is taken unseen, and leaves an error of about its size to the power 1.6.
+    tolerance, identity = eps(z) ** 0.36 / 8, jnp.eye(len(z), dtype=z.dtype)
 
     def step(state: _State) -> _State:
         trial = jnp.clip(state.z + state.reach * state.direction, low, high)
@@ -133,7 +137,10 @@ def _bounded(problem: Problem, chart: Scalars) -> Solution:
     )
     last = lax.while_loop(unfinished, step, first)
     converged = jnp.isfinite(last.loss) & (jnp.abs(last.direction).max() < math.sqrt(tolerance))
-    return Solution(last.z, last.loss, last.steps, converged)
+    end = jnp.clip(last.z + jnp.where(last.reach == 1, last.direction, 0), low, high)
+    return Solution(
+        end, last.loss + jnp.sum(last.gradient * (end - last.z)) / 2, last.steps, converged
+    )
 
 
 def _update(hessian: Array, s: Array, y: Array) -> Array:
