@@ -115,11 +115,13 @@ class Clayton(Archimedean):
         weak = theta * (state + step) < 1
         small, large = jnp.where(weak, theta, 0), jnp.where(weak, 1, theta)
         y = jnp.exp(small * state) * step * exprel(small * step)
-        state += step
-        strong = state + jnp.log(jnp.exp(-large * state) - jnp.expm1(-large * step)) / large
-        return Unit.from_log(
-            -jnp.where(weak, y * logrel(jnp.maximum(small * y, -1)), strong)
-        ), state
+        mild, state = y * logrel(jnp.maximum(small * y, -1)), state + step
+        gain = -jnp.expm1(-large * step)
+        # The first form is the quicker, and the second keeps its digits when v is near 1.
+        rough = state + jnp.log(jnp.exp(-large * state) + gain) / large
+        fine = softplus(large * state + jnp.log(gain)) / large
+        value, rest = (Unit.from_log(-jnp.where(weak, mild, x)) for x in (rough, fine))
+        return Unit(value.value, rest.rest), state
 
     def _draw(self, key: Array, n: int) -> Array:
         # Every conditional has a closed inverse, which spares the gamma frailty's rejection loop.
