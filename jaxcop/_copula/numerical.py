@@ -88,7 +88,7 @@ def propose(
 
 def mass(copula: "AbstractCopula", lower: Array, upper: Array) -> Array:
     """The probability of boxes, by quasi-Monte Carlo."""
-    log_mean = log_mean_weight(copula, _MASS_POINTS, lower, upper)
+    log_mean = _log_mean_weight(copula, _MASS_POINTS, lower, upper)
     return jnp.exp(log_mean + edges.safe_log(upper - lower).sum(axis=1))
 
 
@@ -98,12 +98,12 @@ def log_mean_density(copula: "AbstractCopula", lower: Array, upper: Array) -> Ar
     at_centre = edges.logpdf(copula, (lower + upper) / 2)
 
     def averaged() -> Array:
-        return jnp.where(point, at_centre, log_mean_weight(copula, _DENSITY_POINTS, lower, upper))
+        return jnp.where(point, at_centre, _log_mean_weight(copula, _DENSITY_POINTS, lower, upper))
 
     return lax.cond(point.all(), lambda: at_centre, averaged)
 
 
-def log_mean_weight(copula: "AbstractCopula", count: int, lower: Array, upper: Array) -> Array:
+def _log_mean_weight(copula: "AbstractCopula", count: int, lower: Array, upper: Array) -> Array:
     """The log of the mean of `_propose`'s weights over `count` even points, for each box."""
     levels = even_points(count, copula.dim, lower.dtype)
 

@@ -25,8 +25,12 @@ from jaxcop._util.derivatives import with_value
 from jaxcop.reference import _ranges
 from jaxcop.reference._base import ORDER, OneParameter
 from jaxcop.reference._parameters import Interval
-from jaxcop.reference._special import LOG_ZERO
+from jaxcop.reference._special import LOG_ZERO, least
 from jaxcop.reference._unit import Unit
+
+# Up to this many variables a family's formulas are written out, column by column. Beyond it they
+# would compile slowly, and their polynomials would overflow float32.
+_MOST_UNROLLED = 12
 
 
 class Order(NamedTuple):
@@ -43,6 +47,12 @@ class Order(NamedTuple):
 
 class Archimedean(OneParameter):
     """A family with a generator ψ, and its inverse φ."""
+
+    @abstractmethod
+    def _unrolled_log_density(self, u: Unit) -> Array: ...
+
+    @abstractmethod
+    def _unrolled_distribution(self, u: Unit) -> Array: ...
 
     @abstractmethod
     def _state(self, u: Unit) -> Array:
@@ -69,8 +79,8 @@ class Archimedean(OneParameter):
         """`log |ψ⁽ᵏ⁾(t)|`, for integers k from 0 to `most` that broadcast with t."""
 
     def _log_terms(self, k: Array, log_base: Array, most: int) -> Array:
-        """`log Σ aⱼ baseʲ`, for the coefficients of order k ≥ 1."""
-        table, j = self._log_coefficients(most), jnp.arange(1, most + 1, dtype=log_base.dtype)
+        """`log Σ aⱼ baseʲ⁻¹`, for the coefficients of order k ≥ 1."""
+        table, j = self._log_coefficients(most), jnp.arange(most, dtype=log_base.dtype)
         assert table is not None
         powers = along(j, 0, 1 + log_base.ndim) * log_base[None]
         return jax.nn.logsumexp(table.T[:, jnp.maximum(k - 1, 0)] + powers, axis=0)
@@ -80,6 +90,25 @@ class Archimedean(OneParameter):
         table = self._log_coefficients(stop)
         k = jnp.arange(start, stop, dtype=self.theta.dtype)
         return Order(k, None if table is None else table[start - 1 : -1, : max(stop - 1, 1)])
+
+    def _log_slope(self, u: Unit) -> tuple[Array, Array]:
+        """`log φ(u)` and `log |φ′(u)|`."""
+        one = jnp.ones_like(u.value)
+        log_phi, slope = jax.jvp(self._log_generator, (Unit(u.value, u.rest),), (Unit(one, -one),))
+        return log_phi, log_phi + jnp.log(-slope)
+
+    def _log_density(self, u: Unit) -> Array:
+        if self.dim <= _MOST_UNROLLED:
+            return self._unrolled_log_density(u)
+        logs, log_slopes = self._log_slope(u)
+        order, log_total = jnp.full(1, self.dim, np.int32), jax.nn.logsumexp(logs, axis=1)
+        return self._log_derivative(order, log_total, self.dim) + log_slopes.sum(axis=1)
+
+    def _distribution(self, u: Unit) -> Array:
+        if self.dim <= _MOST_UNROLLED:
+            return self._unrolled_distribution(u)
+        log_total = jax.nn.logsumexp(self._log_generator(u), axis=1)
+        return jnp.exp(self._log_derivative(jnp.zeros(1, np.int32), log_total, 1))
 
     def _conditional(self, u: Unit, v: Unit) -> Unit:
         return Unit.from_log(-self._forward(Order(1), self._state(u), v)[0])
@@ -140,19 +169,18 @@ class Archimedean(OneParameter):
         order, low, high, level = side
         even = low.towards(high, level)
         ends = Unit.join(jnp.stack, [low, high, even])
-        edge = (ends.value <= 0) | (ends.rest <= 0)
-        inner = ends.where(~edge, even.map(lambda x: x[None])).inside
+        inner = ends.where(~ends.on_edge, even.map(lambda x: x[None])).inside
         forward = jax.vmap(lambda v: self._forward(order, state, v))
         one = jnp.ones_like(inner.value)
         (costs, states), (slopes, _) = jax.jvp(forward, (inner,), (Unit(one, -one),))
-        a, b, _ = ends.where(edge, Unit.from_log(-costs)).map(jnp.transpose).columns()
-        mass, least = b.minus(a), float(jnp.finfo(state.dtype).tiny) ** 0.75
+        a, b, _ = ends.where(ends.on_edge, Unit.from_log(-costs)).rows()
+        mass, floor = b.minus(a), least(state)
         # Where the probability underflows, an even draw and the density there stand for the side.
-        point = numerical.is_point(low.value, high.value) | ~(mass > least)
+        point = numerical.is_point(low.value, high.value) | ~(mass > floor)
         cost = -level.where(point, a.towards(b, level)).inside.log
         v, after = self._backward(order, state, cost)
         mean = jnp.where(
-            point, jnp.maximum(-slopes[2], least), mass / jnp.where(point, 1, high.minus(low))
+            point, jnp.maximum(-slopes[2], floor), mass / jnp.where(point, 1, high.minus(low))
         )
         log_mean = jnp.log(mean) - jnp.where(point, costs[2], 0)
         return jnp.where(point, states[2], after), (even.where(point, v).value, log_mean)
@@ -207,7 +235,7 @@ def signed_taus(dim: int) -> Interval:
 
 def positive(x: Array) -> Array:
     """`x ≥ 0` kept off zero, so that a product taken through its logarithm has a derivative."""
-    return with_value(x, jnp.maximum(x, float(jnp.finfo(x.dtype).tiny) ** 0.75))
+    return with_value(x, jnp.maximum(x, least(x)))
 
 
 def triangle(
@@ -229,7 +257,9 @@ def mixed_cost(order: Order, log_base: Array, rate: Callable[[Any], Array], step
     if order.log_coefficients is None:
         return rate(1) * step
     j = jnp.arange(1, len(order.log_coefficients) + 1, dtype=step.dtype)[:, None]
-    log_shares = jax.nn.log_softmax(order.log_coefficients[:, None] + j * log_base[None], axis=0)
+    log_shares = jax.nn.log_softmax(
+        order.log_coefficients[:, None] + (j - 1) * log_base[None], axis=0
+    )
     exponents = -rate(jnp.minimum(j, order.k)) * step[None]
     change = jnp.sum(jnp.exp(log_shares) * jnp.expm1(exponents), axis=0)
     small = change > -0.5

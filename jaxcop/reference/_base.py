@@ -112,9 +112,21 @@ class Reference(AbstractCopula):
         whole, inner, left, right = jnp.split(value, 4)
         return (whole - left) - (right - inner)
 
+    def _log_weights(self, lower: Array, upper: Array, levels: Array) -> Array:
+        """Those of `_propose`, `(n, m)`, for boxes `(n, d)` that have m `levels` each."""
+        box = (jnp.repeat(x, levels.shape[1], axis=0) for x in (lower, upper))
+        return self._propose(*box, levels.reshape(-1, self.dim))[1].reshape(levels.shape[:2])
+
     def _simulated_log_mean(self, lower: Array, upper: Array, count: int) -> Array:
         """`_log_mean_density` beyond two variables, from `count` Sobol' points for each box."""
-        return numerical.log_mean_weight(self, count, lower, upper)
+        points = numerical.even_points(count, self.dim, lower.dtype)
+
+        def one(box: tuple[Array, Array]) -> Array:
+            logs = self._log_weights(box[0][None], box[1][None], points[None])
+            return numerical.log_sum_exp(logs, axis=1)[0] - math.log(count)
+
+        # One box's points are work enough for a kernel, and many boxes' would leave the cache.
+        return lax.map(jax.checkpoint(one, prevent_cse=False), (lower, upper))
 
     def _quadrant(self, point: Unit, above: Array) -> Array:
         """The probability that a pair lies below `point`, or above on the axes that are flagged."""

@@ -72,7 +72,7 @@ class Clayton(Archimedean):
             state, support = state + step, support & inside
         return -state, support
 
-    def _distribution(self, u: Unit) -> Array:
+    def _unrolled_distribution(self, u: Unit) -> Array:
         log_cdf, support = self._log_cdf(u)
         return jnp.where(support, jnp.exp(log_cdf), 0)
 
@@ -80,7 +80,7 @@ class Clayton(Archimedean):
         step, support = self._step(self._state(u), v)
         return u.value * jnp.where(support, -jnp.expm1(-step), 1)
 
-    def _log_density(self, u: Unit) -> Array:
+    def _unrolled_log_density(self, u: Unit) -> Array:
         log_cdf, support = self._log_cdf(u)
         value = log_cdf
         for k, x in enumerate(v.log for v in u.columns()):

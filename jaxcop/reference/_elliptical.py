@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
-from jaxcop._copula import numerical
+from jaxcop._copula import edges, numerical
 from jaxcop._copula.conditions import Side, Sides
 from jaxcop._copula.expansion import over_pairs
 from jaxcop._copula.interface import AbstractCopula
@@ -39,6 +39,8 @@ from jaxcop.reference._unit import Unit, flip_box
 _DFS = Interval(1, math.inf, "[)")
 # Beside a square of e⁴⁰, the 1 in `log(1 + square)` is below rounding, and float32 still has room.
 _FAR_TAIL = 40.0
+# Sobol' points for a probability: enough for an error of about 10⁻⁴.
+_MASS_POINTS = 2**13
 
 
 class Elliptical(Reference):
@@ -194,13 +196,14 @@ class Elliptical(Reference):
 
     def _mass(self, lower: Unit, upper: Unit) -> Array:
         if self.dim > 2:
-            return _genz.mass(self._laws(), self._correlations, lower.value, upper.value)
+            log_mean = self._simulated_log_mean(lower.value, upper.value, _MASS_POINTS)
+            return jnp.exp(log_mean + edges.safe_log(upper.minus(lower)).sum(axis=1))
         # The copula is its own survival copula, and its cdf is most accurate near the origin.
         high = (lower.value + upper.value).sum(axis=1, keepdims=True) > 2
         return numerical.mass_by_corners(self, *(u.value for u in flip_box(lower, upper, high)))
 
-    def _simulated_log_mean(self, lower: Array, upper: Array, count: int) -> Array:
-        return _genz.log_mean_density(self._laws(), self._correlations, lower, upper, count)
+    def _log_weights(self, lower: Array, upper: Array, levels: Array) -> Array:
+        return _genz.log_weights(self._laws(), self._correlations, lower, upper, levels)
 
     def _tau(self) -> Array:
         if not self._matrix:

@@ -80,14 +80,14 @@ class Frank(Odds):
             product += self._log_factor(v.value)
         return product, reduce(jnp.logaddexp, terms, product - self.theta)
 
-    def _distribution(self, u: Unit) -> Array:
+    def _unrolled_distribution(self, u: Unit) -> Array:
         return _frank_value(self.theta, *self._logs(u))
 
     def _excess(self, u: Unit, v: Unit) -> Array:
         mirrored = self._replace(theta=-self.theta)
         return mirrored._distribution(Unit.join(side_by_side, [u, v.flipped]))
 
-    def _log_density(self, u: Unit) -> Array:
+    def _unrolled_log_density(self, u: Unit) -> Array:
         if self.dim == 2:
             return self._log_pair_density(*u.columns())
         exponent = self._logs(u)[1]
@@ -127,7 +127,7 @@ class Frank(Odds):
         theta = positive(self.theta)
         # log(o/θ), which has a limit at independence.
         scaled = log_exprel(-theta) - jnp.logaddexp(log_t + log_exprel(jnp.exp(log_t)), -theta)
-        terms = self._log_terms(k, scaled + jnp.log(theta), most) - jnp.log(theta)
+        terms = scaled + self._log_terms(k, scaled + jnp.log(theta), most)
         value = self._from_score(log_t + log_exprel(jnp.exp(log_t)))
         return jnp.where(k > 0, terms, value.inside.log)
 

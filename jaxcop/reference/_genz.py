@@ -5,21 +5,17 @@ conditional probabilities is an unbiased estimate of the box's. It varies least 
 sides come first, and not at all while they are points, or once they are the whole interval.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcop._copula import edges, numerical
+from jaxcop._copula import numerical
 from jaxcop._util.arrays import matmul
-from jaxcop._util.blocks import map_blocks
 from jaxcop.reference._laws import Law, pick
+from jaxcop.reference._special import least
 from jaxcop.reference._unit import Unit
-
-# Sobol' points for a probability: enough for an error of about 10⁻⁴.
-MASS_POINTS = 2**13
 
 
 class _Sides(NamedTuple):
@@ -57,7 +53,7 @@ def draw(laws: Law, factor: Array, lower: Unit, upper: Unit, levels: Unit) -> tu
         )
         mass = high.minus(low)
         # So far out that the probability underflows, the nearer end stands for the side.
-        lost = ~(mass > jnp.finfo(mass.dtype).tiny ** 0.75)
+        lost = ~(mass > least(mass))
         nearer = jnp.where(side.open_above | (~side.open_below & (a + b > 0)), a, b)
         known = side.point | lost
         inner = law.quantile(level.where(known, low.towards(high, level)).inside)
@@ -86,29 +82,15 @@ def propose(
     return jnp.clip(u.value[jnp.argsort(order)].T, lower, upper), log_weights
 
 
-def log_mean_density(
-    laws: Law, correlations: Array, lower: Array, upper: Array, count: int
-) -> Array:
-    """The log of the mean density over boxes `(n, d)`, each from `count` points."""
-    dim = len(correlations)
-    levels = Unit(numerical.even_points(count, dim, lower.dtype).T)
+def log_weights(laws: Law, correlations: Array, lower: Array, upper: Array, levels: Array) -> Array:
+    """`Reference._log_weights`, with each box's variables in an order of its own."""
 
-    def one(lower: Array, upper: Array) -> Array:
+    def one(lower: Array, upper: Array, levels: Array) -> Array:
         order = jnp.argsort(upper - lower)
         box = Unit(lower[order, None]), Unit(upper[order, None])
-        log_weights = draw(laws, _factor(correlations, order), *box, levels)[1]
-        return jax.nn.logsumexp(log_weights) - math.log(count)
+        return draw(laws, _factor(correlations, order), *box, Unit(levels.T))[1]
 
-    def block(box: tuple[Array, Array]) -> Array:
-        return jax.vmap(one)(*box)
-
-    return map_blocks(block, (lower, upper), dim * max(count, dim))
-
-
-def mass(laws: Law, correlations: Array, lower: Array, upper: Array) -> Array:
-    """The probability of boxes `(n, d)`."""
-    log_mean = log_mean_density(laws, correlations, lower, upper, MASS_POINTS)
-    return jnp.exp(log_mean + edges.safe_log(upper - lower).sum(axis=1))
+    return jax.vmap(one)(lower, upper, levels)
 
 
 def _factor(correlations: Array, order: Array) -> Array:

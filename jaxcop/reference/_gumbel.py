@@ -49,13 +49,13 @@ class Gumbel(FromOne):
         powers = (self.theta * self._state(v) for v in u.columns())
         return reduce(jnp.logaddexp, powers) / self.theta
 
-    def _distribution(self, u: Unit) -> Array:
+    def _unrolled_distribution(self, u: Unit) -> Array:
         return jnp.exp(-jnp.exp(self._log_norm(u)))
 
     def _excess(self, u: Unit, v: Unit) -> Array:
         return -u.value * jnp.expm1(u.log * jnp.expm1(self._step(self._state(u), v)))
 
-    def _log_density(self, u: Unit) -> Array:
+    def _unrolled_log_density(self, u: Unit) -> Array:
         theta, log_norm = self.theta, self._log_norm(u)
         norm = jnp.exp(log_norm)
         # ψ's derivatives are ψ times polynomials in the norm, scaled here against overflow.
@@ -66,7 +66,7 @@ class Gumbel(FromOne):
             value += jnp.log(n * theta) - log_norm
         for x in (-v.log for v in u.columns()):
             value += x + (theta - 1) * (jnp.log(x) - log_norm)
-        return value + jnp.log(horner(a, norm) if self.dim > 2 else a[0] + a[1] * norm)
+        return value + jnp.log(horner(a, norm))
 
     def _log_coefficients(self, most: int) -> Array:
         return triangle(most, self.theta, lambda k, j: (k * self.theta - j, jnp.ones_like(j)))
@@ -77,7 +77,9 @@ class Gumbel(FromOne):
     def _log_derivative(self, k: Array, log_t: Array, most: int) -> Array:
         state = log_t / self.theta
         powers = k.astype(state.dtype) * (log_t + jnp.log(self.theta))
-        return jnp.where(k > 0, self._log_terms(k, state, most) - powers, 0) - jnp.exp(state)
+        return jnp.where(k > 0, state + self._log_terms(k, state, most) - powers, 0) - jnp.exp(
+            state
+        )
 
     def _state(self, u: Unit) -> Array:
         return jnp.log(-u.log)

@@ -56,7 +56,7 @@ class Joe(FromOne, Odds):
             z *= -jnp.expm1(x)
         return z, jnp.where(z < 0.5, jnp.log1p(-jnp.where(z < 0.5, z, 0)), log_q)
 
-    def _distribution(self, u: Unit) -> Array:
+    def _unrolled_distribution(self, u: Unit) -> Array:
         return -jnp.expm1(self._logs(u)[1] / self.theta)
 
     def _gain(self, u: Unit, v: Unit) -> Array:
@@ -84,13 +84,13 @@ class Joe(FromOne, Odds):
     def _log_derivative(self, k: Array, log_t: Array, most: int) -> Array:
         state = -log_t - log_exprel(jnp.exp(log_t))
         log_rest = -self._alpha * softplus(state)
-        terms = self._log_terms(k, state, most) - jnp.log(self.theta)
+        terms = state + self._log_terms(k, state, most) - jnp.log(self.theta)
         return jnp.where(k > 0, terms + log_rest, Unit.from_log(log_rest).inside.log_rest)
 
     def _from_score(self, score: Array) -> Unit:
         return Unit.from_log(log_sigmoid(score) / self.theta).flipped
 
-    def _log_density(self, u: Unit) -> Array:
+    def _unrolled_log_density(self, u: Unit) -> Array:
         theta, (z, log_q) = self.theta, self._logs(u)
         # ψ's derivatives hold homogeneous polynomials in z and 1 − z, scaled against overflow.
         k = jnp.arange(1, self.dim + 1, dtype=theta.dtype)

@@ -32,9 +32,9 @@ class Normal(NamedTuple):
 
     def quantile(self, u: Unit) -> Array:
         if u.complement is None:
-            return ndtri(u.value)
+            return _ndtri(u.value)
         low = u.value < 0.5
-        x = ndtri(jnp.where(low, u.value, u.complement))
+        x = _ndtri(jnp.where(low, u.value, u.complement))
         return jnp.where(low, x, -x)
 
 
@@ -45,6 +45,15 @@ Law = Normal | StudentTable
 def ndtr(x: Array) -> Array:
     """The normal cdf by one `erfc`, where `jax.scipy.special.ndtr` also evaluates `erf`."""
     return lax.erfc(-x * math.sqrt(0.5)) / 2
+
+
+@jax.custom_jvp
+def _ndtri(u: Array) -> Array:
+    return ndtri(u)
+
+
+# JAX would differentiate its three rational approximations, term by term.
+_ndtri.defjvp(lambda u, du: (x := _ndtri(*u), du[0] * jnp.exp(-Normal().logpdf(x))))
 
 
 def pick(laws: Law, index: int | slice) -> Law:

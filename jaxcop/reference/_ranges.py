@@ -108,13 +108,10 @@ def _log_mass(
     sides, open_ = lower.value.shape[0], lower.value <= 0
     middle = lower.towards(upper, Unit(jnp.full_like(log_width, 0.5)))
     ends = Unit.join(jnp.stack, [middle.where(open_, lower), middle, upper]).inside
-    one = jnp.ones_like(ends.value)
-    (far, centre, near), (_, slope, _) = jax.jvp(copula._log_generator, (ends,), (Unit(one, -one),))
-    point = upper.minus(lower) <= eps(one) ** (1 / 3) * jnp.minimum(upper.value, lower.rest)
-    drop = jnp.minimum(jnp.where(point, -1, near - far), -eps(one))
-    log_length = jnp.where(
-        point, centre + jnp.log(-slope) + log_width, far + jnp.log(-jnp.expm1(drop))
-    )
+    (far, centre, near), (_, log_slope, _) = copula._log_slope(ends)
+    point = upper.minus(lower) <= eps(near) ** (1 / 3) * jnp.minimum(upper.value, lower.rest)
+    drop = jnp.minimum(jnp.where(point, -1, near - far), -eps(near))
+    log_length = jnp.where(point, log_slope + log_width, far + jnp.log(-jnp.expm1(drop)))
 
     # The scale on which ψ's derivatives change is least at the near corner, and for the highest.
     def derivative(orders: Array, logs: Array) -> Array:
@@ -123,11 +120,11 @@ def _log_mass(
 
     highest = known + sides + np.arange(2, dtype=np.int32)[:, None]
     last, next_ = lax.stop_gradient(derivative(jnp.asarray(highest), jnp.stack([near, near])))
-    limit = math.log(_BALANCE * eps(one)) / (4 + sides)
+    limit = math.log(_BALANCE * eps(near)) / (4 + sides)
     short = point | (~open_ & (log_length + (next_ - last)[None] < limit))
 
     nodes = jnp.logaddexp(
-        near[None], log_length[None] + _LOG_NODES.astype(one.dtype)[:, None, None]
+        near[None], log_length[None] + _LOG_NODES.astype(near.dtype)[:, None, None]
     )
     atoms = jnp.where(
         point[None], centre[None], jnp.where(short[None], nodes, jnp.stack([near, far]))

@@ -16,6 +16,11 @@ LOG_ZERO = -1e30
 Function = Callable[[Array], Array]
 
 
+def least(x: Array) -> float:
+    """A floor for probabilities, far enough above underflow that a reciprocal has room."""
+    return float(jnp.finfo(x.dtype).tiny) ** 0.75
+
+
 def horner(coefficients: Any, x: Array) -> Array:
     """`Σ coefficients[k] xᵏ`."""
     *lower, total = coefficients

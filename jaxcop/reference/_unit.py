@@ -63,12 +63,19 @@ class Unit(NamedTuple):
         """Off 0 and 1, as `edges.inside`."""
         return self.map(edges.inside)
 
+    @property
+    def on_edge(self) -> Array:
+        return (self.value <= 0) | (self.rest <= 0)
+
     def map(self, fn: Callable[[Array], Array]) -> "Unit":
         """The same rearrangement of both numbers."""
         return jax.tree.map(fn, self)
 
     def columns(self) -> list["Unit"]:
         return [self.map(lambda x, k=k: x[..., k]) for k in range(self.value.shape[-1])]  # type: ignore[misc]
+
+    def rows(self) -> list["Unit"]:
+        return self.map(jnp.transpose).columns()
 
     def where(self, keep: ArrayLike, other: "Unit") -> "Unit":
         """These numbers where `keep` holds, and the others elsewhere."""

@@ -77,11 +77,26 @@ def test_ties_against_pyvinecopulib(family, levels):
     assert_allclose(ours.diagnostics["log_likelihood"], theirs.loglik(ends), atol=0.2)
 
 
+def test_two_rare_flags_get_their_cell_in_float32():
+    flags, counts = np.array([[0, 0], [0, 1], [1, 0], [1, 1]]), np.array([1e6, 60, 100, 40])
+    with jax.enable_x64(False):
+        rho = float(jc.fit(flags, ref.Gaussian, weights=counts).copula.rho)
+    shares = counts / counts.sum()
+    both = ref.Gaussian(rho).cdf(shares @ flags)
+    assert_allclose(both, shares[3], rtol=0.01)
+
+
 def test_a_weight_is_a_frequency():
     x, weights = clayton(0.5, 300), np.arange(300) % 4
     x[:, 0] = np.round(x[:, 0], 2)
     weighted = jc.fit(x, ref.Clayton, weights=weights)
     assert_allclose(parameters(weighted), parameters(jc.fit(np.repeat(x, weights, 0), ref.Clayton)))
+
+
+def test_a_rank_on_the_edge_is_no_outlier():
+    x = -clayton(0.5, N)
+    fits = [jc.fit(x, ref.Gaussian, margins=rule).copula.rho for rule in ("rank/n", "interval")]
+    assert_allclose(*fits, atol=0.005)
 
 
 def test_censoring_and_gaps_leave_tau_unbiased():

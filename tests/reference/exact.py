@@ -33,6 +33,15 @@ CDFS = {
     ref.SineExponential: lambda t, u, v: u * v * _sin(t * (1 - u) * (1 - v)).exp(),
     ref.Nelsen12: lambda t, u, v: 1 / (1 + ((1 / u - 1) ** t + (1 / v - 1) ** t) ** (1 / t)),
 }
+GENERATORS = {
+    ref.Clayton: (lambda t, u: u**-t - 1, lambda t, s: (1 + s) ** (-1 / t)),
+    ref.Gumbel: (lambda t, u: (-u.ln()) ** t, lambda t, s: (-(s ** (1 / t))).exp()),
+    ref.Frank: (
+        lambda t, u: ((1 - (-t).exp()) / (1 - (-t * u).exp())).ln(),
+        lambda t, s: -(1 - (1 - (-t).exp()) * (-s).exp()).ln() / t,
+    ),
+    ref.Joe: (lambda t, u: -(1 - (1 - u) ** t).ln(), lambda t, s: 1 - (1 - (-s).exp()) ** (1 / t)),
+}
 
 
 def mass(family, theta, lower, upper, axes=()):
@@ -54,3 +63,14 @@ def level(family, theta, lower, upper, k, v, axes=()):
     """`P(Uₖ ≤ v)` given that U is in the box."""
     below = np.where(np.arange(len(upper)) == k, v, np.asarray(upper, float))
     return mass(family, theta, lower, below, axes) / mass(family, theta, lower, upper, axes)
+
+
+def on_diagonal(family, theta, u, dim):
+    """The log density and the cdf at `(u, …, u)`, where the 2ᵈ corners take only d + 1 values."""
+    with decimal.localcontext(prec=8 * dim):
+        theta, u, step = Decimal(theta), Decimal(u), Decimal("1e-7")
+        phi, psi = GENERATORS[family]
+        low, high = phi(theta, u - step / 2), phi(theta, u + step / 2)
+        corners = [psi(theta, k * low + (dim - k) * high) for k in range(dim + 1)]
+        total = sum((-1) ** k * math.comb(dim, k) * x for k, x in enumerate(corners))
+        return float((total / step**dim).ln()), float(psi(theta, dim * phi(theta, u)))

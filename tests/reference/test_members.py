@@ -1,6 +1,7 @@
 """The families as members of the interface: conditionals, boxes, measures, batches and tails."""
 
 import pickle
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -71,10 +72,8 @@ def test_a_survival_copula_keeps_its_digits_near_zero_in_float32(family):
 
 @each([ref.Gaussian, ref.Student])
 def test_an_elliptical_density_is_as_accurate_near_one_as_near_zero(family):
-    law = stats.norm() if family is ref.Gaussian else stats.t(3.5)
-    joint = stats.multivariate_t(
-        shape=MATRIX[:2, :2], df=getattr(law, "args", ()) and 3.5 or np.inf
-    )
+    df = 3.5 if family is ref.Student else np.inf
+    law, joint = stats.t(df), stats.multivariate_t(shape=MATRIX[:2, :2], df=df)
     x = -law.ppf(TAILS.astype(float))
     with jax.enable_x64(False):
         value = elliptical(family, 0.7)._tail_logpdf(1 - TAILS, TAILS)
@@ -124,6 +123,17 @@ def test_archimedean_rosenblatt_in_four_dimensions(family):
             exact.level(family, thetas[j], [*given, 0], [*given, 1], k, u[i, k]) if k else u[i, 0]
         )
         assert_allclose(w[i, j, k], expected, rtol=1e-9)
+
+
+@each(ARCHIMEDEAN[::-1])
+def test_an_archimedean_density_of_a_hundred_variables_in_float32(family):
+    thetas, u = [*THETAS[family], family._thetas(3).low], np.full(100, 0.75, np.float32)
+    with jax.enable_x64(False):
+        cop = family(thetas, 100)
+        logpdf, cdf = map(np.asarray, jax.jit(lambda cop: (cop.logpdf(u), cop.cdf(u)))(cop))
+    expected = [exact.on_diagonal(family, theta, 0.75, 100) for theta in THETAS[family]]
+    assert_allclose(logpdf, [*(x for x, _ in expected), 0], atol=2e-3)
+    assert_allclose(cdf, [*(x for _, x in expected), 0.75**100], rtol=1e-4)
 
 
 @each(ARCHIMEDEAN, quick=0)
@@ -225,6 +235,13 @@ def test_a_square_batch_of_scalars_is_no_matrix(tmp_path):
     assert ref.Gaussian(rhos[0]).batch_shape == (2,)
     assert ref.Student(np.stack([MATRIX] * 3), [[3.0], [4.0]]).batch_shape == (2, 3)
     assert_allclose(ref.Clayton.from_tau([0.2, 0.5]).theta, [0.5, 2])
+
+
+@pytest.mark.parametrize("name", ["reflected-family", "rotated-family"])
+def test_a_saved_reflection_keeps_its_density(name):
+    cop = jc.load(Path(__file__).parents[1] / "files" / "families" / f"{name}.jaxcop")
+    expected = exact.mass(ref.Clayton, 2, [0.3, 0.8], [0.3, 0.8], axes=[1])
+    assert_allclose(cop.pdf([0.3, 0.8]), expected)
 
 
 def test_margins_and_reflections_stay_in_the_family():

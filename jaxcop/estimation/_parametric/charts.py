@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxcop import reference
-from jaxcop._util.arrays import clamp, matmul
+from jaxcop._util.arrays import clamp, eps, matmul
 from jaxcop._util.pytree import assemble, pytree, static
 from jaxcop.reference._base import Reference
 from jaxcop.reference._parameters import least_eigenvalue
@@ -118,14 +118,15 @@ class Scalars:
         stops = self.dim > 2 or (self.positive and self.family is reference.Clayton)
         return jnp.maximum(low, 0) if stops else low, high
 
-    def free(self, z: Array) -> Array:
-        """Which coordinates are off their bounds."""
-        low, high = self.bounds
-        return (z > low) & (z < high)
+    @property
+    def noise(self) -> float:
+        """What rounding the parameters does to a coordinate."""
+        return eps(self.start)
 
     def at_bound(self, z: Array) -> Array:
         """Whether the search ended on the edge of what it may return."""
-        return ~self.free(z).all()
+        low, high = self.bounds
+        return ((z <= low) | (z >= high)).any()
 
     def copula(self, z: Array) -> Reference:
         """The member at these coordinates."""
@@ -138,7 +139,7 @@ class Scalars:
 
 @pytree
 class Matrices:
-    """The chart of an elliptical family with a full correlation matrix. It has no bounds.
+    """The chart of an elliptical family with a full correlation matrix.
 
     The Cholesky factor is `anchor (I + X)` with its rows scaled to length one, for a strictly lower
     triangular X. Student's `1/df` is a squared sine, so that its ends are ordinary optima.
@@ -159,9 +160,15 @@ class Matrices:
         z = jnp.zeros(count_parameters(self.family, dim), self.anchor.dtype)
         return z.at[math.comb(dim, 2) :].set(math.asin(_FIRST_DF**-0.5) * math.sqrt(dim))
 
-    def free(self, z: Array) -> Array:
-        """All coordinates."""
-        return jnp.ones(z.shape, bool)
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        """Infinite."""
+        return jnp.full_like(self.start, -jnp.inf), jnp.full_like(self.start, jnp.inf)
+
+    @property
+    def noise(self) -> Array:
+        """What rounding the correlations does to a coordinate: much, if they are near singular."""
+        return eps(self.anchor) / jnp.diag(self.anchor).min() ** 2
 
     def at_bound(self, z: Array) -> Array:
         """Whether the matrix is as nearly singular as it may be, or `df` at an end."""

@@ -6,170 +6,140 @@ traced, so data without ties pay nothing for them, and a table of counts pays by
 
 from typing import NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcop._copula.numerical import even_points
 from jaxcop._data.sample import Sample
 from jaxcop._util.arrays import columns, is_concrete
 from jaxcop._util.blocks import sum_blocks
 from jaxcop._util.quadrature import gauss
-from jaxcop.estimation._parametric.rows import distinct, lengths, narrowed
+from jaxcop.estimation._parametric.rows import centres, lengths, narrowed
+from jaxcop.estimation._parametric.slots import Slots, take
 from jaxcop.reference._base import Reference
+from jaxcop.reference._special import LOG_ZERO, least
 from jaxcop.reference._unit import Unit, flip_box
 
-# The tiers of a pair's boxes: the Gauss nodes along the shorter side, if it is longer than so many
-# logits. Each count divides the one before it, so no box straddles two blocks.
-_NODES, _LONGER_THAN = np.array([32, 4, 2, 1], np.int32), (1.0, 0.25, 0.0)
 # A side is a point up to so many observations or logits. More variables have costlier boxes.
 _PAIR_POINT, _JOINT_POINT = (1.5, 0.02), (2.5, 0.1)
-# Numbers held for each coordinate of a point, and boxes in a block of three or more variables.
-_WIDTH, _JOINT_BLOCK = 8, 32
-# The least and the most slots in a term of a pair. Between them, it is about half the rows.
-_SLOTS = 2**9, 2**14
+# The tiers of a pair's boxes: the Gauss nodes along the shorter side, if it is longer than so many
+# logits.
+_PAIR_NODES, _LONGER_THAN = (32, 4, 2, 1), (1.0, 0.25, 0.0)
+# A box whose shorter side is wider than this has half of the mass, which leaves nothing to cancel.
+_MOST = 0.75
+# The least and the most slots in a block of a pair. Between them, it is about half the rows.
+_PAIR_BLOCK = 2**9, 2**14
+# For more variables a slot is 8 Sobol' points. A box that holds this share of the sample gets 256
+# of them. One with a single side to integrate gets the fewest, since it is exact with any.
+_JOINT_NODES, _CHUNK, _HEAVY, _JOINT_BLOCK = (32, 4, 1), 8, 1 / 256, 128
+# Numbers held for each coordinate of a point.
+_WIDTH = 8
 
 
-def _rules() -> np.ndarray:
-    """The nodes and weights of the rule with k nodes, in rows k to 2k − 1."""
-    table = np.zeros((2, 2 * _NODES[0]))
-    for k in _NODES:
+def _gauss_rules() -> np.ndarray:
+    """A node and its weight in each row, numbered as in `Block`."""
+    table = np.zeros((2 * _PAIR_NODES[0], 2))
+    for k in _PAIR_NODES:
         t, w = gauss(np.array([0.0, 1.0]), k)
-        # A long side may end at 0 or 1, or on a diagonal, so its nodes crowd towards its ends.
-        table[:, k : 2 * k] = (
-            (t**2 * (3 - 2 * t), 6 * t * (1 - t) * w) if k == _NODES[0] else (t, w)
-        )
-    return table.T
-
-
-_RULES = _rules()
+        if k == _PAIR_NODES[0]:
+            # A long side may end at 0 or 1, or on a diagonal, so its nodes crowd towards its ends.
+            t, w = t**2 * (3 - 2 * t), 6 * t * (1 - t) * w
+        table[k : 2 * k] = np.column_stack([t, w])
+    return table
 
 
 class PairBoxes(NamedTuple):
     """A box's mass is the integral, along its shorter side, of the other's conditional probability.
 
-    Nothing cancels there, as it would among the cdf's four corners. One *slot* is one node of one
-    box, and a term covers a fixed number of slots.
+    Nothing cancels there, as it would among the cdf's four corners. A side that is most of the unit
+    interval differs from the whole only near its end, so its complement is integrated instead.
 
     Attributes:
-        table: `(n, 5)`: the ends of the shorter side, those of the longer, and 1 if the shorter is
-            the second variable's.
-        weights: `(n,)`.
-        order: The rows of the distinct boxes, tier by tier.
-        first_boxes: Where each tier begins in `order`, and where the last ends.
-        first_slots: The same among the slots.
+        table: `(n, 6)`: the ends of the shorter side and of the longer; 1 if the shorter is the
+            second variable's; and, if its complement stands in for it, the ratio of their widths.
+        slots: One for each node of Gauss's rule.
     """
 
     table: Array
-    weights: Array
-    order: Array
-    first_boxes: Array
-    first_slots: Array
+    slots: Slots
 
     @classmethod
     def of(cls, boxes: Sample, length: Array) -> Self:
         """Arrange boxes whose sides have these lengths."""
         # With uniform margins, a row with a gap has a mean density of 1.
-        gap = ((boxes.lower <= 0) & (boxes.upper >= 1)).any(axis=1)
-        boxes = Sample(boxes.lower, boxes.upper, jnp.where(gap, 0, boxes.weights))
-        tiers = sum((length.min(axis=1) <= x).astype(np.int32) for x in _LONGER_THAN)
-        order, weights, counts = distinct(boxes, tiers, len(_NODES))
+        weights = jnp.where(_gaps(boxes).any(axis=1), 0, boxes.weights)
         swapped, sides = length[:, 1] < length[:, 0], (boxes.lower, boxes.upper)
-        ends = [jnp.where(swapped, x[:, 1 - k], x[:, k]) for k in range(2) for x in sides]
-        table = jnp.stack([*ends, swapped.astype(weights.dtype)], axis=1)
-        starts = (jnp.pad(jnp.cumsum(x), (1, 0)) for x in (counts, counts * _NODES))
-        return cls(table, weights, order, *starts)
-
-    @property
-    def _slots(self) -> int:
-        return int(np.clip(1 << (len(self.order) // 4).bit_length(), *_SLOTS))
-
-    @property
-    def terms(self) -> Array:
-        """How many terms there are."""
-        return -(-self.first_slots[-1] // self._slots)
-
-    @property
-    def most_terms(self) -> int:
-        """How many there could be."""
-        return -(-len(self.order) * int(_NODES[0]) // self._slots)
+        start, end, *longer = (
+            jnp.where(swapped, x[:, 1 - k], x[:, k]) for k in (0, 1) for x in sides
+        )
+        most = ((start <= 0) | (end >= 1)) & (end - start > _MOST)
+        ratio = 1 / jnp.where(most, end - start, 1) - 1
+        shorter = (
+            jnp.where(most, jnp.where(start <= 0, end, 0), start),
+            jnp.where(most, jnp.where(start <= 0, 1, start), end),
+        )
+        tiers = sum((length.min(axis=1) <= x).astype(np.int32) for x in _LONGER_THAN)
+        size = int(np.clip(1 << (len(length) // 4).bit_length(), *_PAIR_BLOCK))
+        slots = Slots.of(Sample(*sides, weights), lambda _: tiers, _PAIR_NODES, size)
+        return cls(
+            jnp.stack([*shorter, *longer, swapped.astype(ratio.dtype), ratio], axis=1), slots
+        )
 
     def term(self, copula: Reference, flips: Array, index: Array) -> Array:
         """The weighted sum of the log mean densities of one block of boxes."""
-        offsets = jnp.arange(self._slots, dtype=np.int32)
-        slot = index * self._slots + offsets
-        box, column = self._locate(jnp.minimum(slot, self.first_slots[-1] - 1))
-        *corners, swapped = columns(_take(self.table, _take(self.order, box)))
-        (start, end), (low, high) = (
-            flip_box(
-                *map(Unit, corners[2 * k : 2 * k + 2]),
-                jnp.where(swapped > 0, flips[1 - k], flips[k]),
-            )
-            for k in range(2)
-        )
-        node, share = columns(_take(jnp.asarray(_RULES, swapped.dtype), column))
+        block = self.slots.block(index)
+        *corners, swapped, ratio = columns(take(self.table, block.row))
+        first, second = (jnp.where(swapped > 0, flips[1 - k], flips[k]) for k in range(2))
+        start, end = flip_box(Unit(corners[0]), Unit(corners[1]), first)
+        low, high = flip_box(Unit(corners[2]), Unit(corners[3]), second)
+        node, share = columns(take(jnp.asarray(_gauss_rules(), swapped.dtype), block.node))
         ends = Unit.join(jnp.stack, [low, high])
-        edge = (ends.value <= 0) | (ends.rest <= 0)
         given = start.towards(end, Unit(node)).inside.map(lambda x: x[None])
-        inner = ends.where(~edge, Unit(jnp.full_like(ends.value, 0.5)))
-        below = ends.where(edge, copula._conditional(given, inner)).map(jnp.transpose).columns()
-        parts = share * below[1].minus(below[0]) / high.minus(low)
-        parts = jnp.where(slot < self.first_slots[-1], parts, 0)
-        means = jnp.zeros_like(parts).at[box - box[0]].add(parts, mode="promise_in_bounds")
-        weights = _take(self.weights, _take(self.order, box[0] + offsets))
-        logs = jnp.log(jnp.maximum(means, float(jnp.finfo(means.dtype).tiny) ** 0.75))
-        return jnp.sum(jnp.where(box[0] + offsets <= box[-1], weights * logs, 0))
-
-    def _locate(self, slot: Array) -> tuple[Array, Array]:
-        """Each slot's place in `order`, and its row of the rules."""
-        box = column = jnp.zeros_like(slot)
-        for tier, nodes in enumerate(_NODES):
-            within = slot - self.first_slots[tier]
-            box = jnp.where(within >= 0, self.first_boxes[tier] + lax.div(within, nodes), box)
-            column = jnp.where(within >= 0, nodes + lax.rem(within, nodes), column)
-        return box, column
+        inner = Unit(jnp.full_like(ends.value, 0.5)).where(ends.on_edge, ends)
+        below, up_to = ends.where(ends.on_edge, copula._conditional(given, inner)).rows()
+        density = up_to.minus(below) / high.minus(low)
+        means = block.sums(share * jnp.where(ratio > 0, 1 + ratio * (1 - density), density))
+        return jnp.sum(block.weights * jnp.log(jnp.maximum(means, least(means))))
 
 
 class JointBoxes(NamedTuple):
-    """For three or more variables, a box's mass is simulated at fixed Sobol' points.
+    """For three or more variables, a box's mass is simulated at fixed Sobol' points."""
 
-    Attributes:
-        boxes: With merged weights.
-        order: The rows of the distinct boxes first.
-        size: How many those are.
-    """
-
-    boxes: Sample
-    order: Array
-    size: Array
+    lower: Array
+    upper: Array
+    slots: Slots
 
     @classmethod
-    def of(cls, boxes: Sample, length: Array) -> Self:
-        """Arrange boxes."""
-        order, weights, counts = distinct(boxes, jnp.zeros(len(length), np.int32), 1)
-        return cls(Sample(boxes.lower, boxes.upper, weights), order, counts[0])
+    def of(cls, boxes: Sample, length: Array, nobs: Array) -> Self:
+        """Arrange boxes whose sides have these lengths, from a sample of this size."""
+        exact = ((length > 0) & ~_gaps(boxes)).sum(axis=1) <= 1
 
-    @property
-    def terms(self) -> Array:
-        """How many terms there are."""
-        return -(-self.size // _JOINT_BLOCK)
+        def tiers(weights: Array) -> Array:
+            return jnp.where(exact, 2, (weights < _HEAVY * nobs).astype(np.int32))
 
-    @property
-    def most_terms(self) -> int:
-        """How many there could be."""
-        return -(-len(self.order) // _JOINT_BLOCK)
+        return cls(boxes.lower, boxes.upper, Slots.of(boxes, tiers, _JOINT_NODES, _JOINT_BLOCK))
 
     def term(self, copula: Reference, flips: Array, index: Array) -> Array:
         """The weighted sum of the log mean densities of one block of boxes."""
-        places = index * _JOINT_BLOCK + jnp.arange(_JOINT_BLOCK, dtype=np.int32)
-        rows = _take(self.order, jnp.minimum(places, self.size - 1))
-        box = jax.tree.map(lambda x: _take(x, rows), self.boxes)
-        lower, upper = flip_box(Unit(box.lower), Unit(box.upper), flips[None])
-        # Many variables take fewer points, since each point costs more.
-        logs = copula._simulated_log_mean(
-            lower.value, upper.value, 2**7 if copula.dim <= 10 else 2**5
+        block, dim, dtype = self.slots.block(index), copula.dim, self.lower.dtype
+        box = flip_box(*(Unit(take(x, block.row)) for x in (self.lower, self.upper)), flips[None])
+        levels, shares = (
+            jnp.zeros((2 * _JOINT_NODES[0], _CHUNK, dim), dtype),
+            np.ones(2 * _JOINT_NODES[0]),
         )
-        return jnp.sum(jnp.where(places < self.size, box.weights * logs, 0))
+        for k in _JOINT_NODES:
+            points = even_points(k * _CHUNK, dim, dtype).reshape(k, _CHUNK, dim)
+            levels, shares[k : 2 * k] = levels.at[k : 2 * k].set(points), 1 / (k * _CHUNK)
+        logs = copula._log_weights(box[0].value, box[1].value, take(levels, block.node))
+        highest = lax.stop_gradient(logs.max(axis=1))
+        peaks = jnp.full_like(highest, LOG_ZERO).at[block.box].max(highest, mode="drop")
+        ratios = jnp.exp(jnp.minimum(logs - take(peaks, block.box)[:, None], 1)).sum(axis=1)
+        means = block.sums(take(jnp.asarray(shares, dtype), block.node) * ratios)
+        used = block.weights > 0
+        return jnp.sum(
+            block.weights * jnp.where(used, peaks + jnp.log(jnp.where(used, means, 1)), 0)
+        )
 
 
 class Likelihood(NamedTuple):
@@ -189,14 +159,12 @@ class Likelihood(NamedTuple):
     def of(cls, sample: Sample, tied: bool) -> Self:
         """Arrange a sample, which has only points unless it may be `tied`."""
         if not tied:
-            return cls(sample.midpoints, sample.weights, None)
+            return cls(centres(sample), sample.weights, None)
         length = lengths(sample, *(_PAIR_POINT if sample.dim == 2 else _JOINT_POINT))
-        wide = (length > 0).any(axis=1)
-        boxes = narrowed(
-            Sample(sample.lower, sample.upper, jnp.where(wide, sample.weights, 0)), length
-        )
-        arranged = (PairBoxes if sample.dim == 2 else JointBoxes).of(boxes, length)
-        return cls(sample.midpoints, jnp.where(wide, 0, sample.weights), arranged)
+        boxes, weights = narrowed(sample, length), jnp.where(length.any(axis=1), 0, sample.weights)
+        if sample.dim == 2:
+            return cls(centres(sample), weights, PairBoxes.of(boxes, length))
+        return cls(centres(sample), weights, JointBoxes.of(boxes, length, sample.nobs))
 
     def at_points(self, copula: Reference, flips: Array) -> Array:
         """The sum over the points, reflected on the axes flagged in `flips`."""
@@ -217,5 +185,5 @@ def may_be_tied(sample: Sample) -> bool:
     return bool(np.any((upper - lower) * weights.sum() > _PAIR_POINT[0]))
 
 
-def _take(table: Array, rows: Array) -> Array:
-    return table.at[rows].get(mode="clip")
+def _gaps(boxes: Sample) -> Array:
+    return (boxes.lower <= 0) & (boxes.upper >= 1)

@@ -9,18 +9,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.linalg import cho_factor, cho_solve
 
-from jaxcop._util.arrays import eps, matmul
+from jaxcop._util.arrays import divide, eps, matmul
 from jaxcop._util.derivatives import sparse_jvp
 from jaxcop._util.krylov import solve_symmetric
 from jaxcop.estimation._likelihood.lbfgs import descend
-from jaxcop.estimation._parametric.charts import Chart, Matrices, Scalars
+from jaxcop.estimation._parametric.charts import Chart, Matrices
 from jaxcop.estimation._parametric.likelihood import Likelihood
 
-# Ten times what a search usually takes: of one or two numbers, and of a matrix.
-_MOST_STEPS, _MOST_MATRIX_STEPS = 80, 300
+# A search usually takes 3 to 30.
+_MOST_STEPS = 200
+# Up to this many coordinates, those of 23 variables, a whole Hessian is cheap beside the loss.
+_MOST_DENSE = 256
+# The first step is at least this long, so that it measures the curvature. Where few rows carry
+# information the gradient is small, and would otherwise pass for convergence.
+_PROBE = 0.02
 # Mean log densities that differ by fewer roundings than this are taken as equal.
 _ROUNDINGS = 64
+# A matrix is sought to this in each coordinate, or to the root of the machine's epsilon.
+_FINEST = 1e-7
 
 
 class Problem(NamedTuple):
@@ -38,9 +46,9 @@ class Problem(NamedTuple):
 
         def add(total: Array, index: Array) -> tuple[Array, None]:
             term = partial(self._term, index=index)
-            return total + lax.cond(index < boxes.terms, term, lambda z: 0 * z[0], z), None
+            return total + lax.cond(index < boxes.slots.blocks, term, lambda z: 0 * z[0], z), None
 
-        indices = np.arange(boxes.most_terms, dtype=np.int32)
+        indices = np.arange(boxes.slots.most_blocks, dtype=np.int32)
         return lax.scan(jax.checkpoint(add, prevent_cse=False), self._at_points(z), indices)[0]
 
     def loss_and_gradient(self, z: Array) -> tuple[Array, Array]:
@@ -52,7 +60,7 @@ class Problem(NamedTuple):
         def add(index: Array, total: tuple[Array, Array]) -> tuple[Array, Array]:
             return jax.tree.map(jnp.add, total, derive(partial(self._term, index=index))(z))
 
-        return lax.fori_loop(np.int32(0), boxes.terms, add, derive(self._at_points)(z))
+        return lax.fori_loop(np.int32(0), boxes.slots.blocks, add, derive(self._at_points)(z))
 
     def _at_points(self, z: Array) -> Array:
         return -self.likelihood.at_points(self.chart.copula(z), self.flips) / self.nobs
@@ -74,23 +82,23 @@ class Solution(NamedTuple):
 @jax.custom_jvp
 def solve(problem: Problem) -> Solution:
     """Minimise the loss. The derivative is implicit, and zero in a coordinate at a bound."""
-    chart = problem.chart
-    return _bounded(problem, chart) if isinstance(chart, Scalars) else _unbounded(problem)
+    return (_dense if len(problem.chart.start) <= _MOST_DENSE else _limited)(problem)
 
 
 @partial(solve.defjvp, symbolic_zeros=True)
 def _solve_jvp(primals: tuple[Problem], tangents: Any) -> tuple[Solution, Solution]:
     (problem,) = primals
     found = solve(problem)
-    free = problem.chart.free(found.z)
+    low, high = problem.chart.bounds
+    free = (found.z > low) & (found.z < high)
     change, pull = sparse_jvp(lambda p: jax.value_and_grad(p.loss)(found.z), primals, tangents)
 
     def curvature(v: Array) -> Array:
         product = jax.jvp(jax.grad(problem.loss), (found.z,), (jnp.where(free, v, 0),))[1]
         return jnp.where(free, product, v)
 
-    divide = solve_symmetric if isinstance(problem.chart, Matrices) else _solve_small
-    shift = divide(curvature, -jnp.where(free, pull, 0))
+    inverse = solve_symmetric if isinstance(problem.chart, Matrices) else _solve_small
+    shift = inverse(curvature, -jnp.where(free, pull, 0))
     return found, Solution(shift, change, jnp.zeros_like(change), np.zeros((), jax.dtypes.float0))  # type: ignore[arg-type]
 
 
@@ -104,26 +112,30 @@ class _State(NamedTuple):
     steps: Array
 
 
-def _bounded(problem: Problem, chart: Scalars) -> Solution:
-    """BFGS for one or two coordinates between bounds, with one evaluation a step."""
-    (low, high), z = chart.bounds, chart.start
+def _dense(problem: Problem) -> Solution:
+    """BFGS between bounds. The loss appears once in the loop, and so is compiled once."""
+    (low, high), z = problem.chart.bounds, problem.chart.start
     # The last step is taken unseen, and leaves an error of about its size to the power 1.6.
-    tolerance, identity = eps(z) ** 0.36 / 8, jnp.eye(len(z), dtype=z.dtype)
+    tolerance = jnp.maximum(eps(z) ** 0.36 / 8, 4 * problem.chart.noise).astype(z.dtype)
+    identity = jnp.eye(len(z), dtype=z.dtype)
 
     def step(state: _State) -> _State:
         trial = jnp.clip(state.z + state.reach * state.direction, low, high)
         loss, gradient = problem.loss_and_gradient(trial)
         finite = jnp.isfinite(loss + gradient.sum())
         s, y = trial - state.z, jnp.where(finite, gradient - state.gradient, 0)
-        hessian = jnp.where(finite & (state.steps > 0), _update(state.hessian, s, y), state.hessian)
-        better = finite & (loss <= state.loss + _ROUNDINGS * eps(z) * (1 + jnp.abs(loss)))
+        updated = _update(state.hessian, s, y, first=state.steps == 1)
+        hessian = jnp.where(finite & (state.steps > 0), updated, state.hessian)
+        slack = _ROUNDINGS * eps(z) * (1 + jnp.abs(loss)) + problem.chart.noise
+        better = finite & (loss <= state.loss + slack)
         here, loss, gradient = jax.tree.map(
             partial(jnp.where, better), (trial, loss, gradient), state[:3]
         )
         free = ~(((here <= low) & (gradient > 0)) | ((here >= high) & (gradient < 0)))
         reduced = jnp.where(free[:, None] & free[None], hessian, identity)
-        direction = -_divide(reduced, jnp.where(free, gradient, 0))
-        direction /= jnp.maximum(jnp.abs(direction).max(), 1)
+        direction = -_solve(reduced, jnp.where(free, gradient, 0))
+        size = jnp.abs(direction).max()
+        direction *= divide(jnp.clip(size, jnp.where(state.steps == 0, _PROBE, 0), 1), size)
         reach = jnp.where(better, jnp.minimum(2 * state.reach, 1), state.reach / 2)
         return _State(here, loss, gradient, hessian, direction, reach, state.steps + 1)
 
@@ -136,21 +148,25 @@ def _bounded(problem: Problem, chart: Scalars) -> Solution:
         z, zero + jnp.inf, jnp.zeros_like(z), identity, jnp.zeros_like(z), zero + 1, zero
     )
     last = lax.while_loop(unfinished, step, first)
-    converged = jnp.isfinite(last.loss) & (jnp.abs(last.direction).max() < math.sqrt(tolerance))
+    converged = jnp.isfinite(last.loss) & (jnp.abs(last.direction).max() < jnp.sqrt(tolerance))
     end = jnp.clip(last.z + jnp.where(last.reach == 1, last.direction, 0), low, high)
     return Solution(
         end, last.loss + jnp.sum(last.gradient * (end - last.z)) / 2, last.steps, converged
     )
 
 
-def _update(hessian: Array, s: Array, y: Array) -> Array:
+def _update(hessian: Array, s: Array, y: Array, first: Array) -> Array:
     """BFGS's rule. Where the loss bends the wrong way, the next step is made longer."""
-    product, bend = matmul(hessian, s), jnp.sum(s * y)
-    updated = hessian - jnp.outer(product, product) / jnp.sum(s * product) + jnp.outer(y, y) / bend
+    bend = jnp.sum(s * y)
+    scaled = jnp.where(first, bend / jnp.sum(s * s), 1) * hessian
+    product = matmul(scaled, s)
+    updated = scaled - jnp.outer(product, product) / jnp.sum(s * product) + jnp.outer(y, y) / bend
     return jnp.where(bend > 0, updated, hessian / 2)
 
 
-def _unbounded(problem: Problem) -> Solution:
+def _limited(problem: Problem) -> Solution:
+    """L-BFGS, for a large matrix."""
+
     @jax.custom_jvp
     def loss(problem: Problem, z: Array) -> Array:
         return evaluate(problem, z)[0]
@@ -161,11 +177,10 @@ def _unbounded(problem: Problem) -> Solution:
         return value, jnp.sum(gradient * tangents[1])
 
     evaluate, start = jax.jit(Problem.loss_and_gradient), problem.chart.start
-    tolerance = math.sqrt(eps(start) * len(start))
-    z, descent = descend(
-        partial(loss, problem), start, tolerance=tolerance, max_steps=_MOST_MATRIX_STEPS
-    )
-    return Solution(z, descent.value, descent.steps, descent.slope < _ROUNDINGS * tolerance)
+    finest = jnp.maximum(max(math.sqrt(eps(start)), _FINEST), problem.chart.noise)
+    tolerance = finest * math.sqrt(len(start))
+    z, descent = descend(partial(loss, problem), start, tolerance=tolerance, max_steps=_MOST_STEPS)
+    return Solution(z, descent.value, descent.steps, descent.slope < jnp.sqrt(finest * len(start)))
 
 
 def _value_and_slopes(fn: Callable[[Array], Array]) -> Callable[[Array], tuple[Array, Array]]:
@@ -179,11 +194,13 @@ def _value_and_slopes(fn: Callable[[Array], Array]) -> Callable[[Array], tuple[A
 
 
 def _solve_small(product: Callable[[Array], Array], y: Array) -> Array:
-    return _divide(jax.vmap(product)(jnp.eye(len(y), dtype=y.dtype)), y)
+    return _solve(jax.vmap(product)(jnp.eye(len(y), dtype=y.dtype)), y)
 
 
-def _divide(matrix: Array, y: Array) -> Array:
-    """Solve one or two linear equations, by Cramer's rule."""
+def _solve(matrix: Array, y: Array) -> Array:
+    """Solve linear equations: one or two by Cramer's rule, which needs no kernel of its own."""
+    if len(y) > 2:
+        return cho_solve(cho_factor(matrix), y)
     if len(y) == 1:
         return y / matrix[0]
     (a, b), (c, d) = matrix
