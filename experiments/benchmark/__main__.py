@@ -12,9 +12,9 @@ from pathlib import Path
 
 import jax
 
-from experiments.benchmark import evaluation, fitting, processes, scaling, timing
+from experiments.benchmark import evaluation, fitting, parametric, processes, scaling, timing
 
-PARTS = ("evaluation", "fitting", "peers", "projection", "processes", "scaling")
+PARTS = ("evaluation", "fitting", "parametric", "peers", "projection", "processes", "scaling")
 PROJECTIONS = [("Clayton", 0.55, 10), ("Gaussian", 0.8, 11), ("Clayton", 0.8, 18)]
 
 
@@ -26,6 +26,8 @@ def rows(part, quick):
     elif part == "fitting":
         yield from fitting.single_fits(1000 if quick else 10**5)
         yield from fitting.studies(10 if quick else 1000)
+    elif part == "parametric":
+        yield from parametric.batches(2, ["Frank"]) if quick else parametric.batches(200)
     elif part == "projection":
         yield from fitting.projections([("Clayton", 0.55, 4)] if quick else PROJECTIONS)
     else:

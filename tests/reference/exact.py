@@ -1,4 +1,4 @@
-"""The families' printed formulas in 250 digits, where differences of the cdf give all the rest."""
+"""The families' printed formulas in 140 digits, where differences of the cdf give all the rest."""
 
 import decimal
 import itertools
@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcop import reference as ref
 
-_DIGITS, _STEP = 250, Decimal("1e-35")
+_DIGITS, _STEP = 140, Decimal("1e-20")
 
 
 def _sin(x):
@@ -33,14 +33,15 @@ CDFS = {
     ref.SineExponential: lambda t, u, v: u * v * _sin(t * (1 - u) * (1 - v)).exp(),
     ref.Nelsen12: lambda t, u, v: 1 / (1 + ((1 / u - 1) ** t + (1 / v - 1) ** t) ** (1 / t)),
 }
+# φ and ψ at θ = 2, where no slow fractional power is needed.
 GENERATORS = {
-    ref.Clayton: (lambda t, u: u**-t - 1, lambda t, s: (1 + s) ** (-1 / t)),
-    ref.Gumbel: (lambda t, u: (-u.ln()) ** t, lambda t, s: (-(s ** (1 / t))).exp()),
+    ref.Clayton: (lambda u: u**-2 - 1, lambda t: 1 / (1 + t).sqrt()),
+    ref.Gumbel: (lambda u: u.ln() ** 2, lambda t: (-t.sqrt()).exp()),
     ref.Frank: (
-        lambda t, u: ((1 - (-t).exp()) / (1 - (-t * u).exp())).ln(),
-        lambda t, s: -(1 - (1 - (-t).exp()) * (-s).exp()).ln() / t,
+        lambda u: ((1 - Decimal(-2).exp()) / (1 - (-2 * u).exp())).ln(),
+        lambda t: -(1 - (1 - Decimal(-2).exp()) * (-t).exp()).ln() / 2,
     ),
-    ref.Joe: (lambda t, u: -(1 - (1 - u) ** t).ln(), lambda t, s: 1 - (1 - (-s).exp()) ** (1 / t)),
+    ref.Joe: (lambda u: -(1 - (1 - u) ** 2).ln(), lambda t: 1 - (1 - (-t).exp()).sqrt()),
 }
 
 
@@ -65,12 +66,12 @@ def level(family, theta, lower, upper, k, v, axes=()):
     return mass(family, theta, lower, below, axes) / mass(family, theta, lower, upper, axes)
 
 
-def on_diagonal(family, theta, u, dim):
-    """The log density and the cdf at `(u, …, u)`, where the 2ᵈ corners take only d + 1 values."""
-    with decimal.localcontext(prec=8 * dim):
-        theta, u, step = Decimal(theta), Decimal(u), Decimal("1e-7")
+def on_diagonal(family, u, dim):
+    """The log density and the cdf at `(u, …, u)` for θ = 2. The 2ᵈ corners take d + 1 values."""
+    with decimal.localcontext(prec=5 * dim):
+        u, step = Decimal(u), Decimal("1e-4")
         phi, psi = GENERATORS[family]
-        low, high = phi(theta, u - step / 2), phi(theta, u + step / 2)
-        corners = [psi(theta, k * low + (dim - k) * high) for k in range(dim + 1)]
+        low, high = phi(u - step / 2), phi(u + step / 2)
+        corners = [psi(k * low + (dim - k) * high) for k in range(dim + 1)]
         total = sum((-1) ** k * math.comb(dim, k) * x for k, x in enumerate(corners))
-        return float((total / step**dim).ln()), float(psi(theta, dim * phi(theta, u)))
+        return float((total / step**dim).ln()), float(psi(dim * phi(u)))

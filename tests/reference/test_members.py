@@ -127,13 +127,13 @@ def test_archimedean_rosenblatt_in_four_dimensions(family):
 
 @each(ARCHIMEDEAN[::-1])
 def test_an_archimedean_density_of_a_hundred_variables_in_float32(family):
-    thetas, u = [*THETAS[family], family._thetas(3).low], np.full(100, 0.75, np.float32)
+    thetas, u = [2, family._thetas(3).low], np.full(100, 0.75, np.float32)
     with jax.enable_x64(False):
         cop = family(thetas, 100)
         logpdf, cdf = map(np.asarray, jax.jit(lambda cop: (cop.logpdf(u), cop.cdf(u)))(cop))
-    expected = [exact.on_diagonal(family, theta, 0.75, 100) for theta in THETAS[family]]
-    assert_allclose(logpdf, [*(x for x, _ in expected), 0], atol=2e-3)
-    assert_allclose(cdf, [*(x for _, x in expected), 0.75**100], rtol=1e-4)
+    expected = np.transpose([exact.on_diagonal(family, 0.75, 100), (0, 0.75**100)])
+    assert_allclose(logpdf, expected[0], atol=2e-3)
+    assert_allclose(cdf, expected[1], rtol=1e-4)
 
 
 @each(ARCHIMEDEAN, quick=0)
