@@ -7,6 +7,7 @@ from typing import Any, TypeVar, dataclass_transform
 
 import jax
 
+from jaxcop._util.checkpoints import register_for_flax
 from jaxcop._util.exporting import register_for_export
 
 T = TypeVar("T")
@@ -23,14 +24,14 @@ def pytree(cls: type[T]) -> type[T]:
 
     JAX rebuilds instances from batched and placeholder leaves, so validate in factories.
     """
-    register_for_export(jax.tree_util.register_dataclass(frozen(cls)))
+    _announce(jax.tree_util.register_dataclass(frozen(cls)))
     return cls
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
 def options(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass without leaves, compared and hashed by value."""
-    register_for_export(jax.tree_util.register_static(dataclasses.dataclass(frozen=True)(cls)))
+    _announce(jax.tree_util.register_static(dataclasses.dataclass(frozen=True)(cls)))
     return cls
 
 
@@ -63,8 +64,14 @@ def register(cls: type[T], always_static: tuple[str, ...] = ()) -> type[T]:
         return assemble(cls, **dict(zip(leaves, values, strict=True)), **dict(fixed))
 
     jax.tree_util.register_pytree_with_keys(cls, keyed, unflatten, children)
-    register_for_export(cls)
+    _announce(cls)
     return cls
+
+
+def _announce(cls: type) -> None:
+    """Enter a pytree class in the registries that do not read JAX's own."""
+    register_for_export(cls)
+    register_for_flax(cls)
 
 
 def parts(x: Any, always_static: tuple[str, ...] = ()) -> list[tuple[Any, Mapping[str, Any]]]:

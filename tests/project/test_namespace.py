@@ -45,7 +45,7 @@ PUBLIC = {
         exchangeability_test generator_test goodness_of_fit_test independence_test
         quadrant_dependence_test
     """,
-    "jaxcop.layers": "from_logits keep_admissible to_numpyro",
+    "jaxcop.layers": "VineHead from_logits keep_admissible to_numpyro to_transform",
     "jaxcop.measures": """
         affinity association blomqvist_beta chatterjee_xi chi_square_distance gini_gamma
         high_probability_region hoeffding_phi2 kendall_tau multivariate_spearman

@@ -1,0 +1,68 @@
+"""A copula as a NumPyro transform."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import jaxcop as jc
+from tests.copula.kinds import KINDS
+
+QUICK = {("vine", "uniform"), ("matrix", "normal")}
+CASES = [
+    pytest.param(kind, scale, marks=() if (kind, scale) in QUICK else pytest.mark.slow)
+    for kind, scale in [*sorted(QUICK), *((k, "normal") for k in ("factor", "mixture", "own pair"))]
+]
+
+
+def normals(dim):
+    return dist.Normal().expand([dim]).to_event(1)
+
+
+@pytest.mark.parametrize(("kind", "scale"), CASES)
+def test_the_log_determinant_is_that_of_the_jacobian(kind, scale):
+    copula = KINDS[kind]()
+    layer, x = jc.layers.to_transform(copula, scale=scale), np.array([0.2, 0.9, 0.6])[: copula.dim]
+    steps = 1e-6 * np.eye(copula.dim)
+    y, ahead, behind = np.split(layer(np.vstack([x, x + steps, x - steps])), [1, 1 + copula.dim])
+    expected = np.linalg.slogdet((ahead - behind) / 2e-6)[1]
+    assert_allclose(layer.log_abs_det_jacobian(x[None], y), expected, atol=1e-6)
+    assert_allclose(layer.inv(y)[0], x, atol=1e-9)
+
+
+def test_a_batch_of_gaussian_layers_gives_normal_laws(dtype):
+    rho, y = np.array([-0.5, 0.8], dtype), np.array([0.3, -1.2], dtype)
+
+    def flow(rho):
+        layer = jc.layers.to_transform(jc.reference.Gaussian(rho), scale="normal")
+        return dist.TransformedDistribution(normals(2), layer)
+
+    expected = [stats.multivariate_normal.logpdf(y, cov=[[1, r], [r, 1]]) for r in rho]
+    assert flow(rho).batch_shape == (2,)
+    assert_allclose(jax.jit(lambda law: law.log_prob(y))(flow(rho)), expected, rtol=1e-4)
+
+    def covariance(rho):
+        return flow(rho).sample(jax.random.key(0), (4000,)).prod(axis=-1).mean(axis=0).sum()
+
+    assert_allclose(jax.jit(jax.grad(covariance))(rho), 1, atol=0.1)
+
+
+def test_far_scores_keep_a_finite_density_and_gradient(dtype):
+    def log_prob(theta, y):
+        layer = jc.layers.to_transform(jc.reference.Clayton(theta), scale="normal")
+        return dist.TransformedDistribution(normals(2), layer).log_prob(y).sum()
+
+    y = jnp.array([[9.0, 9.0], [-9.0, 9.0], [50.0, -50.0]], dtype)
+    results = jax.jit(jax.value_and_grad(log_prob, (0, 1)))(dtype(2), y)
+    assert all(np.isfinite(x).all() for x in jax.tree.leaves(results))
+
+
+def test_bad_arguments_name_the_fix():
+    copula = jc.reference.Frank(2.0)
+    with pytest.raises(ValueError, match='"uniform" or "normal"'):
+        jc.layers.to_transform(copula, scale="logit")
+    with pytest.raises(ValueError, match=r"shape \(\.\.\., 2\)"):
+        dist.TransformedDistribution(normals(3), jc.layers.to_transform(copula, scale="normal"))
