@@ -6,9 +6,11 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 
+from jaxcop._util.arrays import is_concrete
 from jaxcop._util.blocks import by_platform
 
 T = TypeVar("T")
@@ -32,8 +34,11 @@ def one_at_a_time(fn: Callable[..., Any]) -> Callable[..., Any]:
 def when(flag: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if `flag` holds. A batch under `vmap` skips it if no member needs it.
 
-    A batched `lax.cond` always runs both branches, and inside `one_at_a_time` has no gradient.
+    A batched `lax.cond` always runs both branches, and inside `one_at_a_time` has no gradient. A
+    concrete flag is settled in Python, so that nothing is compiled for a branch not taken.
     """
+    if is_concrete(flag):
+        return compute() if np.asarray(flag) else otherwise
 
     def select() -> T:
         return jax.tree.map(partial(jnp.where, flag), compute(), otherwise)

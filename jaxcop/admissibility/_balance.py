@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,32 @@ from jax import Array, lax
 
 from jaxcop._copula.tensor.copula import Copula
 from jaxcop._util.arrays import along, axis_sums, divide, eps, matmul, outer
+from jaxcop._util.batching import when
 from jaxcop._util.derivatives import with_value
 from jaxcop.bases._basis import Bases
 
 _MAX_STEPS = 200
+# Newton's step is damped by the error over this.
+_DAMPING_RATIO = 8
+# In a batch a Newton step costs about sixty sweeps, and several are needed.
+_MAX_SWEEPS = 200
+# The stretch of a sweep is one half after so many sweeps, and stops short of amplifying rounding.
+_HALFWAY, _MOST_STRETCH = 20, 0.75
+# Margins are uniform to this many epsilons: the rounding of a logarithm, its exponential and a sum.
+_ROUNDING = 32
+
+
+class _Scaling(NamedTuple):
+    log_table: Array
+    error: Array
+    steps: Array
+
+
+class _Factors(NamedTuple):
+    rows: Array
+    columns: Array
+    error: Array
+    sweeps: Array
 
 
 @partial(jax.jit, static_argnums=1)
@@ -29,7 +51,7 @@ def balance(logits: Array, bases: Bases) -> Copula:
     volumes = outer(masses)
     table = jnp.exp(scale(logits + jnp.log(volumes), masses))
     exact = lax.stop_gradient(table)
-    exact = jnp.where(_error(exact, masses) <= _tolerance(exact), exact, _repair(exact, masses))
+    exact = when(~is_balanced(_error(exact, masses)), partial(_repair, exact, masses), exact)
     return Copula(with_value(table, exact) / volumes, bases)
 
 
@@ -38,39 +60,95 @@ def scale(log_table: Array, masses: Sequence[Array]) -> Array:
     """The log probabilities once their margins are `masses`, which are constants."""
     dim = log_table.ndim
 
-    def sweep(log_table: Array) -> tuple[Array, Array]:
+    # Sweeps crawl when the table is nearly a permutation. Newton's method does not, and damping
+    # it by the error keeps its steps short while that is large.
+    def newton(state: _Scaling) -> Array:
+        table = jnp.exp(state.log_table)
+        gaps = [mass - margin for mass, margin in zip(masses, axis_sums(table), strict=True)]
+        return state.log_table + potentials(table, masses, state.error / _DAMPING_RATIO)(gaps)
+
+    def step(state: _Scaling) -> _Scaling:
+        # A tensor's first step is a sweep alone. Making it here compiles the sweep once.
+        first = partial(lax.cond, state.steps > 0, newton, lambda state: state.log_table)
+        log_table = newton(state) if dim == 2 else first(state)
         for axis, mass in enumerate(masses):
             log_table = jax.nn.log_softmax(log_table, _others(dim, axis))
             log_table += along(jnp.log(mass), axis, dim)
-        return log_table, _error(jnp.exp(log_table), masses)
+        return _Scaling(log_table, _error(jnp.exp(log_table), masses), state.steps + 1)
 
-    # Sweeps alone crawl when the table is nearly a permutation. Newton's method does not, and
-    # damping it by the error keeps its steps short while that is large.
-    def newton(log_table: Array, error: Array) -> Array:
-        table = jnp.exp(log_table)
-        gaps = [mass - margin for mass, margin in zip(masses, axis_sums(table), strict=True)]
-        return log_table + potentials(table, masses, error / 8)(gaps)
+    def unfinished(state: _Scaling) -> Array:
+        return (state.error > _tolerance(log_table)) & (state.steps < _MAX_STEPS)
 
-    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        log_table, error, steps = state
-        # The first step is a sweep alone. Making it here compiles the sweep once.
-        return *sweep(lax.cond(steps > 0, newton, lambda x, _: x, log_table, error)), steps + 1
-
-    def unfinished(state: tuple[Array, Array, Array]) -> Array:
-        return (state[1] > _tolerance(log_table)) & (state[2] < _MAX_STEPS)
-
-    return lax.while_loop(
-        unfinished, step, (log_table, jnp.ones((), log_table.dtype), jnp.int32(0))
-    )[0]
+    error = jnp.ones((), log_table.dtype)
+    if dim == 2:
+        # Once every row and column holds a one, none can underflow.
+        for axis in (1, 0):
+            log_table -= log_table.max(axis, keepdims=True)
+        rows, columns, error, _ = _sweeps(jnp.exp(log_table), masses)
+        log_table += jnp.log(rows)[:, None] + jnp.log(columns)[None]
+    start = _Scaling(log_table, jnp.minimum(error, 1), jnp.int32(0))
+    return lax.while_loop(unfinished, step, start).log_table
 
 
 @scale.defjvp
 def _scale_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    # The potentials move so as to cancel what the change of the logits does to the margins.
-    log_table, masses, change = scale(*primals), primals[1], tangents[0]
-    table = jnp.exp(log_table)
-    solve = potentials(table, masses)
-    return log_table, change - solve(axis_sums(table * change))
+    log_table = scale(*primals)
+    return log_table, _level(jnp.exp(log_table), primals[1], tangents[0])
+
+
+@jax.custom_jvp
+def rescale(table: Array, masses: Sequence[Array]) -> tuple[Array, Array]:
+    """A positive matrix scaled by sweeps alone, and the relative error left in its margins.
+
+    It compiles to a fraction of `scale`, and is enough unless the dependence is very strong.
+    """
+    rows, columns, error, _ = _sweeps(table, masses)
+    return table * outer([rows, columns]), error
+
+
+@rescale.defjvp
+def _rescale_jvp(primals: Any, tangents: Any) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    table, error = rescale(*primals)
+    change = table * _level(table, primals[1], tangents[0] / primals[0])
+    return (table, error), (change, jnp.zeros_like(error))
+
+
+def is_balanced(error: Array) -> Array:
+    """Whether margins with this relative error are uniform to rounding."""
+    return error <= _tolerance(error)
+
+
+def _sweeps(table: Array, masses: Sequence[Array]) -> _Factors:
+    """Sinkhorn's factors for a matrix, over-relaxed.
+
+    A sweep is two products with a vector. Each correction r is stretched to about `r¹⁺ʷ`, and w
+    grows with the sweeps: an easy matrix is done before w is too large for it.
+    """
+    limit = float(jnp.finfo(table.dtype).max) ** 0.25
+
+    def correct(factors: Array, sums: Array, mass: Array, w: Array) -> tuple[Array, Array]:
+        margin = factors * sums
+        gap = (mass - margin) / (mass + margin)
+        return jnp.clip(mass / sums * (1 + w * gap) / (1 - w * gap), 1 / limit, limit), gap
+
+    def sweep(state: _Factors) -> _Factors:
+        w = jnp.minimum(state.sweeps / (state.sweeps + _HALFWAY), _MOST_STRETCH)
+        rows, first = correct(state.rows, matmul(table, state.columns), masses[0], w)
+        columns, second = correct(state.columns, matmul(rows, table), masses[1], w)
+        # The gaps are half of the errors before the corrections, which bound those after.
+        error = 2 * jnp.maximum(jnp.abs(first).max(), jnp.abs(second).max())
+        return _Factors(rows, columns, error, state.sweeps + 1)
+
+    def unfinished(state: _Factors) -> Array:
+        return (state.error > _tolerance(table) / 2) & (state.sweeps < _MAX_SWEEPS)
+
+    rows, columns, one = (np.ones(shape, table.dtype) for shape in (*table.shape, ()))
+    return lax.while_loop(unfinished, sweep, _Factors(rows, columns, one, 0 * one))
+
+
+def _level(table: Array, masses: Sequence[Array], change: Array) -> Array:
+    """A change of the logits, less the potentials that cancel what it does to the margins."""
+    return change - potentials(table, masses)(axis_sums(table * change))
 
 
 def potentials(
@@ -110,7 +188,7 @@ def _diagonal(vector: Array) -> Array:
     return np.eye(len(vector), dtype=vector.dtype) * vector[None]
 
 
-def _repair(table: Array, masses: list[Array]) -> Array:
+def _repair(table: Array, masses: Sequence[Array]) -> Array:
     """Scale down the slices that are too heavy, then spread what is missing independently."""
     for axis, mass in enumerate(masses):
         margin = table.sum(_others(table.ndim, axis))
@@ -127,9 +205,9 @@ def _others(dim: int, *axes: int) -> tuple[int, ...]:
     return tuple(axis for axis in range(dim) if axis not in axes)
 
 
-def _error(table: Array, masses: list[Array]) -> Array:
+def _error(table: Array, masses: Sequence[Array]) -> Array:
     return jnp.abs(jnp.concatenate(axis_sums(table)) / jnp.concatenate(masses) - 1).max()
 
 
 def _tolerance(table: Array) -> float:
-    return 32 * eps(table)
+    return _ROUNDING * eps(table)

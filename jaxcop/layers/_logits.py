@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxcop._copula.tensor.copula import Copula
 from jaxcop._util.arrays import as_float, clamp, invalidate, is_concrete
+from jaxcop._util.meshes import by_shard
 from jaxcop.admissibility._balance import balance
 from jaxcop.bases import Basis
 from jaxcop.bases._basis import Bases
@@ -57,7 +58,8 @@ def from_logits(logits: ArrayLike, basis: Basis | Sequence[Basis]) -> Copula:
     if is_concrete(logits) and not np.isfinite(values := np.asarray(logits)).all():
         index = np.argwhere(~np.isfinite(values))[0].tolist()
         raise ValueError(f"logits{index} is {values[*index]}. Every logit must be finite.")
-    return Copula(_coefficients(logits, bases), bases)
+    coefficients = by_shard(partial(_coefficients, bases=bases), (logits,), [len(bases)])
+    return Copula(coefficients, bases)
 
 
 @partial(jax.jit, static_argnums=1)
