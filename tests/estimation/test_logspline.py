@@ -232,7 +232,7 @@ def test_the_solver_finds_the_mode_and_the_trace_of_the_explicit_model(monkeypat
     surfaces, waves = rng.normal(size=(3, 6, 6)), rng.normal(size=(6, 2))
     groups, variances = np.eye(2)[[0, 0, 0, 1, 1, 1, 1]], np.array([0.01, 0.002])
     spectrum, shares = rng.uniform(0.5, 1, 7), table / n
-    model = Model(surfaces, Design(np.full(6, 1 / 6), waves, spectrum, groups))
+    model = Model.of(surfaces, Design(np.full(6, 1 / 6), waves, spectrum, groups))
     problem = loglinear.Problem(model, Binned(shares, None, n), shares, shares, variances, 1.0)
     solution = jax.jit(loglinear.solve)(problem)
 

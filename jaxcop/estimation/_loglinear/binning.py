@@ -46,6 +46,7 @@ class Boxes(NamedTuple):
         first: `(e, m)`, the rows that are wide on the first axis alone.
         second: `(m, e)`, those that are wide on the second alone.
         both: `(e, e)`.
+        widths: `(2, e)`, those of the intervals.
         present: Whether there is any such row.
     """
 
@@ -53,6 +54,7 @@ class Boxes(NamedTuple):
     first: Array
     second: Array
     both: Array
+    widths: Array
     present: Array
 
     def spread(self) -> Array:
@@ -83,7 +85,7 @@ class Binned(NamedTuple):
     def expected(self, density: Array) -> Array:
         """The E step: the table in which each box is spread in proportion to `density`."""
         assert self.boxes is not None
-        (left, right), first, second, both, _ = self.boxes
+        (left, right), first, second, both, *_ = self.boxes
         density += _LEAST_DENSITY
         rows = matmul(left, density)
         first = first / rows + matmul(both / matmul(rows, right.T), right)
@@ -118,7 +120,8 @@ def bin_sample(sample: Sample, basis: Spline, boxes: bool | None) -> Binned:
     def without() -> Binned:
         m, e = basis.size, _entries(basis)
         zeros = partial(jnp.zeros, dtype=sample.lower.dtype)
-        none = Boxes(zeros((2, e, m)) + 1 / m, zeros((e, m)), zeros((m, e)), zeros((e, e)), present)
+        tables = zeros((e, m)), zeros((m, e)), zeros((e, e))
+        none = Boxes(zeros((2, e, m)) + 1 / m, *tables, zeros((2, e)), present)
         return _as_points(sample, basis)._replace(boxes=none)
 
     present = has_boxes(sample, basis.size)
@@ -152,9 +155,10 @@ def _with_boxes(sample: Sample, basis: Spline, present: Array) -> Binned:
     table, totals = sum_blocks(block, (sample, entry), _WIDTH)
     weight, lower, upper = columns(totals)
     table, hats, entries = table / sample.nobs, slice(m), slice(m, m + e)
-    means = basis.means(divide(lower, weight), divide(upper, weight, 1.0))
+    lower, upper = divide(lower, weight), divide(upper, weight, 1.0)
+    means = basis.means(lower, upper)
     parts = table[entries, hats], table[hats, entries], table[entries, entries]
-    return Binned(table[hats, hats], Boxes(means, *parts, present), sample.nobs)
+    return Binned(table[hats, hats], Boxes(means, *parts, upper - lower, present), sample.nobs)
 
 
 def _hats(rows: Sample, basis: Spline) -> tuple[Array, Array]:

@@ -1,14 +1,14 @@
 """LogSpline's two levels: a coarse fit, and a fine one for the data that it cannot resolve."""
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxcop._util.arrays import matmul
+from jaxcop._util.compiling import quick_jit
+from jaxcop.admissibility._balance import is_balanced, rescale
 from jaxcop.estimation._loglinear.binning import Binned
 from jaxcop.estimation._loglinear.grid import Grid, make_grid
 from jaxcop.estimation._loglinear.newton import Problem, Solution, solve
@@ -28,38 +28,47 @@ _MOST_OBSERVATIONS = 1e6
 # What the coarse fit may miss: the bending of 500 draws from Clayton's copula at τ = 0.65, four
 # degrees of freedom, or a squared score that chance reaches in one of a thousand waves.
 _MOST_BENDING, _MOST_DEGREES, _CHANCE = 150.0, 4.0, 10.0
+# Bending costs each new point the same in any sample, so a smaller one is judged as this large.
+_LEAST_SIZE = 500
 # Below this density, bends do not count.
 _THIN = 0.01
 
 
 class Estimate(NamedTuple):
-    """A density on the hats, whose margins are nearly uniform, and its diagnostics."""
+    """A density on the hats, whether its margins have yet to be made uniform, and diagnostics."""
 
     density: Array
+    unbalanced: Array
+    edf: Array
     edf_terms: Array
     converged: Array
     steps: Array
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+def has_two(size: int, frequencies: int) -> bool:
+    """Whether an estimator is any finer than the coarse level."""
+    return size > _COARSE_SIZE or frequencies > _COARSE_FREQUENCIES
+
+
+@quick_jit(0, 1, 2)
 def coarse(
     size: int, frequencies: int, slack: float, binned: Binned
-) -> tuple[Estimate, Array | None]:
-    """The coarse fit, and the weight that the fine one should get; `None` if it is no finer."""
-    m, k = min(size, _COARSE_SIZE), min(frequencies, _COARSE_FREQUENCIES)
-    grid = make_grid(size, m)
-    blended = binned if m == size else binned.blended(grid.blends)
-    estimate, solution = _fit(grid, k, slack, blended, blended)
-    blends = grid.blends.astype(binned.nobs.dtype)
-    result = estimate._replace(density=matmul(matmul(blends, estimate.density), blends.T))
-    if (m, k) == (size, frequencies):
-        return result, None
-    if 2 * frequencies > m:  # The coarse grid cannot tell whether such waves are needed.
-        return result, jnp.ones_like(binned.nobs)
-    return result, jnp.clip(_need(grid, frequencies, blended, solution) - 1, 0, 1)
+) -> tuple[Estimate, Array, Array]:
+    """The coarse fit, the weight that a fine one should get beside it, and whether that is any."""
+    grid = make_grid(size, min(size, _COARSE_SIZE))
+    blended = binned.blended(grid.blends)
+    estimate, solution = _fit(grid, min(frequencies, _COARSE_FREQUENCIES), slack, blended, blended)
+    mass, blends = (x.astype(binned.nobs.dtype) for x in (grid.mass, grid.blends))
+    shares, error = rescale(estimate.density * np.outer(mass, mass), [mass, mass])
+    density = matmul(matmul(blends / mass, shares), (blends / mass).T)
+    weight = jnp.ones_like(error)
+    # Past this frequency, the coarse grid cannot tell whether waves are needed.
+    if has_two(size, frequencies) and 2 * frequencies <= len(mass):
+        weight = jnp.clip(_need(grid, frequencies, blended, solution) - 1, 0, 1)
+    return estimate._replace(density=density, unbalanced=~is_balanced(error)), weight, weight > 0
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+@quick_jit(0, 1, 2)
 def refine(
     size: int, frequencies: int, slack: float, binned: Binned, rough: Estimate, weight: Array
 ) -> Estimate:
@@ -67,28 +76,32 @@ def refine(
     table = binned.if_boxes(lambda: binned.expected(rough.density), binned.points)
     completed = Binned(table, None, binned.nobs)
     fine, _ = _fit(make_grid(size, size), frequencies, slack, completed, binned)
-    density, edf_terms = (
-        (1 - weight) * a + weight * b for a, b in zip(rough[:2], fine[:2], strict=True)
-    )
     # Points need nothing of a coarse fit that has no weight.
     needed = binned.if_boxes(lambda: jnp.bool(True), weight < 1)
-    converged = fine.converged & (rough.converged | ~needed)
-    return Estimate(density, edf_terms, converged, rough.steps + fine.steps)
+    terms = (1 - weight) * rough.edf_terms + weight * fine.edf_terms
+    return fine._replace(
+        density=(1 - weight) * rough.density + weight * fine.density,
+        edf=terms.sum(),
+        edf_terms=terms,
+        converged=fine.converged & (rough.converged | ~needed),
+        steps=rough.steps + fine.steps,
+    )
 
 
 def _fit(
     grid: Grid, frequencies: int, slack: float, binned: Binned, original: Binned
 ) -> tuple[Estimate, Solution]:
+    """Fit `binned` on one grid. The boxes of the `original` say where binning has not blurred."""
     n = jnp.minimum(binned.nobs, _MOST_OBSERVATIONS)
     binned = binned._replace(nobs=n)
     rho, table, guess = start(binned, grid)
     model = build_model(rho, grid, frequencies)
     variances, factor = (jnp.asarray(x, n.dtype) for x in (_FIRST_VARIANCES, slack))
     solution = solve(Problem(model, binned, table, guess, variances, factor))
-    mode = solution.mode
-    density = _sharpen(mode.log_shares - model.independence, grid, original) + _BACKGROUND / n
+    _, log_shares, converged, steps = solution.mode
+    density = _sharpen(log_shares - model.independence, grid, original) + _BACKGROUND / n
     terms = matmul(solution.degrees, model.constant(np.eye(3)[[0] * FAMILIES + [1, 2]]))
-    return Estimate(density, terms, mode.converged, mode.steps), solution
+    return Estimate(density, jnp.bool(True), terms.sum(), terms, converged, steps), solution
 
 
 def _sharpen(log_density: Array, grid: Grid, binned: Binned) -> Array:
@@ -128,7 +141,7 @@ def _need(grid: Grid, frequencies: int, binned: Binned, solution: Solution) -> A
     second = np.pad(np.diff(np.eye(len(mass), dtype=dtype), 2, axis=0), [(1, 1), (0, 0)])
     bends = narrow[0][:, None] * matmul(second, density) ** 2
     bends += narrow[1][None] * matmul(density, second.T) ** 2
-    bending = n * jnp.sum(volumes * bends / (density + _THIN))
+    bending = jnp.maximum(n, _LEAST_SIZE) * jnp.sum(volumes * bends / (density + _THIN))
 
     # The waves that were left out: how much their prior would let them learn, and how far their
     # scores exceed chance, which finds detail that has no trace at low frequencies.

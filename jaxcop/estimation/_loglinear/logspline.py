@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcop._copula.tensor.copula import Copula
 from jaxcop._data.sample import Sample
-from jaxcop._util.arrays import is_concrete, matmul
+from jaxcop._util.arrays import is_concrete, transform
 from jaxcop._util.batching import one_at_a_time, when
 from jaxcop._util.checks import check_limits
+from jaxcop._util.compiling import quick_jit
 from jaxcop._util.pytree import options
 from jaxcop.admissibility._balance import balance
 from jaxcop.bases import Spline
@@ -20,6 +22,7 @@ from jaxcop.estimation._estimator import Estimator, Fit
 from jaxcop.estimation._loglinear import levels
 from jaxcop.estimation._loglinear.binning import Binned, bin_sample, has_boxes
 from jaxcop.estimation._loglinear.grid import hats, make_grid
+from jaxcop.estimation._loglinear.ties import match_ties
 
 _LIMITS = {"size": (16, 256), "frequencies": (1, 40)}
 
@@ -37,6 +40,10 @@ class LogSpline(Estimator):
     ridge is a smooth surface aligned with the diagonals, and the waves are one aligned with the
     axes. Each of these nine has a Gaussian prior, whose variance is chosen by marginal likelihood,
     so those that the data do not need fade out. `a` and `b` make the margins uniform.
+
+    A hat function is one at its knot and falls linearly to zero at the next. A large tie, a
+    censored value or a gap is a box, and its likelihood is the copula's mass on it. The model is
+    fitted on a coarse grid first, and at its full size where the data can support more.
 
     The result is a valid copula with a positive density. It is differentiable, the choice of the
     variances included. Only the binning depends on the number of rows.
@@ -76,7 +83,7 @@ class LogSpline(Estimator):
 
     def resolve(self, rows: int, dim: int) -> "LogSpline":
         if dim != 2:
-            raise ValueError(f"LogSpline needs two variables, not {dim}. Use TensorSpline.")
+            raise ValueError(f"LogSpline needs two variables, not {dim}. Use Vine.")
         return self
 
     @property
@@ -123,20 +130,22 @@ def _fit_traced(estimator: LogSpline, size: int, boxes: bool, slack: float, samp
 
 def _fit(estimator: LogSpline, size: int, slack: float, binned: Binned) -> Fit:
     resolution = estimator.size, estimator.frequencies
-    estimate, need = levels.coarse(*resolution, slack, binned)
-    refine = partial(levels.refine, *resolution, slack, binned, estimate, need)
-    if need is not None and is_concrete(need):
-        estimate = refine() if np.asarray(need) > 0 else estimate
-    elif need is not None:
-        estimate = when(need > 0, refine, estimate)
-    return _finish(estimator.size, size, estimate, binned.nobs)
+    estimate, weight, refining = levels.coarse(*resolution, slack, binned)
+    if levels.has_two(*resolution):
+        refine = partial(levels.refine, *resolution, slack, binned, estimate, weight)
+        estimate = when(refining, refine, estimate)
+    if binned.boxes is not None:
+        estimate = match_ties(estimator.size, binned, estimate)
+    density, finish = estimate.density, partial(_balanced, size, estimate.density)
+    density = when(estimate.unbalanced, finish, density) if size == len(density) else finish()
+    diagnostics = {"edf": estimate.edf, "edf_terms": estimate.edf_terms, "steps": estimate.steps}
+    return Fit(Copula(density, (hats(size),) * 2), estimate.converged, binned.nobs, diagnostics)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _finish(fitted_size: int, size: int, estimate: levels.Estimate, nobs: Array) -> Fit:
-    density, terms, converged, steps = estimate
-    if size != fitted_size:
-        blends = make_grid(size, fitted_size).blends.astype(density.dtype)
-        density = matmul(matmul(blends, density), blends.T)
-    copula = balance(jnp.log(density), (hats(size),) * 2)
-    return Fit(copula, converged, nobs, {"edf": terms.sum(), "edf_terms": terms, "steps": steps})
+@quick_jit(0)
+def _balanced(size: int, density: Array) -> Array:
+    """The density on `hats(size)`, with margins uniform to rounding."""
+    if size != len(density):
+        blends = make_grid(size, len(density)).blends
+        density = transform(density, [blends, blends])
+    return balance(jnp.log(density), (hats(size),) * 2).coefficients

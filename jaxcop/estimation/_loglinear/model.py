@@ -44,7 +44,7 @@ class Curvature(NamedTuple):
 
     Attributes:
         whiten: `(2m, 2m)`. `whitenᵀ whiten` inverts the information about the effects.
-        cross: `(2m, p)`, the information that they share with the coefficients, whitened.
+        cross: `(p, 2m)`, the information that they share with the coefficients, whitened.
         root: `(p, p)`. `rootᵀ root` inverts what is left for the coefficients, plus the prior's.
     """
 
@@ -59,10 +59,17 @@ class Model:
 
     Attributes:
         surfaces: `(q, m, m)`.
+        by_cell: `(m², q)`, their transpose, which XLA would otherwise make again for each Hessian.
     """
 
     surfaces: Array
+    by_cell: Array
     design: Design = static()
+
+    @staticmethod
+    def of(surfaces: Array, design: Design) -> "Model":
+        """The model with these surfaces."""
+        return Model(surfaces, surfaces.reshape(len(surfaces), -1).T, design)
 
     def constant(self, values: np.ndarray) -> np.ndarray:
         """`values` in the model's dtype."""
@@ -92,40 +99,44 @@ class Model:
 
     def curvature(self, shares: Array, precision: Array) -> Curvature:
         """Factorise `Xᵀ diag(shares) X + diag(precision)`."""
-        information, rows, columns = self._information(shares)
-        m, p = rows.shape
+        information, shared = self._information(shares)
+        m, p = len(shares), len(information)
         # The row effects have a diagonal block. Eliminating them leaves m equations to factorise.
         damping = max(_MARGIN_DAMPING, _ROUNDING_GUARD * eps(shares))
-        floor = self.constant(damping * self.design.mass)
+        floor, eye = self.constant(damping * self.design.mass), self.constant(np.eye(m))
         first, second = ((1 + damping) * shares.sum(axis) + floor for axis in (1, 0))
-        ratios, eye = shares.T / first[None], self.constant(np.eye(m, 2 * m))
-        inverse = inverse_root(eye[:, :m] * second[None] - matmul(ratios, shares))
-        lower = matmul(inverse, eye[::-1, ::-1] - matmul(ratios, eye))
-        whiten = jnp.concatenate([eye / jnp.sqrt(first)[:, None], lower])
-        cross = matmul(whiten, jnp.concatenate([rows, columns]))
+        ratios = shares.T / first[None]
+        inverse = inverse_root(eye * second[None] - matmul(ratios, shares))
+        whiten = jnp.block(
+            [[eye / jnp.sqrt(first)[None], 0 * eye], [-matmul(inverse, ratios), inverse]]
+        )
+        cross = matmul(shared, whiten.T)
         ridge = precision[None] + _ROUNDING_GUARD * eps(shares) * information
-        hessian = information - matmul(cross.T, cross) + self.constant(np.eye(p)) * ridge
+        hessian = information - matmul(cross, cross.T) + self.constant(np.eye(p)) * ridge
         return Curvature(whiten, cross, inverse_root(hessian))
 
-    def _information(self, shares: Array) -> tuple[Array, Array, Array]:
-        """The terms' products with each other, with the rows and with the columns.
+    def _information(self, shares: Array) -> tuple[Array, Array]:
+        """The terms' products with each other, `(p, p)`, and with the effects, `(p, 2m)`.
 
         The waves are never laid out on the grid (Currie, Durbán & Eilers 2006).
         """
-        waves, (products, layout) = self.constant(self.design.waves), _layout(self.design)
-        k, products = waves.shape[1], self.constant(products)
+        (q, m, _), (products, layout) = self.surfaces.shape, _layout(self.design)
+        waves, products = self.constant(self.design.waves), self.constant(products)
         weighted = self.surfaces * shares[None]
+        # A constant wave gives the sums along the rows in the same product.
+        extended = np.c_[waves, np.ones(m, waves.dtype)]
+        half = tensordot(weighted, extended, 1)
         blocks = [
-            tensordot(weighted, self.surfaces, ((1, 2), (1, 2))),
-            tensordot(tensordot(weighted, waves, 1), waves, (1, 0)),
+            matmul(weighted.reshape(q, -1), self.by_cell),
+            tensordot(half[..., :-1], waves, (1, 0)),
             matmul(matmul(products.T, shares), products),
         ]
         flat = jnp.concatenate([block.ravel() for block in blocks])
         information = flat.at[layout].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        first, second = np.repeat(waves, k, axis=1), np.tile(waves, k)
-        rows = jnp.concatenate([weighted.sum(2).T, first * matmul(shares, second)], axis=1)
-        columns = jnp.concatenate([weighted.sum(1).T, second * matmul(shares.T, first)], axis=1)
-        return information, rows, columns
+        rows = waves.T[:, None] * matmul(shares, waves).T[None]
+        columns = matmul(waves.T, shares)[:, None] * waves.T[None]
+        sums = [[half[..., -1], weighted.sum(1)], [rows.reshape(-1, m), columns.reshape(-1, m)]]
+        return information, jnp.block(sums)
 
 
 def exp_shares(log_shares: Array) -> Array:

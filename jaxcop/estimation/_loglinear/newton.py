@@ -24,7 +24,7 @@ _PRIOR_DEGREES, _PRIOR_VARIANCE = 0.2, 0.1**2
 # An old Hessian serves while each step's squared length is below this share of the last's, and
 # below so many nats.
 _CONTRACTION, _NEAR = 0.1, 1.0
-# The squared length of the last step, in nats. That step is still taken.
+# The squared length of the last step, in nats.
 _TOLERANCE = 1e-6
 
 
@@ -107,7 +107,7 @@ def solve(problem: Problem) -> Solution:
         return (loop.steps <= _ROUNDS) | ((loop.length > tolerance) & (loop.steps < last))
 
     m, p = len(problem.table), len(model.design.spectrum)
-    blank = Curvature(*(np.zeros(s, n.dtype) for s in [(2 * m, 2 * m), (2 * m, p), (p, p)]))
+    blank = Curvature(*(np.zeros(s, n.dtype) for s in [(2 * m, 2 * m), (p, 2 * m), (p, p)]))
     loop = _Loop(_start(problem), blank, np.True_, np.zeros((), n.dtype), np.int32(0))
     state, curvature, _, length, steps = lax.while_loop(unfinished, step, loop)
     mode = Mode(state.coefficients, state.fitted, length <= tolerance, steps)
@@ -164,9 +164,9 @@ def _newton_step(
     (whiten, cross, root), old = curvature, state.anchor
     residual = state.table - shares * (1 + state.fitted - old)
     margins = matmul(whiten, jnp.concatenate([residual.sum(1), residual.sum(0)]))
-    score = model.statistics(residual) - matmul(margins, cross) - precision * state.coefficients
+    score = model.statistics(residual) - matmul(cross, margins) - precision * state.coefficients
     change = matmul(matmul(root, score), root)
-    rows, columns = jnp.split(matmul(margins - matmul(cross, change), whiten), 2)
+    rows, columns = jnp.split(matmul(margins - matmul(change, cross), whiten), 2)
     aim = state.fitted + model.terms(change) + rows[:, None] + columns[None]
     # A share that grows is moved as the linearised model says, by about 1 + δ and not by exp δ, so
     # it cannot overflow. Below the level of independence there is no such danger.

@@ -21,8 +21,7 @@ from jaxcop.estimation._loglinear.model import Model, exp_shares
 
 _MAX_STEPS = 100
 _MAX_PRODUCTS = 300
-# A step's equations are solved until their residual has shrunk by this factor, and those of the
-# last step by its square.
+# A step's equations are solved until their residual has shrunk by this factor.
 _FORCING = 0.05
 # The first trust region: the root mean square of the change in the log density.
 _FIRST_RADIUS = 0.25
@@ -84,8 +83,10 @@ def _expand(posterior: Posterior, coefficients: Array, log_shares: Array) -> _Ex
 
 
 class _Search(NamedTuple):
+    # The best point, the step to try from it, its score, and the gain that the step promises.
+    # Vectors are whitened: times the root, they are changes of the coefficients.
     mode: Mode
-    step: Array  # Vectors are whitened: times the root, they are changes of the coefficients.
+    step: Array
     score: Array
     promise: Array
     radius: Array
@@ -96,7 +97,7 @@ def maximise(posterior: Posterior, start: Mode, root: Array, tolerance: Array) -
 
     Args:
         root: R such that `RᵀR` is near the inverse of the complete data's information.
-        tolerance: For the squared length of the last step.
+        tolerance: It stops when Newton's step would have this squared length.
     """
     model, boxes = posterior.model, posterior.binned.boxes
     assert boxes is not None
@@ -118,28 +119,23 @@ def maximise(posterior: Posterior, start: Mode, root: Array, tolerance: Array) -
         def product(vector: Array) -> Array:
             return matmul(root, expansion.information(matmul(vector, root)))
 
-        forcing = jnp.where(_dot(score, score) < tolerance, _FORCING**2, _FORCING)
-        ahead, residual = _conjugate_gradients(
-            product, jnp.where(accept, score, 0), forcing, radius
-        )
+        target = jnp.where(accept, score, 0)
+        ahead, residual = _conjugate_gradients(product, target, _FORCING, radius)
         promise = _dot(ahead, score + residual) / 2
-        inside = _dot(residual, residual) <= _FORCING**2 * _dot(score, score)
-        done = (2 * promise <= tolerance) & (inside | (_dot(score, score) <= tolerance**2))
-        forward = _Search(
-            Mode(coefficients, log_shares, done, mode.steps), ahead, score, promise, radius
-        )
+        # A step may also promise little because the region has shrunk.
+        solved = _dot(residual, residual) <= _FORCING**2 * _dot(score, score) + tolerance**2
+        done = solved & (2 * promise <= tolerance)
+        reached = Mode(coefficients, log_shares, done, mode.steps)
+        forward = _Search(reached, ahead, score, promise, radius)
         back = _Search(mode, step / 4, old_score, _dot(step, old_score) / 8, radius)
         search = jax.tree.map(partial(jnp.where, accept), forward, back)
         return search._replace(mode=search.mode._replace(steps=mode.steps + 1))
 
+    # Faulty data give NaN, and should not hold up a batch.
+    needed = boxes.present & jnp.isfinite(start.coefficients).all()
+
     def unfinished(search: _Search) -> Array:
-        mode = search.mode
-        return (
-            boxes.present
-            & ~mode.converged
-            & (mode.steps < start.steps + _MAX_STEPS)
-            & jnp.isfinite(search.radius + tolerance + root[-1, -1])
-        )
+        return needed & ~search.mode.converged & (search.mode.steps < start.steps + _MAX_STEPS)
 
     zeros, zero = jnp.zeros_like(start.coefficients), jnp.zeros_like(tolerance)
     first = start._replace(converged=start.converged & ~boxes.present)
@@ -179,7 +175,7 @@ class _Descent(NamedTuple):
 
 
 def _conjugate_gradients(
-    product: Callable[[Array], Array], target: Array, accuracy: Array | float, radius: Array | float
+    product: Callable[[Array], Array], target: Array, accuracy: float, radius: Array | float
 ) -> tuple[Array, Array]:
     """Solve `product(x) = target`, but stop at the sphere of `radius`. Gives x and its residual."""
     enough = accuracy**2 * _dot(target, target)

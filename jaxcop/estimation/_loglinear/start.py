@@ -60,7 +60,7 @@ def _latent_correlation(binned: Binned, grid: Grid) -> Array:
     be flat in ρ, as for two rare flags, so the result is a posterior mean and not a root.
     """
     assert binned.boxes is not None
-    (means, first, second, both, _), points, n = binned.boxes, binned.points, binned.nobs
+    (means, first, second, both, *_), points, n = binned.boxes, binned.points, binned.nobs
     z, hermite = grid.scores.astype(n.dtype), _hermite(grid).astype(n.dtype)
     centres, spread = matmul(means, z), binned.boxes.spread()
     left, right = centres

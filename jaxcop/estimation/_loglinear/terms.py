@@ -37,7 +37,7 @@ def build_model(rho: Array, grid: Grid, frequencies: int) -> Model:
     surfaces = _ridge(along, across)
     for k, family in enumerate(families):
         surfaces = lax.dynamic_update_index_in_dim(surfaces, family, k, 0)
-    return Model(surfaces, _design(grid, frequencies))
+    return Model.of(surfaces, _design(grid, frequencies))
 
 
 def gaussian(z: np.ndarray, rho: Array) -> Array:
