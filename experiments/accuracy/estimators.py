@@ -29,6 +29,11 @@ def tll(degree: str) -> Method:
     return lambda x: pv.Bicop.from_data(pv.to_pseudo_obs(x), controls).pdf
 
 
+def selected(x: Array) -> Density:
+    """pyvinecopulib's default: the best of its parametric families and constant TLL."""
+    return pv.Bicop.from_data(pv.to_pseudo_obs(x)).pdf
+
+
 def positive_part(x: Array) -> Density:
     raw = jc.fit(x, jc.Series(jc.Legendre(21), valid=False)).copula
     cut = estimation.positive_part(raw)
@@ -46,6 +51,7 @@ METHODS = {
     DEFAULT: ours(jc.LogSpline()),
     RIVAL: tll("quadratic"),
     "TLL constant": tll("constant"),
+    "Selected family": selected,
     "Series": ours(jc.Series(jc.Legendre(21))),
     "Positive part": positive_part,
     "Likelihood": ours(estimation.MaximumLikelihood(jc.Legendre(10))),

@@ -21,40 +21,42 @@ def simulation_report(results: Results) -> str:
         mean = np.exp(np.log(ratios).mean(axis=0))
         error = mean * np.linalg.norm(errors / ratios, axis=0) / len(ratios)
         worst = [f"{ratio:.2f}" for ratio in ratios.max(axis=0)]
-        summary.append([method, len(ratios), *map(_cell, mean, error, [2, 2]), *worst])
+        summary.append([method, len(ratios), *map(cell, mean, error, [2, 2]), *worst])
     detail = [
-        [*case, *map(_cell, *_ratio(scores[DEFAULT], scores[RIVAL]), [2, 2])]
+        [*case, *map(cell, *_ratio(scores[DEFAULT], scores[RIVAL]), [2, 2])]
         for case, scores in results.items()
     ]
     tables = [
-        _table([f"over {RIVAL}", "cases", "IAE", "loss", "worst IAE", "worst loss"], summary),
-        _table([f"{DEFAULT} over {RIVAL}", "n", "IAE", "loss"], detail),
+        table([f"over {RIVAL}", "cases", "IAE", "loss", "worst IAE", "worst loss"], summary),
+        table([f"{DEFAULT} over {RIVAL}", "n", "IAE", "loss"], detail),
     ]
     for k, (title, digits) in enumerate([("IAE", 3), ("loss", 4)]):
         rows = [
-            [*case, *(_cell(*_mean(scores[method][:, k]), digits) for method in methods)]
+            [*case, *(cell(*mean_and_error(scores[method][:, k]), digits) for method in methods)]
             for case, scores in results.items()
         ]
-        tables.append(_table([title, "n", *methods], rows))
+        tables.append(table([title, "n", *methods], rows))
     return "\n\n".join(tables)
 
 
 def real_report(results: Results) -> str:
     """Held-out log-likelihood per row: each method's gain over the rival, in all and by pair."""
     others = [method for method in next(iter(results.values())) if method != RIVAL]
-    gains = {m: np.array([_mean(s[m] - s[RIVAL]) for s in results.values()]) for m in others}
+    gains = {
+        m: np.array([mean_and_error(s[m] - s[RIVAL]) for s in results.values()]) for m in others
+    }
     summary = [
-        [method, f"{np.sum(gain[:, 0] > 0)} of {len(gain)}", _cell(*_mean(gain[:, 0]), 3)]
+        [method, f"{np.sum(gain[:, 0] > 0)} of {len(gain)}", cell(*mean_and_error(gain[:, 0]), 3)]
         for method, gain in zip(gains, map(_entered, gains.values()), strict=True)
     ]
     rows = [
-        [*case, f"{scores[RIVAL].mean():.3f}", *(_cell(*gains[m][k], 3) for m in others)]
+        [*case, f"{scores[RIVAL].mean():.3f}", *(cell(*gains[m][k], 3) for m in others)]
         for k, (case, scores) in enumerate(results.items())
     ]
     return "\n\n".join(
         [
-            _table([f"against {RIVAL}", "better in", "mean gain"], summary),
-            _table(["pair", "n", RIVAL, *(f"gain of {method}" for method in others)], rows),
+            table([f"against {RIVAL}", "better in", "mean gain"], summary),
+            table(["pair", "n", RIVAL, *(f"gain of {method}" for method in others)], rows),
         ]
     )
 
@@ -64,20 +66,20 @@ def _entered(rows: Iterable[Any]) -> Array:
     return np.array([row for row in rows if not np.isnan(row).all()])
 
 
-def _mean(x: Array) -> tuple[Array, Array]:
+def mean_and_error(x: Array) -> tuple[Array, Array]:
     return x.mean(axis=0), x.std(axis=0, ddof=1) / np.sqrt(len(x))
 
 
 def _ratio(x: Array, y: Array) -> tuple[Array, Array]:
     """The ratio of the means of paired scores, and its standard error by the delta method."""
     ratio = x.mean(axis=0) / y.mean(axis=0)
-    return ratio, _mean(x - ratio * y)[1] / y.mean(axis=0)
+    return ratio, mean_and_error(x - ratio * y)[1] / y.mean(axis=0)
 
 
-def _cell(value: Array, error: Array, digits: int) -> str:
+def cell(value: Array, error: Array, digits: int) -> str:
     return "–" if np.isnan(value) else f"{value:.{digits}f} ({error:.{digits}f})"
 
 
-def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)

@@ -26,7 +26,7 @@ def simulation(case: Case, replications: int) -> Scorer:
 
     @cache
     def prepare() -> tuple[Array, list[tuple[Array, Array, float]]]:
-        rng, law = _generator(case.name), case.law
+        rng, law = generator(case.name), case.law
         trials = []
         for _ in range(replications):
             x, u = law.sample(rng, case.n), law.sample(rng, len(MIDPOINTS))
@@ -49,7 +49,7 @@ def cross_validation(name: str, x: Array) -> Scorer:
     Ties are broken once, at random, since a density could otherwise score without limit by piling
     up on them. A held-out row is ranked among the training rows, so nothing of it reaches the fit.
     """
-    rng, n = _generator(name), len(x)
+    rng, n = generator(name), len(x)
     ranks = np.column_stack([np.lexsort((rng.random(n), column)).argsort() for column in x.T])
     folds = rng.permutation(n) % FOLDS
 
@@ -65,7 +65,7 @@ def cross_validation(name: str, x: Array) -> Scorer:
     return score
 
 
-def _generator(name: str) -> np.random.Generator:
+def generator(name: str) -> np.random.Generator:
     return np.random.default_rng(zlib.crc32(name.encode()))
 
 

@@ -14,7 +14,16 @@ import jax
 
 from experiments.benchmark import evaluation, fitting, parametric, processes, scaling, timing
 
-PARTS = ("evaluation", "fitting", "parametric", "peers", "projection", "processes", "scaling")
+PARTS = (
+    "evaluation",
+    "fitting",
+    "logits",
+    "parametric",
+    "peers",
+    "projection",
+    "processes",
+    "scaling",
+)
 PROJECTIONS = [("Clayton", 0.55, 10), ("Gaussian", 0.8, 11), ("Clayton", 0.8, 18)]
 
 
@@ -28,6 +37,8 @@ def rows(part, quick):
         yield from fitting.studies(10 if quick else 1000)
     elif part == "parametric":
         yield from parametric.batches(2, ["Frank"]) if quick else parametric.batches(200)
+    elif part == "logits":
+        yield from fitting.logits(4 if quick else 1024)
     elif part == "projection":
         yield from fitting.projections([("Clayton", 0.55, 4)] if quick else PROJECTIONS)
     else:

@@ -9,18 +9,36 @@ import numpy as np
 import pyvinecopulib as pv
 
 import jaxcop as jc
-from experiments.benchmark.cases import RAW_SERIES, THREADS, cast, data, fit_tll, study
+from experiments.benchmark.cases import (
+    RAW_SERIES,
+    THREADS,
+    cast,
+    data,
+    fit_tll,
+    one_replication,
+    study,
+)
 from experiments.benchmark.timing import compare, seconds
 
 
 def single_fits(large):
-    for n, target in ((500, "≥ 0.5"), (large, "≥ 10")):
+    for n in (500, large):
         x = data(n)
+        yield compare(f"default fit, n = {n:,}", partial(_fit, x), partial(fit_tll, x))
+    # The first needs the default's fine grid. The others are timed beside our own untied fit.
+    strong = pv.Bicop(family=pv.BicopFamily.clayton, parameters=np.array([[8.0]]))
+    x = strong.sample(500, seeds=[1])
+    yield compare("default fit, n = 500, τ = 0.8", partial(_fit, x), partial(fit_tll, x))
+    for n in (500, large):
+        x = data(n)
+        tied = {"five levels": np.floor(5 * x), "a flag": np.c_[x[:, 0], x[:, 1] > 0.9]}
+        for name, y in tied.items():
+            work, note = f"default fit, n = {n:,}, {name}", "the peer is our fit without ties"
+            yield compare(work, partial(_fit, y), _fit(x, "float64"), note=note)
 
-        def ours(dtype, x=x):
-            return partial(jc.fit, x.astype(dtype))
 
-        yield compare(f"default fit, n = {n:,}", ours, partial(fit_tll, x), target=target)
+def _fit(x, dtype):
+    return partial(jc.fit, x.astype(dtype))
 
 
 def studies(replications):
@@ -32,20 +50,44 @@ def studies(replications):
             seeds = range(1, 1 + replications // fewer)
             return list(pool.map(lambda seed: fit_tll(data(500, seed), threads=1).tau, seeds))
 
+    def mapped(estimator, _):
+        keys = jax.random.split(jax.random.key(0), replications)
+        return partial(jax.jit(jax.vmap(partial(one_replication, estimator))), keys)
+
     estimators = {
-        "raw series, LSCV up to p = 11": (RAW_SERIES, "≥ 10"),
-        "the same, projected": (jc.Series(jc.Legendre(11)), "≥ 1"),
-        "the default": (None, "≥ 1"),
+        "raw series, LSCV up to p = 11": RAW_SERIES,
+        "the same, projected": jc.Series(jc.Legendre(11)),
+        "the default": None,
     }
-    for name, (estimator, target) in estimators.items():
-        yield compare(
-            f"{replications:,} replications: {name}",
-            lambda _, estimator=estimator: study(estimator, replications),
-            tll_loop,
-            target=target,
-            note=f"TLL on {THREADS} threads, timed on 1/{fewer} of them",
-            peer_scale=fewer,
-        )
+    peer = {
+        "peer": tll_loop,
+        "note": f"TLL on {THREADS} threads, timed on 1/{fewer} of them",
+        "peer_scale": fewer,
+    }
+    for name, estimator in estimators.items():
+        work = f"{replications:,} replications: {name}"
+        yield compare(work, lambda _, estimator=estimator: study(estimator, replications), **peer)
+        if estimator is not RAW_SERIES:
+            yield compare(f"{work}, by vmap", partial(mapped, estimator), **peer)
+
+
+def logits(count):
+    """`from_logits` with its gradient, beside a softmax of the same array."""
+    noise, probe = np.random.default_rng(0).normal(size=(2, count, 20, 20))
+
+    @jax.jit
+    @jax.value_and_grad
+    def head(logits, probe):
+        return jnp.sum(jc.from_logits(logits, jc.Spline(20)).coefficients * probe)
+
+    for scale in (1, 3):
+
+        def ours(dtype, scale=scale):
+            return partial(head, jnp.asarray(scale * noise, dtype), jnp.asarray(probe, dtype))
+
+        work = f"from_logits and its gradient, {count:,} × 20 × 20, deviation {scale}"
+        softmax = partial(jax.jit(jax.nn.softmax), jnp.asarray(noise))
+        yield compare(work, ours, softmax, note="the peer is a softmax")
 
 
 def against_torch(replications):

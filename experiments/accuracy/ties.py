@@ -1,0 +1,150 @@
+"""Score the default on discrete, mixed, censored and incomplete pairs.
+
+python experiments/accuracy/ties.py
+"""
+
+import argparse
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pyvinecopulib as pv
+from laws import Array, Law, clusters, parametric, regression, with_tau
+from report import cell, mean_and_error, table
+from scipy import stats
+from scores import generator
+
+import jaxcop as jc
+
+FRESH = 5000
+HATS = jc.LogSpline().basis
+
+
+class Case(NamedTuple):
+    """A copula, the sample size, and each variable's cuts; `None` leaves it continuous."""
+
+    name: str
+    n: int
+    law: Law
+    cuts: tuple[list[float] | None, list[float] | None]
+
+
+def checkerboard(size: int) -> Law:
+    """A table of random chances, with no order in it."""
+    chances = np.exp(0.7 * np.random.default_rng(size).normal(size=(size, size)))
+    for _ in range(100):
+        chances /= size * chances.sum(axis=0)
+        chances /= size * chances.sum(axis=1, keepdims=True)
+
+    def sample(rng: np.random.Generator, n: int) -> Array:
+        cells = np.column_stack(np.divmod(rng.choice(size**2, n, p=chances.ravel()), size))
+        return (cells + rng.random((n, 2))) / size
+
+    return Law(lambda u: size**2 * chances[*(size * u).astype(int).T], sample)
+
+
+FIVE, TEN = [0.2, 0.4, 0.6, 0.8], list(np.arange(1, 10) / 10)
+COUNTS = list(stats.poisson(3).cdf(np.arange(8)))
+PARABOLA = regression(lambda u: 6 * (u - 0.45) ** 2, lambda u: np.full_like(u, 0.35))
+CLUSTERS = clusters((0.6, 0, 0, 1, 1, -0.3), (0.4, 3, 2.5, 0.8, 1, 0.5))
+CASES = [
+    Case("Two flags of 10%, Gaussian", 1000, with_tau("gaussian", 0.6), ([0.9], [0.9])),
+    Case("Five levels, Gumbel", 1000, with_tau("gumbel", 0.5), (FIVE, FIVE)),
+    Case("Counts, Tawn", 1000, parametric("tawn", 0.4, 0.95, 3.0), (COUNTS, COUNTS)),
+    Case("Ten levels, two clusters", 1000, CLUSTERS, (TEN, TEN)),
+    Case("Five levels, no order", 2000, checkerboard(5), (FIVE, FIVE)),
+    Case("Continuous and a flag, Clayton", 500, with_tau("clayton", 0.5), (None, [0.3])),
+    Case("Continuous and counts, parabola", 1000, PARABOLA, (None, COUNTS)),
+    Case("Continuous and five levels, two clusters", 500, CLUSTERS, (None, FIVE)),
+]
+
+
+def boxes(u: Array, case: Case) -> tuple[Array, Array]:
+    """The corners of the boxes that hold the points."""
+    lower, upper = u.copy(), u.copy()
+    for k, cuts in enumerate(case.cuts):
+        if cuts is not None:
+            edges, level = np.r_[0, cuts, 1], np.searchsorted(cuts, u[:, k])
+            lower[:, k], upper[:, k] = edges[level], edges[level + 1]
+    return lower, upper
+
+
+def mean_density(B: Array, lower: Array, upper: Array) -> Array:
+    """The mean over each box of a density on the default's hats."""
+    width = (upper - lower)[..., None]
+    spread = (HATS.integrals(upper) - HATS.integrals(lower)) / np.where(width > 0, width, 1)
+    means = np.where(width > 0, spread, HATS.values(lower))
+    return np.sum(means[:, 0] @ B * means[:, 1], axis=1)
+
+
+def trial(case: Case, rng: np.random.Generator) -> tuple[float, float, float]:
+    """Our log-likelihood per fresh row, the peer's, and the mean squared score of our cells."""
+    x, fresh = (
+        boxes(case.law.sample(rng, case.n), case)[1],
+        boxes(case.law.sample(rng, FRESH), case),
+    )
+    B, discrete = np.asarray(jc.fit(x).copula.coefficients), [c is not None for c in case.cuts]
+    below, up_to = stats.rankdata(x, "min", axis=0) - 1, stats.rankdata(x, "max", axis=0)
+    top = up_to / np.where(discrete, case.n, case.n + 1)
+    peer = pv.Bicop.from_data(
+        np.c_[top, np.where(discrete, below / case.n, top)],
+        var_types=["d" if flag else "c" for flag in discrete],
+    )
+    ours, theirs = mean_density(B, *fresh), peer.pdf(np.c_[fresh[1], fresh[0]])
+    score = np.nan
+    if all(discrete):
+        counts = stats.contingency.crosstab(*x.T).count
+        edges = [np.r_[0, counts.sum(axis).cumsum()] / case.n for axis in (1, 0)]
+        first, second = (np.diff(HATS.integrals(edge), axis=0) for edge in edges)
+        fitted = case.n * first @ B @ second.T
+        score = np.sum((counts - fitted) ** 2 / fitted) / np.prod(np.subtract(counts.shape, 1))
+    return np.log(ours).mean(), np.log(theirs).mean(), score
+
+
+def discrete_report(replications: int) -> str:
+    rows = []
+    for case in CASES:
+        rng = generator(case.name)
+        ours, theirs, score = np.array([trial(case, rng) for _ in range(replications)]).T
+        gain, fit = cell(*mean_and_error(ours - theirs), 4), cell(*mean_and_error(score), 2)
+        rows.append([case.name, case.n, f"{theirs.mean():.3f}", gain, fit])
+    return table(["pair", "n", "pyvinecopulib", "gain", "χ² over its degrees of freedom"], rows)
+
+
+def censor(u: Array, rng: np.random.Generator) -> jc.Fit:
+    limit = rng.random(u.shape) ** (3 / 7)
+    return jc.fit(np.minimum(u, limit), censored=limit < u)
+
+
+def hide(chance: Callable[[Array], Array]) -> Callable[[Array, np.random.Generator], jc.Fit]:
+    return lambda u, rng: jc.fit(
+        np.where(rng.random(u.shape) < chance(u), np.nan, u), nan_policy="keep"
+    )
+
+
+LOSSES = {
+    "complete": lambda u, _: jc.fit(u),
+    "30% of each censored": censor,
+    "30% of each missing": hide(lambda _: np.array(0.3)),
+    "30% of one missing, by the other's value": hide(lambda u: u[:, :1] * [0, 0.6]),
+}
+
+
+def bias_report(replications: int) -> str:
+    rows = []
+    for family in ("gaussian", "clayton", "gumbel"):
+        law, rng = with_tau(family, 0.5), generator(family)
+        samples = [law.sample(rng, 2000) for _ in range(replications)]
+        taus = [[jc.kendall_tau(fit(u, rng).copula) for fit in LOSSES.values()] for u in samples]
+        biases, errors = mean_and_error(np.array(taus) - 0.5)
+        rows.append([family.capitalize(), *map(cell, biases, errors, [3] * len(LOSSES))])
+    return table(["bias of τ = 0.5, n = 2,000", *LOSSES], rows)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--replications", type=int, default=10)
+    count = parser.parse_args().replications
+    jax.config.update("jax_enable_x64", True)
+    print(discrete_report(count), bias_report(count), sep="\n\n")
