@@ -255,7 +255,7 @@ def test_censoring_reaches_the_margins():
 def test_intervals_of_time_may_come_in_another_unit():
     start = np.datetime64("2024-01-01") + np.arange(8) // 2 * 7
     end = (start + 7).astype("M8[s]")
-    table = {"label": list("abababab"), "seen": start, "x": Z[0, :8]}
+    table = {"label": list("abababab"), "seen": start}
     joint = fit(table, censored=Censoring(upper={"seen": end}), weights=np.full(8, 10))
     assert_allclose(joint.margins[1].cdf(end[::2]), [0.25, 0.5, 0.75, 1], atol=1e-3)
 
