@@ -48,6 +48,18 @@ def agree_with_one_device():
             assert jax.tree.leaves(found)[0].is_fully_replicated != divided
 
 
+def run_inside_a_users_shard_map():
+    """There every loop's carry must vary among the devices as its result does."""
+    mesh, hats = jax.make_mesh((2,), ("i",)), random_copula(jc.Spline(12), jc.Spline(12))
+
+    def use(u):
+        return hats.hinv1(u), hats.hinv2(u[:9]), jc.fit(u, SERIES).copula.coefficients
+
+    u = jax.ShapeDtypeStruct((200_000, 2), np.float32, sharding=NamedSharding(mesh, P("i")))
+    inverse, *_ = jax.eval_shape(jax.shard_map(use, mesh=mesh, out_specs=P("i")), u)
+    assert inverse.shape == (200_000,)
+
+
 def margins_of_shards_are_never_stale():
     u = clayton(0.4, 40).astype(np.float32)
     shards, powers = jax.device_put(u, NamedSharding(jax.make_mesh((2,), ("i",)), P("i"))), [1.0]
@@ -67,4 +79,5 @@ def test_two_devices():
 
 if __name__ == "__main__":
     agree_with_one_device()
+    run_inside_a_users_shard_map()
     margins_of_shards_are_never_stale()

@@ -116,8 +116,7 @@ def _sum(fn: Callable[[Rows], Tree], rows: Rows, block: int) -> Tree:
         return (new, jax.tree.map(lambda x, a, b: x - (b - a), term, total, new)), None
 
     blocks = split(rows, block, "constant")
-    shapes = jax.eval_shape(fn, jax.tree.map(lambda x: jnp.zeros(x.shape[1:], x.dtype), blocks))
-    zero = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(fn, jax.tree.map(lambda x: x[0], blocks)))
     return lax.scan(add, (zero, zero), blocks)[0][0]
 
 

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from functools import lru_cache, reduce
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -26,6 +28,9 @@ def last_true(holds: Callable[[Any], Any], start: Any, count: int) -> Any:
 
     # Unrolled, XLA would recompute the whole chain of indices in every step.
     if len(strides) > 1 and namespace(start) is not np:
+        if jax.sharding.get_abstract_mesh().manual_axes:
+            # In a `shard_map` the carry must vary among devices from the first step.
+            start = start + jnp.zeros_like(holds(start), start.dtype)
         return lax.scan(step, start, np.array(strides, start.dtype))[0]
     return reduce(lambda index, stride: step(index, stride)[0], strides, start)
 

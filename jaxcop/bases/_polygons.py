@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 _LEVELS, _TRIED = TailBuckets(depth=14, digits=4), 3
 # A guide costs a search for each entry, so it pays only with several times as many points.
 _POINTS_PER_ENTRY = 8
+# Beyond this, the indices of the points would come close to the end of int32.
+_MOST_POINTS = 2**30
 # Finer cells outrun the guide's levels, and coarser ones are found in as few steps without it.
 _GUIDED_CELLS = range(9, 257)
 # Missed points are searched for with their neighbours in groups of this many, so many at a time.
@@ -81,7 +83,10 @@ def _at(table: Array, given: Sequence[Stencil], index: Array) -> Array:
 
 def guide_pays(first: "BSplines", cells: int, n: int) -> bool:
     """Whether `guided_quantile` beats a binary search on a CPU."""
-    return cells in _GUIDED_CELLS and n >= _POINTS_PER_ENTRY * first.size * _LEVELS.size
+    return (
+        cells in _GUIDED_CELLS
+        and _POINTS_PER_ENTRY * first.size * _LEVELS.size <= n <= _MOST_POINTS
+    )
 
 
 def guided_quantile(polygons: Polygons, first: "BSplines", x: Array, q: Array) -> Array:
@@ -96,7 +101,7 @@ def guided_quantile(polygons: Polygons, first: "BSplines", x: Array, q: Array) -
 
     def stage(fn: Callable[[], Array]) -> Array:
         """One kernel. Only a branch keeps XLA from fusing it with the next and splitting badly."""
-        return lax.cond(usable, fn, lambda: jnp.zeros(x.shape, np.int32))
+        return lax.cond(usable, fn, lambda: jnp.zeros_like(fn()))
 
     def unpack(place: Array) -> tuple[list[Stencil], Array, Array]:
         """One integer holds the cells of both variables, and all else is cheaper found again."""

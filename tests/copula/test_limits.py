@@ -33,9 +33,24 @@ def test_draws_of_seven_variables():
         assert CHECKS["sample"](model) < TOLERANCE
 
 
+def test_the_most_random_numbers_of_one_sample():
+    cop = jc.Copula(np.ones((3, 3), np.float32), (jc.Spline(3),) * 2)
+    assert jax.jit(lambda: cop.sample(KEY, 2**31)).lower().out_info.shape == (2**31, 2)
+    with pytest.raises(ValueError, match="too many at once"):
+        jax.eval_shape(lambda: cop.sample(KEY, 2**31 + 1))
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("check", CHECKS)
-@pytest.mark.parametrize("name", ["8 variables, 8 hats"])
+@pytest.mark.parametrize(
+    ("name", "check"),
+    [
+        *(
+            ("8 variables, 8 hats", check)
+            for check in ("density", "masses", "sample", "conditional_quantile")
+        ),
+        *(("4,096 hats", check) for check in ("gradient", "rosenblatt", "conditional_sample")),
+    ],
+)
 def test_the_largest_tensors(name, check):
     with jax.enable_x64(False):
         assert CHECKS[check](TwoClasses(EDGES[name])) < TOLERANCE
