@@ -42,7 +42,10 @@ def against_tll(n):
     by_column = np.asfortranarray(u)
     read = partial(jitted, lambda _, u: u[:, 0] + u[:, 1], fitted["default"], u)
     yield (floor := compare("floor: read the points, write a result", read))
-    targets = {"default": ["≥ 8", "≥ 8", "≥ 10", "≥ 6", "≥ 6"], "Legendre(11)": ["≥ 4", "≥ 4", "≥ 4", "", "≥ 1.5"]}
+    targets = {
+        "default": ["≥ 8", "≥ 8", "≥ 10", "≥ 6", "≥ 6"],
+        "Legendre(11)": ["≥ 4", "≥ 4", "≥ 4", "", "≥ 1.5"],
+    }
     for name, copula in fitted.items():
         for method, target in zip(METHODS, targets[name], strict=True):
             argument = n if method == "sample" else by_column

@@ -25,12 +25,20 @@ BUDGET = 2**24
 def within_budget(compute: Callable[[], T], need: int) -> T:
     """`compute()`, which holds `need` numbers at once and takes its inputs by closure."""
     traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
-    outputs = _call_p.bind(*traced.consts, jaxpr=traced.jaxpr, need=need)
+    outputs = _call_p.bind(*traced.consts, jaxpr=_opened(traced.jaxpr), need=need)
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
+def _opened(jaxpr: Jaxpr) -> Jaxpr:
+    """`jaxpr` with its constants as inputs. In newer JAX it would otherwise hold on to tracers."""
+    names = jaxpr.debug_info.with_unknown_names()
+    return Jaxpr(
+        [], jaxpr.constvars, jaxpr.outvars, jaxpr.eqns, jaxpr.effects, names, jaxpr.is_high
+    )
+
+
 def _call(*inputs: Array, jaxpr: Jaxpr, need: int) -> list[Array]:
-    return jax.core.eval_jaxpr(jaxpr, inputs)
+    return jax.core.eval_jaxpr(jaxpr, [], *inputs)
 
 
 def _restrict(
@@ -40,7 +48,7 @@ def _restrict(
 
     def call(*values: Array) -> list[Array]:
         given = dict(zip(free, values, strict=True))
-        return jax.core.eval_jaxpr(jaxpr, [given.get(k, x) for k, x in enumerate(inputs)])
+        return jax.core.eval_jaxpr(jaxpr, [], *(given.get(k, x) for k, x in enumerate(inputs)))
 
     return call
 
@@ -113,6 +121,8 @@ _call_p = Primitive("within_budget")
 _call_p.multiple_results = True
 _call_p.def_impl(_call)
 _call_p.def_abstract_eval(lambda *_, jaxpr, need: [output.aval for output in jaxpr.outvars])
+# JAX expands its high-level operations just before lowering, when no `vmap` is left to come.
+_call_p.to_lojax = _call  # type: ignore[method-assign]
 mlir.register_lowering(_call_p, mlir.lower_fun(_call, multiple_results=True))
 batching.primitive_batchers[_call_p] = _batch
 ad.primitive_jvps[_call_p] = _jvp
