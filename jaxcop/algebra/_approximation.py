@@ -33,6 +33,9 @@ def change_basis(copula: Copula, basis: Basis | Sequence[Basis], *, valid: bool 
         basis: One basis for all axes, or one for each.
         valid: Whether to go on to the nearest valid copula, by `project`.
 
+    Returns:
+        A `Copula` on the given bases, whose density may be signed unless `valid`.
+
     Example:
         >>> print(jc.algebra.change_basis(jc.families.fgm(0.9), jc.Haar(2)).A.round(6) + 0)
         [[1.    0.   ]
@@ -72,6 +75,9 @@ def from_cdf(
             or the size of the basis for two variables, and 4 for more. Raise it for a cdf with
             kinks, or for very strong dependence.
 
+    Returns:
+        A `Copula` on the given bases, whose density may be signed unless `valid`.
+
     Raises:
         ValueError: If `cdf` gives a value that is not finite. Under a trace the result is NaN.
 
@@ -96,10 +102,20 @@ def from_pdf(
     valid: bool = True,
     cells: int | None = None,
 ) -> Copula:
-    """The projection `P_φ` of any copula, from its density. The arguments are as in `from_cdf`.
+    """The projection `P_φ` of any copula, from its density.
 
     `A = ∬c(u, v) φ(u)φ(v)ᵀ` by Gauss's rule, which never calls `pdf` on an edge. If the density is
     unbounded or has jumps, `from_cdf` is the more accurate.
+
+    Args:
+        pdf: Maps points `(n, dim)` to `(n,)`.
+        basis: One basis for all axes, or one for each.
+        dim: The number of variables: by default that of the bases, or 2.
+        valid: Whether to go on to the nearest valid copula, by `project`.
+        cells: The least number of mesh cells on an axis, as in `from_cdf`.
+
+    Returns:
+        A `Copula` on the given bases, whose density may be signed unless `valid`.
 
     Example:
         >>> pdf = lambda u: 1 + 0.9 * (1 - 2 * u[:, 0]) * (1 - 2 * u[:, 1])
@@ -122,6 +138,9 @@ def discretize(cdf: Function, basis: Basis | Sequence[Basis], *, dim: int | None
         cdf: Maps points `(n, dim)` to `(n,)`. It is not called at zero.
         basis: A partition of unity for all axes, or one for each.
         dim: The number of variables: by default that of the bases, or 2.
+
+    Returns:
+        A `Copula` on the given bases.
 
     Raises:
         ValueError: If the cells' probabilities are not those of a copula. Under a trace the result

@@ -89,6 +89,9 @@ def cesaro_mean(copula: Copula, *, valid: bool = True) -> Copula:
         copula: Any signed density.
         valid: Whether to project the mean, which is a copula by itself if each truncation is one.
 
+    Returns:
+        A `Copula` with the same orthonormal functions.
+
     Example:
         >>> mean = jc.algebra.cesaro_mean(jc.algebra.kernel(jc.Trigonometric(5)), valid=False)
         >>> print(np.diag(mean.A).round(3))

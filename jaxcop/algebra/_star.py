@@ -23,6 +23,13 @@ def star(a: Copula, b: Copula) -> Copula:
     Its coefficients are `B₁ Γ B₂`, where Γ is the cross-Gram matrix of the two inner bases, which
     may differ. The product of valid copulas is valid. Batches broadcast.
 
+    Args:
+        a: The `Copula` of the first step.
+        b: That of the second.
+
+    Returns:
+        A `Copula` on the first basis of `a` and the second of `b`.
+
     Example:
         >>> cop = jc.from_matrix(np.diag([1.0, 0.3]), jc.Legendre(2))
         >>> print(f"{jc.spearman_rho(jc.star(cop, cop)):.3f}")
@@ -37,6 +44,13 @@ def star(a: Copula, b: Copula) -> Copula:
 
 def star_power(copula: Copula, k: int) -> Copula:
     """`c ⋆ … ⋆ c` with k factors, for a static k of 1 or more. On one basis its matrix is `Aᵏ`.
+
+    Args:
+        copula: A `Copula` of two variables, a batch, or a `Fit`.
+        k: The number of factors.
+
+    Returns:
+        A `Copula` on the same bases.
 
     Example:
         >>> print(f"{jc.spearman_rho(jc.algebra.star_power(jc.families.fgm(0.9), 3)):.3f}")
@@ -57,6 +71,12 @@ def _power(copula: Copula, k: int) -> Copula:
 def kernel(basis: Basis) -> Copula:
     """`q(u, v) = φ(u)ᵀφ(v)`, the identity of ⋆ on this basis. It may be a signed density.
 
+    Args:
+        basis: The basis of both axes.
+
+    Returns:
+        A `Copula` whose matrix is the identity.
+
     Example:
         >>> print(f"{jc.algebra.kernel(jc.Legendre(2)).pdf([0.0, 1.0]):.3f}")
         -2.000
@@ -67,6 +87,12 @@ def kernel(basis: Basis) -> Copula:
 
 def identity_is_admissible(basis: Basis) -> Array:
     """Whether `q ≥ 0`. Then, and only then, the projection of every copula is a copula (Lemma 3).
+
+    Args:
+        basis: The basis of both axes.
+
+    Returns:
+        A boolean, from the density on a fine grid.
 
     Example:
         >>> print(*map(jc.algebra.identity_is_admissible, [jc.Haar(8), jc.Trigonometric(3)]))
@@ -80,6 +106,13 @@ def scalar_product(a: Copula, b: Copula) -> Array:
     """`≺a, b≻ = ∫(a ⋆ b)(u, u) du`, which on one basis is `tr(AB)` (Lemma 4).
 
     The L² product `∬ab = tr(ABᵀ)` is `measures.affinity`. The two agree if `b` is symmetric.
+
+    Args:
+        a: A `Copula` of two variables, a batch, or a `Fit`.
+        b: Another. The bases may differ, and batches broadcast.
+
+    Returns:
+        One number for each copula of a batch.
 
     Example:
         >>> print(f"{jc.algebra.scalar_product(jc.families.fgm(0.9), jc.families.fgm(-0.6)):.3f}")

@@ -27,6 +27,12 @@ def correlations(copula: Copula) -> Array:
     Where two are equal or one is zero, as at independence, there is no derivative, and the one
     returned is finite.
 
+    Args:
+        copula: A `Copula` of two variables, a batch, or a `Fit`.
+
+    Returns:
+        `(*batch_shape, n)`, largest first.
+
     Example:
         >>> print(jc.canonical.correlations(jc.families.trigonometric(0.1, -0.3)).round(6))
         [0.3 0.1]
@@ -35,12 +41,26 @@ def correlations(copula: Copula) -> Array:
 
 
 def maximal_correlation(copula: Copula) -> Array:
-    """`ρ₁`: the largest correlation between any function of U and any function of V."""
+    """`ρ₁`: the largest correlation between any function of U and any function of V.
+
+    Args:
+        copula: A `Copula` of two variables, a batch, or a `Fit`.
+
+    Returns:
+        One number for each copula of a batch.
+    """
     return correlations(copula)[..., 0]
 
 
 def rank(copula: Copula, *, tolerance: float | None = None) -> Array:
     """The number of canonical correlations above `tolerance`, by default a multiple of rounding.
+
+    Args:
+        copula: A `Copula` of two variables, a batch, or a `Fit`.
+        tolerance: The largest correlation that counts as zero.
+
+    Returns:
+        An integer for each copula of a batch.
 
     Example:
         >>> print(jc.canonical.rank(jc.families.iterated_fgm([0.5, 0.0, 0.3])))
@@ -53,6 +73,12 @@ def rank(copula: Copula, *, tolerance: float | None = None) -> Array:
 @jax.jit
 def explained_share(copula: Copula) -> Array:
     """`Pₖ = (ρ₁² + … + ρₖ²) / φ²` for each k: equation (11). It is 1 at independence.
+
+    Args:
+        copula: A `Copula` of two variables, a batch, or a `Fit`.
+
+    Returns:
+        Shaped as `correlations`, and rising to 1.
 
     Example:
         >>> print(jc.canonical.explained_share(jc.families.trigonometric(0.3, 0.1)).round(6))
@@ -69,6 +95,14 @@ def functions(copula: Copula, u: ArrayLike, axis: int = 0) -> Array:
 
     They are orthonormal with mean zero, and `aₙ(U)` has correlation ρₙ with `bₙ(V)`. Functions that
     share a correlation are unique only up to a rotation, which their derivative leaves out.
+
+    Args:
+        copula: A `Copula` of two variables, a batch, or a `Fit`.
+        u: Points in [0, 1], of any shape.
+        axis: 0 for the first variable and 1 for the second.
+
+    Returns:
+        One function in each entry of the last axis, in the order of `correlations`.
 
     Example:
         >>> print(jc.canonical.functions(jc.families.fgm(-0.5), 1.0, axis=1).round(3))
@@ -89,6 +123,14 @@ def principal_coordinates(copula: Copula, u: ArrayLike, axis: int = 0) -> Array:
 
     The squared distance between the coordinates of u and u′ is their chi-square distance,
     `∫(c(u, v) − c(u′, v))² dv`.
+
+    Args:
+        copula: A `Copula` of two variables, a batch, or a `Fit`.
+        u: Points in [0, 1], of any shape.
+        axis: 0 for the first variable and 1 for the second.
+
+    Returns:
+        `(*batch_shape, *u.shape, n)`.
 
     Example:
         >>> print(jc.canonical.principal_coordinates(jc.families.fgm(0.6), 1.0).round(3))

@@ -28,6 +28,9 @@ def reduce_rank(copula: Copula, rank: int, *, valid: bool = True) -> Copula:
         valid: The terms need not add up to a copula. If so, scale them all down until they do
             (Theorem 2), which keeps the rank. `project` would stay nearer, but raise the rank.
 
+    Returns:
+        A `Copula` with the same orthonormal functions.
+
     Example:
         >>> reduced = jc.canonical.reduce_rank(jc.families.trigonometric(0.3, 0.1), 1)
         >>> print(jc.canonical.correlations(reduced).round(6))
@@ -49,6 +52,9 @@ def diagonal_fit(copula: Copula, basis: Basis | Sequence[Basis], *, valid: bool 
             `algebra.from_cdf(cdf, basis, valid=False)`, and for data a `Series` fit.
         basis: One basis for both axes, or one for each.
         valid: Whether to move to the nearest admissible rₖ, as the paper's section 9.4 advises.
+
+    Returns:
+        A `Copula` whose matrix is diagonal.
 
     Example:
         >>> fit = jc.canonical.diagonal_fit(jc.families.fgm(0.9), jc.Cosine(3), valid=False)

@@ -36,6 +36,9 @@ def rank_one(
         breaks: Points where the slope of Q or R jumps.
         check: Whether to refuse a negative density.
 
+    Returns:
+        A `Copula`.
+
     Example:
         >>> print(f"{jc.spearman_rho(jc.families.rank_one(0.4, np.square, lambda v: v**3)):.3f}")
         0.200
@@ -57,6 +60,18 @@ def first_extension(
 
     The slopes of Q and R must be continuous. The conjugate adds the same two terms to `ΦΨ`; unless
     λ₂ = 0, its ρ and τ differ from this copula's.
+
+    Args:
+        lam1: The weight λ₁ of the first term.
+        lam2: The weight λ₂ of the second.
+        Q: As in `rank_one`.
+        R: As in `rank_one`.
+        conjugate: As in `rank_one`.
+        breaks: Points where the slope of Q or R is not smooth.
+        check: Whether to refuse a negative density.
+
+    Returns:
+        A `Copula`.
 
     Example:
         >>> print(f"{jc.kendall_tau(jc.families.first_extension(0.45, 1.0, np.square)):.3f}")
@@ -91,6 +106,18 @@ def second_extension(
     Here `ξ = u − Q` and `η = v − R`. The two terms are canonical (Theorem 4). Unless λ₂ = 0, the
     conjugate's ρ and τ differ from this copula's.
 
+    Args:
+        lam1: The weight λ₁ of the first term.
+        lam2: The weight λ₂ of the second.
+        Q: As in `rank_one`.
+        R: As in `rank_one`.
+        conjugate: As in `rank_one`.
+        breaks: Points where the slope of Q or R is not smooth.
+        check: Whether to refuse a negative density.
+
+    Returns:
+        A `Copula`.
+
     Example:
         >>> cop = jc.families.second_extension(0.6, 18.0, np.square)
         >>> print(jc.canonical.correlations(cop).round(6))
@@ -107,6 +134,15 @@ def power(lam1: ArrayLike, lam2: ArrayLike, k: float, *, check: bool = True) -> 
     """`second_extension` for `Q = R = uᵏ` with a static k above 1: equation (18).
 
     For a whole k it is exact, on the Legendre basis.
+
+    Args:
+        lam1: The weight λ₁ of the first term.
+        lam2: The weight λ₂ of the second.
+        k: The exponent.
+        check: Whether to refuse a negative density.
+
+    Returns:
+        A `Copula`.
 
     Example:
         >>> jc.families.power(0.2, 1.0, 3)

@@ -18,6 +18,13 @@ from jaxcop.families._linear import linear_family, named, products
 def independence(dim: int = 2, basis: Basis | Sequence[Basis] | None = None) -> Copula:
     """The density 1, on `Legendre(1)` unless you give a basis.
 
+    Args:
+        dim: The number of variables.
+        basis: One basis for all axes, or one for each.
+
+    Returns:
+        A `Copula`.
+
     Example:
         >>> print(jc.families.independence(3).cdf([0.5, 0.5, 0.5]))
         0.125
@@ -33,6 +40,9 @@ def diagonal(r: Any, basis: Basis | Sequence[Basis], *, check: bool = True) -> C
         r: One number for each function after the constant.
         basis: One basis for both axes, or one for each.
         check: Whether to refuse a negative density.
+
+    Returns:
+        A `Copula`.
 
     Example:
         >>> print(np.diag(jc.families.diagonal([0.3, 0.1], jc.Legendre(3)).A))
@@ -51,6 +61,14 @@ def diagonal(r: Any, basis: Basis | Sequence[Basis], *, check: bool = True) -> C
 def trigonometric(r1: ArrayLike, r2: ArrayLike, *, check: bool = True) -> Copula:
     """`c = 1 + 2r₁ cos πu cos πv + 2r₂ cos 2πu cos 2πv` (Cuadras et al. 2020, equation 21).
 
+    Args:
+        r1: The first signed canonical correlation.
+        r2: The second.
+        check: Whether to refuse a negative density.
+
+    Returns:
+        A `Copula` on cosines.
+
     Example:
         >>> print(f"{jc.families.trigonometric(0.3, 0.1).pdf([0.0, 0.0]):.3f}")
         1.800
@@ -63,6 +81,14 @@ def dirichlet(theta: ArrayLike, p: int, *, check: bool = True) -> Copula:
     """`c = 1 − θ + θ Dₚ(u − v)`, with the Dirichlet kernel of the frequencies up to p.
 
     Its ρ is largest, 0.338, at p = 2 and θ = 4/9.
+
+    Args:
+        theta: The parameter θ, which may be traced.
+        p: The highest frequency.
+        check: Whether to refuse a negative density.
+
+    Returns:
+        A `Copula` on sines and cosines.
 
     Example:
         >>> jc.families.dirichlet(0.5, 2)
@@ -77,6 +103,14 @@ def fejer(theta: ArrayLike, q: int, *, check: bool = True) -> Copula:
 
     θ lies in `[−1 / (q − 1), 1]`, and ρ tends to θ as q grows.
 
+    Args:
+        theta: The parameter θ, which may be traced.
+        q: One more than the highest frequency.
+        check: Whether to refuse a negative density.
+
+    Returns:
+        A `Copula` on sines and cosines.
+
     Example:
         >>> print(f"{jc.spearman_rho(jc.families.fejer(1.0, 5)):.4f}")
         0.6121
@@ -87,6 +121,14 @@ def fejer(theta: ArrayLike, q: int, *, check: bool = True) -> Copula:
 
 def cosine(theta: ArrayLike, k: int, *, check: bool = True) -> Copula:
     """`c = 1 + 2θ Σ cos πju cos πjv`, for j from 1 to k.
+
+    Args:
+        theta: The parameter θ, which may be traced.
+        k: The number of terms.
+        check: Whether to refuse a negative density.
+
+    Returns:
+        A `Copula` on cosines.
 
     Example:
         >>> print(f"{jc.spearman_rho(jc.families.cosine(0.5, 1)):.4f}")
@@ -99,6 +141,14 @@ def haar(theta: ArrayLike, p: int, *, check: bool = True) -> Copula:
     """`c = 1 − θ`, plus θp on the p diagonal cells; p is a power of two.
 
     θ lies in `[−1 / (p − 1), 1]`, and `ρ = θ (1 − p⁻²)`.
+
+    Args:
+        theta: The parameter θ, which may be traced.
+        p: The number of cells on each axis.
+        check: Whether to refuse a negative density.
+
+    Returns:
+        A `Copula` on `Haar(p)`.
 
     Example:
         >>> print(f"{jc.spearman_rho(jc.families.haar(1.0, 4)):.4f}")

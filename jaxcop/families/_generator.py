@@ -33,6 +33,9 @@ def from_generator(
         breaks: Points where a slope jumps. Others are found, at a cost in size.
         check: Whether to refuse a negative density.
 
+    Returns:
+        A `Copula`.
+
     Example:
         >>> cop = jc.families.from_generator(1.0, lambda u: np.sin(np.pi * u) / np.pi)
         >>> print(f"{jc.spearman_rho(cop):.4f}")
@@ -54,6 +57,12 @@ def norm_generator(k: float) -> Function:
     """The generator `ψₖ(u) = 1 − (uᵏ + (1 − u)ᵏ)^(1/k)` of the 2005 paper, for k from 1 to ∞.
 
     With θ = 1 it runs from independence to ρ = 3/4.
+
+    Args:
+        k: The order of the norm.
+
+    Returns:
+        A function of a NumPy vector, for `from_generator`.
 
     Example:
         >>> cop = jc.families.from_generator(1.0, jc.families.norm_generator(4))

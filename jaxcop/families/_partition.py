@@ -20,6 +20,14 @@ def partition(M: ArrayLike, basis: Basis | Sequence[Basis], *, check: bool = Tru
     axes, and its margins must be proportional to the masses `basis.mass`. They are equal on
     `Checkerboard` and `Bernstein`, but not on `Spline`.
 
+    Args:
+        M: Non-negative, with one axis for each variable.
+        basis: A partition of unity for all axes, or one for each.
+        check: Whether to refuse a negative entry or wrong margins.
+
+    Returns:
+        A `Copula`.
+
     Raises:
         ValueError: For a negative entry or wrong margins. Under a trace the result is NaN.
 

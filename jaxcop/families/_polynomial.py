@@ -19,6 +19,13 @@ U = Series.identity(domain=[0, 1])
 def fgm(theta: ArrayLike, *, check: bool = True) -> Copula:
     """The Farlie–Gumbel–Morgenstern copula `uv + θ u(1 − u) v(1 − v)`, for θ in [−1, 1].
 
+    Args:
+        theta: The parameter θ, which may be traced.
+        check: Whether to refuse a negative density.
+
+    Returns:
+        A `Copula` on Legendre's polynomials.
+
     Example:
         >>> print(f"{jc.spearman_rho(jc.families.fgm(0.9)):.3f}")
         0.300
@@ -28,6 +35,13 @@ def fgm(theta: ArrayLike, *, check: bool = True) -> Copula:
 
 def iterated_fgm(theta: Any, *, check: bool = True) -> Copula:
     """`uv + Σ θⱼ (uv)^⌊j/2 + 1⌋ ((1 − u)(1 − v))^⌊(j + 1)/2⌋`, for a vector `θ₁, θ₂, …`
+
+    Args:
+        theta: One parameter for each term.
+        check: Whether to refuse a negative density.
+
+    Returns:
+        A `Copula` on Legendre's polynomials.
 
     Example:
         >>> print(f"{jc.spearman_rho(jc.families.iterated_fgm([0.6, 1.2])):.3f}")
@@ -46,6 +60,16 @@ def cubic_sections(
 
     These are the copulas with cubic sections: Example 2 of Amblard, Girard & Menneteau (2014).
 
+    Args:
+        a1: A₁.
+        a2: A₂.
+        b1: B₁.
+        b2: B₂.
+        check: Whether to refuse a negative density.
+
+    Returns:
+        A `Copula` on Legendre's polynomials.
+
     Example:
         >>> print(f"{jc.spearman_rho(jc.families.cubic_sections(1, 2, 0.5, 0.1)):.3f}")
         0.300
@@ -60,6 +84,15 @@ def polynomial(r1: ArrayLike, r2: ArrayLike, degree: int = 2, *, check: bool = T
     """`power` with k = `degree`, by its signed canonical correlations (Cuadras et al. 2020).
 
     Degree 2 is the paper's equation (17), with `A = diag(1, r₁, r₂)`. Degree 3 is (22).
+
+    Args:
+        r1: The first signed canonical correlation.
+        r2: The second.
+        degree: The exponent k.
+        check: Whether to refuse a negative density.
+
+    Returns:
+        A `Copula` on Legendre's polynomials.
 
     Example:
         >>> print(jc.canonical.correlations(jc.families.polynomial(0.2, -0.1, 3))[:2].round(6))

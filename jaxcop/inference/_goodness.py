@@ -64,6 +64,9 @@ def goodness_of_fit_test(
         resamples: The number of simulated samples.
         nan_policy: `"omit"` leaves out incomplete rows, outside `jit` and `vmap`.
 
+    Returns:
+        A `TestResult`.
+
     Diagnostics:
         For a family, `tau` of the fitted member. For an estimator, whether all fits `converged`.
 
@@ -116,6 +119,16 @@ def generator_test(
     comes from fitting `estimator`, by default `Generator()`, to samples from the fitted copula.
     It sees only departures that move the two estimates apart: for others, give the estimator to
     `goodness_of_fit_test`, whose options and errors these are.
+
+    Args:
+        x: `(n, 2)`, at least 10 rows, in any form that `fit` takes.
+        key: A random key.
+        estimator: The `Generator` to fit.
+        resamples: The number of simulated samples.
+        nan_policy: As in `goodness_of_fit_test`.
+
+    Returns:
+        A `TestResult`.
 
     Diagnostics:
         `rho_np`, `rho_sp`, and whether all fits `converged`.

@@ -20,7 +20,14 @@ _MAX_POINTS = 2**24
 
 @jax.jit
 def affinity(a: Copula, b: Copula) -> Array:
-    """Pearson's affinity, the L² product `∫ab`. The bases may differ, and batches broadcast.
+    """Pearson's affinity, the L² product `∫ab`.
+
+    Args:
+        a: A `Copula`, a batch, or a `Fit`.
+        b: Another, of as many variables. The bases may differ, and batches broadcast.
+
+    Returns:
+        One number for each copula of a batch.
 
     Example:
         >>> print(f"{jc.measures.affinity(jc.families.fgm(0.9), jc.families.fgm(0.6)):.3f}")
@@ -31,7 +38,15 @@ def affinity(a: Copula, b: Copula) -> Array:
 
 @jax.jit
 def association(a: Copula, b: Copula) -> Array:
-    """The association coefficient `(∫ab)² / (∫a² ∫b²)`, which is 1 only if `a = b`."""
+    """The association coefficient `(∫ab)² / (∫a² ∫b²)`, which is 1 only if `a = b`.
+
+    Args:
+        a: A `Copula`, a batch, or a `Fit`.
+        b: Another, of as many variables. The bases may differ, and batches broadcast.
+
+    Returns:
+        One number for each copula of a batch.
+    """
     a, b = aligned([a, b], "association")
     return inner_product(a, b) ** 2 / (inner_product(a, a) * inner_product(b, b))
 
@@ -39,6 +54,13 @@ def association(a: Copula, b: Copula) -> Array:
 @jax.jit
 def chi_square_distance(a: Copula, b: Copula) -> Array:
     """`δ² = ∫(a − b)²`. From independence it is Pearson's φ².
+
+    Args:
+        a: A `Copula`, a batch, or a `Fit`.
+        b: Another, of as many variables. The bases may differ, and batches broadcast.
+
+    Returns:
+        One number for each copula of a batch.
 
     Example:
         >>> a, b = jc.families.fgm(0.9), jc.families.fgm(0.6)
@@ -61,6 +83,9 @@ def sup_distance(a: Any, b: Any, *, cells: int = 100) -> Array:
         a: Any copula or a `Fit`, or anything else with `.cdf` and `.dim`.
         b: The same, or a function from points `(n, d)` to `(n,)`. For batches, use `vmap`.
         cells: The grid has the points `1 / cells, 2 / cells, …, 1` on each axis.
+
+    Returns:
+        A scalar, which is NaN if either cdf is anywhere on the grid.
 
     Example:
         >>> print(f"{jc.measures.sup_distance(jc.families.fgm(0.8), lambda u: u.prod(-1)):.3f}")

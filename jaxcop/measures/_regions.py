@@ -21,15 +21,16 @@ _MAX_CELLS = 2**24
 def high_probability_region(source: Any, level: ArrayLike, *, cells: int = 30) -> Array:
     """The fewest cells of an even grid that together hold a probability of at least `level`.
 
-    The result is a boolean array `(*batch, *level.shape, cells, …, cells)`, whose entry `[i, j]` is
-    the i-th cell of U and the j-th of V. Its mean over the cells is the region's volume. Regions
-    of different levels are nested. Of equally likely cells, the first is taken first.
-
     Args:
         source: Any copula or a `Fit`, or an array of the cells' counts or probabilities, such as
             `numpy.histogram2d(*pseudo_obs(x).T, bins=8, range=[(0, 1), (0, 1)])[0]`.
         level: One or more probabilities.
         cells: How many an axis has, if `source` is a copula.
+
+    Returns:
+        A boolean array `(*batch, *level.shape, cells, …, cells)`, whose entry `[i, j]` is the i-th
+        cell of U and the j-th of V. Its mean over the cells is the region's volume. Regions of
+        different levels are nested. Of equally likely cells, the first is taken first.
 
     Raises:
         ValueError: For a level outside [0, 1], or counts that are negative or all zero. Under a
