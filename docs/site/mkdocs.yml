@@ -74,6 +74,7 @@ nav:
       - layers.md
       - soft-margins.md
       - monte-carlo.md
+      - jax.md
       - files.md
   - Theory:
       - maths.md
