@@ -11,7 +11,7 @@ from jaxcop._util.pytree import frozen, static
 from jaxcop._util.random import open_uniform
 from jaxcop.reference._archimedean import Archimedean, Order, positive, signed_taus
 from jaxcop.reference._parameters import Interval
-from jaxcop.reference._special import exprel, log_exprel, logrel
+from jaxcop.reference._special import exprel, in_order, log_exprel, logrel
 from jaxcop.reference._unit import Unit
 
 
@@ -58,7 +58,7 @@ class Clayton(Archimedean):
     def _step(self, state: Array, v: Unit) -> tuple[Array, Array]:
         """What v adds to the state where `C > 0` and something finite elsewhere, and which."""
         theta, y = self.theta, -v.log
-        low, high = jnp.where(y < state, y, state), jnp.where(y < state, state, y)
+        low, high = in_order(y, state)
         rest = jnp.exp(theta * (low - high)) * low * exprel(-theta * low)
         support = theta * rest > -1
         rest = jnp.where(support, rest, 0)

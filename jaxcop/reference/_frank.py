@@ -18,7 +18,7 @@ from jaxcop._util.roots import invert
 from jaxcop.reference._archimedean import follow, positive, signed_taus
 from jaxcop.reference._odds import Odds
 from jaxcop.reference._parameters import Interval
-from jaxcop.reference._special import exprel, horner, log_exprel, logrel, sign
+from jaxcop.reference._special import exprel, horner, in_order, log_exprel, logrel, sign
 from jaxcop.reference._unit import Unit
 
 
@@ -103,7 +103,7 @@ class Frank(Odds):
     def _log_pair_density(self, u: Unit, v: Unit) -> Array:
         # A negative θ is a reflection, after which no exponential overflows.
         theta, x = sign(self.theta) * self.theta, jnp.where(self.theta < 0, u.rest, u.value)
-        low, high = jnp.where(x < v.value, x, v.value), jnp.where(x < v.value, v.value, x)
+        low, high = in_order(x, v.value)
         gap = theta * (high - low)
         beyond = jnp.exp(-gap) * (1 - high) * exprel(-theta * (1 - high))
         return log_exprel(-theta) - gap - 2 * jnp.log(high * exprel(-theta * high) + beyond)

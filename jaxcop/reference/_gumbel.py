@@ -12,7 +12,7 @@ from jax.scipy.special import xlogy
 from jaxcop._util.pytree import frozen, static
 from jaxcop._util.random import open_uniform
 from jaxcop.reference._archimedean import FromOne, Order, follow, mixed_cost, triangle
-from jaxcop.reference._special import horner, log_expm1, solve_below
+from jaxcop.reference._special import horner, in_order, log_expm1, solve_below
 from jaxcop.reference._unit import Unit
 
 
@@ -56,6 +56,8 @@ class Gumbel(FromOne):
         return -u.value * jnp.expm1(u.log * jnp.expm1(self._step(self._state(u), v)))
 
     def _unrolled_log_density(self, u: Unit) -> Array:
+        if self.dim == 2:
+            return self._log_pair_density(*u.columns())
         theta, log_norm = self.theta, self._log_norm(u)
         norm = jnp.exp(log_norm)
         # ψ's derivatives are ψ times polynomials in the norm, scaled here against overflow.
@@ -67,6 +69,15 @@ class Gumbel(FromOne):
         for x in (-v.log for v in u.columns()):
             value += x + (theta - 1) * (jnp.log(x) - log_norm)
         return value + jnp.log(horner(a, norm))
+
+    def _log_pair_density(self, u: Unit, v: Unit) -> Array:
+        theta, (low, high) = self.theta, in_order(-u.log, -v.log)
+        log_high = jnp.log(high)
+        log_ratio = jnp.log(low) - log_high
+        step = jnp.log1p(jnp.exp(theta * log_ratio)) / theta
+        norm = high * jnp.exp(step)
+        powers = (theta - 1) * (log_ratio - 2 * step)
+        return low + (high - norm) + powers + jnp.log(norm + (theta - 1)) - log_high - step
 
     def _log_coefficients(self, most: int) -> Array:
         return triangle(most, self.theta, lambda k, j: (k * self.theta - j, jnp.ones_like(j)))

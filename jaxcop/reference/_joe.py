@@ -14,7 +14,7 @@ from jaxcop._util.random import open_uniform
 from jaxcop._util.roots import invert
 from jaxcop.reference._archimedean import FromOne, follow
 from jaxcop.reference._odds import Odds
-from jaxcop.reference._special import log_expm1, log_exprel
+from jaxcop.reference._special import in_order, log_expm1, log_exprel
 from jaxcop.reference._unit import Unit
 
 
@@ -91,6 +91,8 @@ class Joe(FromOne, Odds):
         return Unit.from_log(log_sigmoid(score) / self.theta).flipped
 
     def _unrolled_log_density(self, u: Unit) -> Array:
+        if self.dim == 2:
+            return self._log_pair_density(*u.columns())
         theta, (z, log_q) = self.theta, self._logs(u)
         # ψ's derivatives hold homogeneous polynomials in z and 1 − z, scaled against overflow.
         k = jnp.arange(1, self.dim + 1, dtype=theta.dtype)
@@ -101,6 +103,12 @@ class Joe(FromOne, Odds):
         q = jnp.exp(log_q)
         polynomial = sum(a[j] * z**j * q ** (self.dim - 1 - j) for j in range(self.dim))
         return value + (theta - 1) * sum(v.log_rest for v in u.columns()) + jnp.log(polynomial)
+
+    def _log_pair_density(self, u: Unit, v: Unit) -> Array:
+        alpha, (low, high) = self._alpha, in_order(self.theta * u.log_rest, self.theta * v.log_rest)
+        gain = jnp.log1p(-jnp.exp(low - high) * jnp.expm1(high))
+        powers = (1 - alpha) * (low - high) + (alpha - 2) * gain - alpha * high
+        return powers + jnp.log(self.theta - 1 + jnp.exp(high + gain))
 
     def _draw(self, key: Array, n: int) -> Array:
         # uᵢ = ψ(Eᵢ/V), with Sibuya's V. Its tail P(V > k) = Γ(k + 1 − α)/(k! Γ(1 − α)) is so near

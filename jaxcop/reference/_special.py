@@ -69,6 +69,11 @@ def solve_below(fn: Function, y: Array, most: Array) -> Array:
     return 2 * most * invert(lambda share: fn(2 * most * share), y, jnp.full_like(y, 0.5))
 
 
+def in_order(x: Array, y: Array) -> tuple[Array, Array]:
+    """The lesser and the greater. Unlike `minimum` and `maximum`, they stay apart where x = y."""
+    return jnp.where(x < y, x, y), jnp.where(x < y, y, x)
+
+
 def sign(x: Array) -> Array:
     """±1 and never 0, so that a function unfolded about 0 keeps its slope there."""
     return jnp.where(x < 0, -1, jnp.ones_like(x))

@@ -138,6 +138,15 @@ def test_the_derivative_in_the_weights_of_tied_data():
     assert_derivative(estimate, rng.uniform(0.9, 1.1, 60), rng.normal(size=60), 1e-4, 1e-4)
 
 
+def test_a_batch_of_fits_has_a_gradient():
+    def total(x):
+        fits = jax.vmap(lambda u: jc.fit(u, ref.Gaussian, margins="uniform"))(x)
+        return fits.copula.rho.sum()
+
+    x = np.stack([clayton(0.5, 20, seed) for seed in range(2)])
+    assert jax.eval_shape(jax.grad(total), x).shape == x.shape
+
+
 def test_the_choice_finds_the_rotation_or_independence():
     method, x = Parametric([ref.Gaussian, ref.Clayton], "bic"), clayton(0.5, N)
     for signs in ([1, 1], [-1, 1], [1, -1], [-1, -1]):
@@ -218,12 +227,12 @@ def test_compare_takes_families():
     with warnings.catch_warnings(action="error"):
         result = jc.estimation.compare(
             clayton(0.5, N),
-            [ref.Student, ref.Clayton],
+            [ref.Gaussian, ref.Clayton],
             jax.random.key(0),
             folds=2,
             margins="uniform",
         )
-    assert result.names == ("Student", "Clayton") and result.best == 1
+    assert result.names == ("Gaussian", "Clayton") and result.best == 1
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,7 @@
 """One family as an estimator, and the choice among several."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Literal, NamedTuple
 
@@ -31,7 +31,11 @@ from jaxcop.reference import Clayton, Frank, Gaussian, Gumbel, Joe, Student
 from jaxcop.reference._base import Reference
 from jaxcop.reference._reflected import Reflected, Rotated
 
+# A matrix of this size has 4,950 parameters, and its fit takes seconds.
 MOST_VARIABLES = 100
+
+# Reflections, each as a flag for every axis.
+Flips = tuple[tuple[bool, ...], ...]
 
 
 class _Member(NamedTuple):
@@ -186,9 +190,6 @@ def _check_size(family: Family, rows: int, dim: int) -> None:
         )
 
 
-Flips = tuple[tuple[bool, ...], ...]
-
-
 def _candidates(family: Family, dim: int, reflect: bool) -> Flips:
     """The reflections to try: those that lead out of the family."""
     if not reflect or is_elliptical(family) or (family is Frank and dim == 2):
@@ -232,7 +233,7 @@ def _best_member(
 
 
 @cache
-def _search(family: Family, candidates: Flips) -> "jax.stages.Wrapped":
+def _search(family: Family, candidates: Flips) -> Callable[..., _Member]:
     return jax.jit(one_at_a_time(partial(_best_member, family, candidates)))
 
 
