@@ -39,7 +39,7 @@ from jaxcop.reference._unit import Unit, flip_box
 _DFS = Interval(1, math.inf, "[)")
 # Beside a square of e⁴⁰, the 1 in `log(1 + square)` is below rounding, and float32 still has room.
 _FAR_TAIL = 40.0
-# Sobol' points for a probability: enough for an error of about 10⁻⁴.
+# Sobol' points for a probability: enough for about three digits.
 _MASS_POINTS = 2**13
 
 
@@ -265,7 +265,7 @@ class Gaussian(Elliptical):
     """The copula of a normal vector, with `τ = (2/π) arcsin ρ`.
 
     For two variables, or one ρ ≥ 0, `cdf` is a quadrature with an error of 10⁻¹⁰. Otherwise it is
-    quasi-Monte Carlo, as is `probability` beyond two variables, with an error of about 10⁻⁴.
+    quasi-Monte Carlo, as is `probability` beyond two variables, tested to a relative 0.2%.
 
     Args:
         rho: One correlation for all pairs, in (−1/(d − 1), 1), or a correlation matrix, which sets
