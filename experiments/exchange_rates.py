@@ -130,18 +130,19 @@ def many_currencies(args):
     # Rates are quoted to a few digits. Ties are broken so that densities can be compared.
     u = np.asarray(jc.pseudo_obs(x + rng.normal(0, 1e-9, x.shape)))
     held_out = np.arange(len(u)) % 4 == 3
-    methods = {"vine": jc.Vine(), "Student": jc.reference.Student}
-    copulas = {name: jc.fit(u[~held_out], method).copula for name, method in methods.items()}
-    print("\n".join(copulas["vine"].summary(names, edges=5).splitlines()[:10]))
+    vine = jc.fit(u[~held_out], jc.Vine()).copula
+    print("\n".join(vine.summary(names, edges=5).splitlines()[:10]))
 
-    print(f"\n{'':10}{'held-out log-likelihood':>26}{f'{1 - SHORTFALL:.1%} shortfall':>20}")
-    ordered = np.sort(x, axis=0)
-    for name, copula in copulas.items():
-        ranks = (np.asarray(copula.sample(jax.random.key(1), DRAWS)) * len(x)).astype(np.int32)
-        returns = np.take_along_axis(ordered, ranks.clip(max=len(x) - 1), axis=0)
-        print(f"{name:10}{copula.logpdf(u[held_out]).mean():26.3f}{shortfall(returns):20.2%}")
-    print(f"{'the data':10}{shortfall(x):46.2%}")
-    print(f"A model's shortfall is from {DRAWS:,} draws, with the data's own margins.")
+    print(f"\nLog-likelihood of a day, on {held_out.sum():,} days that were held out:")
+    student = jc.fit(u[~held_out], jc.reference.Student).copula
+    for name, copula in {"the vine": vine, "a Student copula": student}.items():
+        print(f"  {np.mean(copula.logpdf(u[held_out])):.3f} under {name}")
+
+    ranks = (np.asarray(vine.sample(jax.random.key(1), DRAWS)) * len(x)).astype(np.int32)
+    returns = np.take_along_axis(np.sort(x, axis=0), ranks.clip(max=len(x) - 1), axis=0)
+    print(f"\n{1 - SHORTFALL:.1%} expected shortfall of an equally weighted portfolio:")
+    print(f"  {shortfall(returns):.2%} from {DRAWS:,} draws of the vine, with the data's margins")
+    print(f"  {shortfall(x):.2%} in the data")
 
 
 def main():

@@ -80,10 +80,10 @@ def _nodes(ax: Axes, points: np.ndarray, texts: list[str]) -> None:
 
 def _layout(edges: np.ndarray) -> np.ndarray:
     """Points in the unit square whose distances follow those in the tree (Gansner et al. 2004)."""
-    from scipy.sparse import coo_array, csgraph  # Here, because it is slow to import.
+    from scipy.sparse import csgraph, csr_array  # Here, because it is slow to import.
 
     n = len(edges) + 1
-    graph = coo_array((np.ones(n - 1), tuple(edges.T)), shape=(n, n))
+    graph = csr_array((np.ones(n - 1), tuple(edges.T)), shape=(n, n))
     distance = csgraph.shortest_path(graph, directed=False)
     weights = np.divide(1, distance**2, out=np.zeros((n, n)), where=distance > 0)
     inverse = np.linalg.pinv(np.diag(weights.sum(axis=1)) - weights, hermitian=True)

@@ -31,7 +31,7 @@ def test_the_dollar_against_the_pound(tmp_path, monkeypatch, capsys):
 def test_many_currencies_in_one_vine(monkeypatch, capsys):
     monkeypatch.setattr(exchange_rates, "DRAWS", 50_000)
     exchange_rates.many_currencies(SimpleNamespace(currencies=14, simulated=False))
-    rows = re.findall(r"^\w+ +([\d.]+) +([\d.]+)%$", capsys.readouterr().out, re.M)
-    (vine, vine_shortfall), (student, student_shortfall) = (map(float, row) for row in rows)
+    figures = re.findall(r"^  ([\d.]+)%? (?:under|from|in) ", capsys.readouterr().out, re.M)
+    vine, student, drawn, observed = map(float, figures)
     assert vine > student
-    assert vine_shortfall == pytest.approx(student_shortfall, rel=0.25)
+    assert drawn == pytest.approx(observed, rel=0.3)

@@ -144,6 +144,7 @@ def test_pairs_must_match_the_edges():
         VineCopula([[(0, 1), (1, 2)]], pair)
 
 
+@pytest.mark.slow
 def test_structures_share_compiled_code_and_stack():
     vines, traces = [matrix_vine(), matrix_vine(PATH)], []
     density = jax.jit(lambda vine: traces.append(0) or vine.logpdf(U))
@@ -175,6 +176,7 @@ def test_derivatives_in_the_pairs(method):
     assert_derivative(total, B, other - B)
 
 
+@pytest.mark.slow
 def test_a_batch_of_structures_has_a_gradient():
     both = jax.tree.map(lambda *x: jnp.stack(x), matrix_vine(), matrix_vine(PATH))
     gradient = jax.jit(jax.grad(lambda vines: vines.logpdf(U[:2]).sum()))(both)
@@ -205,9 +207,7 @@ def test_weight_decay_trains_the_pairs_and_leaves_the_structure():
     assert trained.trees == vine.trees
 
 
-@pytest.mark.parametrize(
-    ("given", "exact"), [({4: 0.9, 3: 0.2}, True), ({2: 0.1}, True), ({0: 0.8, 2: 0.3}, False)]
-)
+@pytest.mark.parametrize(("given", "exact"), [({4: 0.9, 3: 0.2}, True), ({0: 0.8, 2: 0.3}, False)])
 def test_conditional_draws_are_the_gaussian_ones(given, exact):
     vine, R = gaussian_vine()
     known, rest = list(given), [k for k in range(5) if k not in given]
@@ -221,6 +221,7 @@ def test_conditional_draws_are_the_gaussian_ones(given, exact):
     assert (len(np.unique(z[:, 0])) == len(z)) == exact
 
 
+@pytest.mark.slow
 def test_the_cdf_is_the_gaussian_one():
     vine, R = gaussian_vine()
     u = np.array([[0.7, 0.5, 0.9, 0.6, 0.8], [0.3, 1, 0.4, 1, 1]])

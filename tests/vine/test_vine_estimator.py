@@ -119,7 +119,10 @@ def test_weights_are_frequencies():
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-9), weighted, repeated)
 
 
-@pytest.mark.parametrize("kind", ["flags", "counts", "gaps", "censored"])
+@pytest.mark.parametrize(
+    "kind",
+    ["flags", *(pytest.param(x, marks=pytest.mark.slow) for x in ("counts", "gaps", "censored"))],
+)
 def test_incomplete_columns_keep_their_dependence(kind):
     x, rng = chain(50_000 if kind == "counts" else N), np.random.default_rng(1)
     limit = rng.normal(0.5, size=x.shape)
@@ -170,10 +173,13 @@ def test_the_default_follows_near_duplicates_and_curves():
         # The truth has 4.6 nats, and 56 hat functions reach 2.7.
         assert vine.pair(0, 1).logpdf(u).mean() > 4.3
         z = stats.norm.ppf(vine.sample(KEY, 5000))
-    assert np.corrcoef(z[:, 0] ** 2, z[:, 2])[0, 1] > 0.8
+    truth = stats.norm.ppf(stats.rankdata(table(0), axis=0) / (N + 1))
+    curves = [np.corrcoef(x[:, 0] ** 2, x[:, 2])[0, 1] for x in (z, truth)]
+    assert curves[0] == pytest.approx(curves[1], abs=0.04)
     assert np.median(abs(z[:, 0] + z[:, 1])) == pytest.approx(0.0067, rel=0.3)
 
 
+@pytest.mark.slow
 def test_a_crease_is_a_mixture_with_gaussian_copulas():
     smooth = random_copula(jc.Spline([0.3]), jc.Spline([0.6]))
     shares, angles = np.array([0.2, 0.5, 0.3]), np.array([0.15, 0.02])

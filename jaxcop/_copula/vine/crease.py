@@ -15,9 +15,13 @@ from jaxcop._copula.interface import AbstractCopula
 from jaxcop._copula.tensor.copula import Copula
 from jaxcop._util.arrays import columns, side_by_side
 from jaxcop._util.batching import any_in_batch
+from jaxcop._util.blocks import map_blocks
 from jaxcop._util.pytree import frozen
 from jaxcop._util.records import check, expect, floats, on_device
 from jaxcop._util.roots import invert
+
+# A search lasts as long as its slowest row, so this gives it short blocks.
+_SEARCH_WIDTH = 512
 
 
 def gaussian_logpdf(x: Array, y: Array, angles: Array) -> Array:
@@ -55,35 +59,39 @@ class Creased(AbstractCopula):
         logits = jnp.where(self.direction == 0, -jnp.inf, self.logits)
         return jax.nn.log_softmax(jnp.pad(logits, (1, 0)))
 
-    def _scores(self, given: Array, own: Array) -> tuple[Array, Array]:
+    def _centre(self, given: Array) -> Array:
+        """The normal score about which the crease puts the other variable."""
         x = ndtri(given)
-        return jnp.where(self.direction < 0, -x, x), ndtri(own)
+        return jnp.where(self.direction < 0, -x, x)
 
-    def _cdf_given(self, smooth: Array, given: Array, own: Array) -> Array:
+    def _cdf_given(self, smooth: Array, centre: Array, own: Array) -> Array:
         shares = jnp.exp(self._log_shares)
-        narrow = ndtr(_residuals(*self._scores(given, own), jnp.exp(self.log_angles)))
+        narrow = ndtr(_residuals(centre, ndtri(own), jnp.exp(self.log_angles)))
         return shares[0] * smooth + sum(shares[k + 1] * part for k, part in enumerate(narrow))
 
     def _logpdf(self, u: Array) -> Array:
-        narrow = gaussian_logpdf(*self._scores(*columns(u)), jnp.exp(self.log_angles))
+        narrow = gaussian_logpdf(self._centre(u[:, 0]), ndtri(u[:, 1]), jnp.exp(self.log_angles))
         terms = jnp.concatenate([self.smooth._logpdf(u)[None], narrow])
         return jax.nn.logsumexp(self._log_shares[:, None] + terms, axis=0)
 
     def _hfunc1(self, u: Array) -> Array:
-        return self._cdf_given(self.smooth._hfunc1(u), *columns(u))
+        return self._cdf_given(self.smooth._hfunc1(u), self._centre(u[:, 0]), u[:, 1])
 
     def _hfunc2(self, u: Array) -> Array:
-        return self._cdf_given(self.smooth._hfunc2(u), *columns(u)[::-1])
+        return self._cdf_given(self.smooth._hfunc2(u), self._centre(u[:, 1]), u[:, 0])
 
     def _hinv1(self, u: Array) -> Array:
+        return map_blocks(self._search, u, _SEARCH_WIDTH)
+
+    def _search(self, u: Array) -> Array:
         given, level = columns(u)
+        x, z = self._centre(given), ndtri(level)
 
         def cdf(own: Array) -> Array:
             own = edges.inside(own)
-            return self._cdf_given(self.smooth._hfunc1(side_by_side([given, own])), given, own)
+            return self._cdf_given(self.smooth._hfunc1(side_by_side([given, own])), x, own)
 
         # The search starts at the quantile of one Gaussian of middling width.
-        x, z = self._scores(given, level)
         angle = jnp.exp(jnp.sum(jax.nn.softmax(self.logits) * self.log_angles))
         start = jnp.where(self.direction == 0, level, ndtr(jnp.cos(angle) * x + jnp.sin(angle) * z))
         return invert(cdf, level, lax.stop_gradient(edges.inside(start)))

@@ -41,8 +41,8 @@ class Vine(Estimator):
     where they change: for training, give a `structure` and `level=1`.
 
     Args:
-        pairs: The estimator of each pair, or a parametric family. The default is `LogSpline`, on a
-            coarser grid for weak edges, and mixed with narrow Gaussian copulas for near-duplicates.
+        pairs: The estimator of each pair, or a parametric family. The default is `LogSpline`,
+            mixed with narrow Gaussian copulas where two columns are near-duplicates.
         structure: The trees, in any form that `VineCopula` takes. By default they are chosen.
         truncation: The number of trees. By default there are as many as `structure` has. Without
             one there are as many as 20,000 edges allow, and once two in a row show no dependence,
@@ -63,8 +63,9 @@ class Vine(Estimator):
     Example:
         >>> z = np.random.default_rng(0).normal(size=(500, 3))
         >>> x = np.c_[z[:, 0], z[:, 0] ** 2 + z[:, 1] / 2, z[:, 0] + z[:, 2]]
-        >>> jc.fit(x, jc.Vine()).copula.trees[0]  # doctest: +SKIP
-        ((0, 1, ()), (0, 2, ()))
+        >>> vine = jc.fit(x, jc.Vine(jc.estimation.EmpiricalBernstein(8))).copula
+        >>> sorted(vine.trees[0])
+        [(0, 1, ()), (0, 2, ())]
     """
 
     pairs: Any = None
