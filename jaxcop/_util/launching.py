@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
-from functools import cache, partial
+from functools import cache
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -66,7 +66,7 @@ def on_threads(launch: Callable[[int], T], jobs: Iterable[int], threads: int) ->
 
     pool = ThreadPoolExecutor(threads)
     try:
-        futures = _ahead(map(partial(pool.submit, finish), jobs), _QUEUED * threads)
+        futures = _ahead((pool.submit(finish, job) for job in jobs), _QUEUED * threads)
         yield from (future.result() for future in futures)
     finally:
         pool.shutdown(cancel_futures=True)

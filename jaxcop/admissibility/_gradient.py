@@ -75,7 +75,9 @@ def solve(
         age = jnp.where(uphill, 0, age + 1)
         beyond = jax.tree.map(lambda a, b: a + age / (age + 3) * (a - b), new, point)
         taken = _State(new, beyond, age, jnp.minimum(length * _LENGTHEN, longest))
-        retried = state._replace(length=jnp.maximum(divide(_SHORTEN, curvature), safe))
+        retried = state._replace(
+            length=jnp.maximum(_SHORTEN / jnp.maximum(curvature, 1 / longest), safe)
+        )
         fits = (length * curvature <= 1) | (length <= safe)
         return jax.tree.map(lambda a, b: jnp.where(fits, a, b), taken, retried)
 

@@ -147,9 +147,8 @@ def _read_study(
     one = capture(Partial(replication, bound), key, differentiable=not is_concrete(key))
     if combine is None:
         return _Study(one, None, key)
-    result = one.code.result.unflatten(
-        jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in one.code.jaxpr.outvars
-    )
+    types: list[Any] = one.code.jaxpr.out_avals
+    result = one.code.result.unflatten(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in types)
     merge = capture(combine, result, result, differentiable=not is_concrete(one, key))
     return _Study(one, merge, key)
 
