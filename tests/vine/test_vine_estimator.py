@@ -197,6 +197,15 @@ def test_a_crease_is_a_mixture_with_gaussian_copulas():
     np.testing.assert_allclose(pair.hinv2(np.c_[pair.hfunc2(u), u[:, 1]]), t, atol=1e-10)
 
 
+@pytest.mark.slow
+def test_a_family_estimates_the_pairs():
+    pairs = [jc.reference.Clayton(theta) for theta in (3.0, 1.5, 2.0)]
+    x = VineCopula(PATH[:1], [pairs]).sample(KEY, N)
+    vine = jc.fit(x, jc.Vine(jc.reference.Clayton, truncation=1)).copula
+    found = [vine.pair(k, k + 1).theta for k in range(3)]
+    np.testing.assert_allclose(found, [3.0, 1.5, 2.0], rtol=0.15)
+
+
 def test_progress_counts_the_edges(capsys):
     pytest.importorskip("tqdm")
     jc.fit(chain(), quick(progress=True))

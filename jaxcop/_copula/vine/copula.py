@@ -275,8 +275,8 @@ class VineCopula(AbstractCopula):
             return encode(structure.skipping(~dependent[index]))
 
         codes = np.stack(list(map(code, np.ndindex(batch))))
-        codes = jnp.asarray(codes.reshape(batch + codes.shape[1:]))
-        return assemble(cls, pairs=pairs, code=codes, dim=dim, truncation=truncation)
+        stacked = jnp.asarray(codes.reshape(batch + codes.shape[1:]))
+        return assemble(cls, pairs=pairs, code=stacked, dim=dim, truncation=truncation)
 
 
 _RECORDED = "order", "ends", "dependent"

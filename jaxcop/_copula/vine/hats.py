@@ -102,7 +102,7 @@ class Table(NamedTuple):
             return jnp.where(_between(areas, ahead, stride, s) < level, ahead, cell), None
 
         steps = stride >> np.arange(1, _bits(stride) + 1, dtype=np.int32)
-        cell = lax.scan(halve, first, steps)[0] & mask
+        cell = lax.scan(halve, first, jnp.asarray(steps))[0] & mask
         column, widths = cell & (stride - 1), self._widths(1)
         low, high = (_between(self.padded, cell + k, stride, s) for k in (0, 1))
         rest = (level - _between(areas, cell, stride, s)) * lookup(1 / widths, column)

@@ -67,7 +67,7 @@ def down(pair: AbstractCopula, partner: Array, level: Array, needed: Array) -> t
 def facing(fn: Callable[..., Any], pair: AbstractCopula, side: Array, *args: Any) -> Any:
     """`fn(pair, *args)`, with the pair turned so that its variable on `side` comes second."""
     turned = pair._margin((1, 0))
-    if jax.tree.structure(turned) != jax.tree.structure(pair):
+    if jax.tree.structure(turned) != jax.tree.structure(pair):  # type: ignore[operator]
         return lax.cond(side == 1, partial(fn, pair), partial(fn, _Turned(pair)), *args)
     return fn(jax.tree.map(partial(jnp.where, side == 1), pair, turned), *args)
 

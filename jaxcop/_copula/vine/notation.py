@@ -148,12 +148,16 @@ def _from_matrix(description: Any) -> Structure:
 def _read_edge(entry: Any, tree: int, dim: int) -> Edge:
     try:
         a, b, given = entry if len(entry) == 3 else (*entry, None)
-        variables = [a, b, *(() if given is None else np.atleast_1d(given).tolist())]
+        variables: list[Any] = [a, b, *(() if given is None else np.atleast_1d(given).tolist())]
     except (TypeError, ValueError):
         raise ValueError(f"Tree {tree + 1} holds {entry!r}, which is no edge. {_FORMS}") from None
     if not all(isinstance(k, int | np.integer) for k in variables):
         raise ValueError(f"The edge {entry!r} of tree {tree + 1} must name variables by position.")
-    edge = Edge(int(a), int(b), None if given is None else tuple(sorted(variables[2:])))
+    edge = Edge(
+        int(variables[0]),
+        int(variables[1]),
+        None if given is None else tuple(sorted(variables[2:])),
+    )
     if min(variables) < 0 or max(variables) >= dim:
         reason = f"names a variable outside 0 to {dim - 1}. The first tree has {dim - 1} edges"
         raise _fault(edge, tree, f"{reason}, so the vine has {dim} variables")

@@ -39,7 +39,8 @@ def stack(pairs: Sequence[AbstractCopula | None]) -> AbstractCopula:
         return jnp.asarray((np if is_concrete(leaves) else jnp).stack(leaves, axis=len(batch)))
 
     index, options = np.zeros(len(pairs), np.int32), []
-    for number, members in enumerate(kinds.values() or [{0: independence(dtype)}]):
+    kinds = kinds or {None: {0: independence(dtype)}}
+    for number, members in enumerate(kinds.values()):
         index[list(members)], first = number, next(iter(members.values()))
         options.append(jax.tree.map(join, *(members.get(e, first) for e in range(len(pairs)))))
     return options[0] if len(options) == 1 else Switch.of(index, options)

@@ -81,7 +81,7 @@ class Structure:
         return Structure(self.order, self.ends, self.sources, ~independent, self.trees)
 
 
-def encode(structure: Structure) -> Array:
+def encode(structure: Structure) -> Any:
     """The structure's binary digits, as ±1 in float32.
 
     `jax.grad` refuses a pytree with integer leaves, and weight decay would turn an index held as a

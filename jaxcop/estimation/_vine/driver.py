@@ -53,7 +53,9 @@ def fit_concrete(task: Task, sample: Sample, plan: Plan, order: Any, progress: b
     with tqdm(total=total, unit="edge") if tqdm else nullcontext() as bar:
 
         def fit_once(u: Array, weights: Array) -> Fit:
-            found = _grow_concrete(task, u, weights, plan, bar.update if tqdm else lambda _: None)
+            found = _grow_concrete(
+                task, u, weights, plan, (lambda _: None) if bar is None else bar.update
+            )
             return _finish(task.trees, found, plan.first, order, sample.weights, weights)
 
         if latent is None:
@@ -146,7 +148,7 @@ def _fit_once(
         return add_tree(growth, number, tree, *lax.map(one, tree)), None
 
     start = plant(task.trees, u, blank[0], plan.first)
-    growth, _ = lax.scan(grow, start, np.arange(task.trees, dtype=np.int32))
+    growth, _ = lax.scan(grow, start, jnp.arange(task.trees, dtype=np.int32))
     return _finish(task.trees, growth.edges, plan.first, order, sample.weights, weights)
 
 

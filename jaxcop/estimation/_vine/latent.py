@@ -177,7 +177,7 @@ def redraw(vine: AbstractCopula, sample: Sample, latent: Latent, number: Array) 
         ), None
 
     # The first move is no move, and finds the density at the start.
-    reaches = np.array([0, *_MOVES], latent.place.dtype)
+    reaches = jnp.array([0, *_MOVES], latent.place.dtype)
     start = latent.place, jnp.full_like(latent.share, -jnp.inf)
-    place, _ = lax.scan(move, start, (np.arange(len(reaches), dtype=np.int32), reaches))[0]
+    place, _ = lax.scan(move, start, (jnp.arange(len(reaches), dtype=np.int32), reaches))[0]
     return latent._replace(place=place)

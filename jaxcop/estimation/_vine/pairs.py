@@ -50,7 +50,7 @@ def fit_edge(
         fit = _default(u, weights, rho)
     else:
         fit = _scored(estimator.estimate(Sample(u, u, weights)), u, weights)
-    return fit, jnp.stack(up(fit.pair, *inputs, np.ones(2, bool), density=False)[:2])
+    return fit, jnp.stack(up(fit.pair, inputs[0], inputs[1], jnp.ones(2, bool), density=False)[:2])
 
 
 def unfitted(like: AbstractCopula, dtype: np.dtype) -> PairFit:
@@ -108,7 +108,7 @@ def _default(u: Array, weights: Array, rho: Array) -> PairFit:
 
     blank = unfitted(_flat(Copula(u, (_MATRIX.basis,) * 2)), u.dtype)
     start = _Attempt(blank, jnp.full((), np.nan, u.dtype), weights)
-    return lax.scan(step, start, np.array([True, False]))[0].best
+    return lax.scan(step, start, jnp.array([True, False]))[0].best
 
 
 def _pick(flag: Array, first: _Attempt, second: _Attempt) -> _Attempt:
