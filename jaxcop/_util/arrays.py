@@ -71,7 +71,7 @@ def widen(tree: Any) -> Any:
     leaves, structure = jax.tree.flatten(tree)
     wide = list(map(leaf, leaves))
     # The same object keeps whatever it has cached.
-    return tree if all(map(operator.is_, leaves, wide)) else structure.unflatten(wide)
+    return tree if all(map(operator.is_, leaves, wide)) else jax.tree.unflatten(structure, wide)
 
 
 def eps(x: Any) -> float:

@@ -27,6 +27,7 @@ def check_limits(options: Any, limits: Mapping[str, tuple[int, int]]) -> None:
 
 def as_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
     """A number of draws, or several, as a tuple. A float is taken if it is whole, as 1e4 is."""
+    sizes: list[Any]
     sizes = np.atleast_1d(np.asarray(shape, object)).tolist() if is_concrete(shape) else [None]
     sizes = [size.item() if getattr(size, "shape", None) == () else size for size in sizes]
     known = [n for n in sizes if not is_symbolic_dim(n)]

@@ -45,10 +45,10 @@ def by_shard(fn: Callable[..., Any], args: tuple[Any, ...], ranks: Sequence[int]
 
     specs = tuple(spec(axes, x.shape) for x, axes in zip(leaves, leading, strict=True))
     mapped = jax.shard_map(
-        lambda *leaves: undivided(fn)(*structure.unflatten(leaves)),
+        lambda *leaves: undivided(fn)(*jax.tree.unflatten(structure, leaves)),
         mesh=mesh,
         in_specs=specs,
-        out_specs=PartitionSpec(*map(divided.get, max(leading, key=len))),
+        out_specs=PartitionSpec(*map(divided.get, range(-max(map(len, leading)), 0))),
         axis_names=_names(divided.values()),
         check_vma=False,
     )
@@ -68,7 +68,9 @@ def undivided(fn: F) -> F:
             return fn(*args, **kwargs)
 
         def call(traced: dict[int, Any]) -> Any:
-            args, kwargs = structure.unflatten([traced.get(*pair) for pair in enumerate(leaves)])
+            args, kwargs = jax.tree.unflatten(
+                structure, [traced.get(*pair) for pair in enumerate(leaves)]
+            )
             return fn(*args, **kwargs)
 
         whole = NamedSharding(mesh, PartitionSpec())

@@ -12,7 +12,10 @@ from experiments.limits import CHECKS, EDGES, TOLERANCE, TwoClasses
 KEY = jax.random.key(0)
 
 
-@pytest.mark.parametrize("name", EDGES)
+@pytest.mark.parametrize(
+    "name",
+    ["7 variables, 10 hats", pytest.param("8 variables, 8 polynomials", marks=pytest.mark.slow)],
+)
 def test_no_sum_has_enough_axes_to_crash_the_cpu_backend(name):
     bases = EDGES[name]
     shapes = [basis.size for basis in bases], (100, len(bases))
@@ -54,3 +57,12 @@ def test_the_most_random_numbers_of_one_sample():
 def test_the_largest_tensors(name, check):
     with jax.enable_x64(False):
         assert CHECKS[check](TwoClasses(EDGES[name])) < TOLERANCE
+
+
+def test_many_short_axes_need_no_table_of_running_sums():
+    model = TwoClasses((jc.Checkerboard(2),) * 6)
+    assert CHECKS["masses"](model) < 1e-12
+    bases = EDGES["24 variables, 2 steps"]
+    shapes = (jax.ShapeDtypeStruct(shape, np.float32) for shape in ([2] * 24, [24]))
+    text = jax.jit(lambda B, u: jc.Copula(B, bases).cdf(u)).lower(*shapes).as_text()
+    assert "3x" * 24 not in text

@@ -68,7 +68,8 @@ def aligned(copulas: Sequence[Copula], name: str) -> list[Copula]:
 def inner_product(a: Copula, b: Copula) -> Array:
     """`∫ab` for aligned copulas on any bases."""
     moved = transform(b.coefficients, list(map(cross_gram, a.bases, b.bases)))
-    return jnp.sum(a.coefficients * moved, axis=range(-a.dim, 0))
+    flat = (*a.batch_shape, math.prod(basis.size for basis in a.bases))
+    return jnp.sum(a.coefficients.reshape(flat) * moved.reshape(flat), axis=-1)
 
 
 def free_entries(shape: Sequence[int]) -> np.ndarray:

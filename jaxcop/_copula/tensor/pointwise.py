@@ -85,7 +85,7 @@ def _hinv(bases: Bases, coefficients: Array, w: Columns) -> Array:
 
 def _quantile(bases: Bases, coefficients: Array, w: Columns) -> Array:
     # A search through NaN still ends on some number.
-    faulty = jnp.isnan(coefficients).any()
+    faulty = jnp.isnan(coefficients.ravel()).any()
     return jnp.where(faulty, jnp.nan, conditional_quantile(bases, coefficients, w))
 
 

@@ -196,7 +196,8 @@ def _add(a: SeriesSums, b: SeriesSums) -> SeriesSums:
     lost = jax.tree.map(lambda *terms: sum(terms), *parts)
     totals, lost = (jax.tree.map(fn, rounded, lost) for fn in (jnp.add, remainder))
     ends = jnp.minimum(a.lowest, b.lowest), jnp.maximum(a.highest, b.highest)
-    return SeriesSums(*totals, *ends, a.series, lost)
+    nobs, products, squares = totals
+    return SeriesSums(nobs, products, squares, *ends, a.series, lost)
 
 
 @jax.jit
