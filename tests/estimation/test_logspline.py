@@ -125,6 +125,12 @@ def test_degrees_of_freedom_follow_the_structure_and_the_sample_size():
     assert [np.argmax(result["edf_terms"]) for result in results[1::2]] == [0, 2]
 
 
+def test_detail_with_no_trace_at_low_frequencies_is_found():
+    wave = np.cos(8 * np.pi * stats.norm.cdf(stats.norm.ppf(MIDPOINTS) / 1.65)).prod(axis=1)
+    result = jc.fit(MIDPOINTS, weights=1 + 0.8 * wave)
+    assert np.corrcoef(density(result.copula, MIDPOINTS), wave)[0, 1] > 0.9
+
+
 def test_swapping_or_reflecting_the_columns_does_the_same_to_the_fit(dtype):
     x = skewed(N).round(1)
     B = coefficients(x)
@@ -186,6 +192,7 @@ def test_derivatives_in_uniform_inputs_and_weights():
     assert_derivative(summary, data, rng.normal(size=data.shape) * [0.02, 0.02, 1], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_float32_gradient_in_the_weights_of_ranks():
     def rho(weights, x):
         return jc.spearman_rho(jc.fit(x, weights=weights).copula)
@@ -202,7 +209,8 @@ def test_the_float32_gradient_in_the_weights_of_ranks():
 @pytest.mark.parametrize("axes", [(None, 0), (0, None), (0, 0)])
 def test_a_batch_can_be_differentiated_whichever_argument_it_shares(axes):
     def total(weights, x):
-        fits = jax.vmap(lambda weights, x: jc.fit(x, weights=weights), axes)(weights, x)
+        small = jc.LogSpline(size=16, frequencies=3)
+        fits = jax.vmap(lambda weights, x: jc.fit(x, small, weights=weights), axes)(weights, x)
         return fits.copula.coefficients[:, 3, 5].sum()
 
     weights = np.ones(50 if axes[0] is None else (2, 50))

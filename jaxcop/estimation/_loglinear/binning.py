@@ -115,7 +115,7 @@ def has_boxes(sample: Sample, size: int) -> Array:
 def bin_sample(sample: Sample, basis: Spline, boxes: bool | None) -> Binned:
     """Bin in O(n). `boxes` says whether there are wide rows, or is `None` if that is not known."""
     if boxes is not None:
-        return _with_boxes(sample, basis, np.True_) if boxes else _as_points(sample, basis)
+        return _with_boxes(sample, basis, jnp.bool(True)) if boxes else _as_points(sample, basis)
 
     def without() -> Binned:
         m, e = basis.size, _entries(basis)

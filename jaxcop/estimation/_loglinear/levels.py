@@ -126,7 +126,7 @@ def _narrow(grid: Grid, binned: Binned) -> Array:
     """`(2, m)`: on each axis, the share of each function's mass that is not in wide intervals."""
     mass = grid.mass.astype(binned.nobs.dtype)
     if binned.boxes is None:
-        return np.ones((2, len(mass)), mass.dtype)
+        return jnp.ones((2, len(mass)), mass.dtype)
     return jnp.maximum(1 - binned.boxes.spread().sum(1) / mass[None], 0)
 
 

@@ -80,6 +80,11 @@ class Model:
         """The log shares of independence."""
         return self.constant(np.log(np.outer(self.design.mass, self.design.mass)))
 
+    @property
+    def masses(self) -> list[Array]:
+        """The margin of each axis."""
+        return [jnp.asarray(self.constant(self.design.mass))] * 2
+
     def terms(self, coefficients: Array) -> Array:
         """`Xθ`, as `(m, m)`."""
         waves, q = self.constant(self.design.waves), len(self.surfaces)

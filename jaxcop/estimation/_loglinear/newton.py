@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
@@ -107,8 +106,8 @@ def solve(problem: Problem) -> Solution:
         return (loop.steps <= _ROUNDS) | ((loop.length > tolerance) & (loop.steps < last))
 
     m, p = len(problem.table), len(model.design.spectrum)
-    blank = Curvature(*(np.zeros(s, n.dtype) for s in [(2 * m, 2 * m), (p, 2 * m), (p, p)]))
-    loop = _Loop(_start(problem), blank, np.True_, np.zeros((), n.dtype), np.int32(0))
+    blank = Curvature(*(jnp.zeros(s, n.dtype) for s in [(2 * m, 2 * m), (p, 2 * m), (p, p)]))
+    loop = _Loop(_start(problem), blank, jnp.bool(True), jnp.zeros((), n.dtype), jnp.int32(0))
     state, curvature, _, length, steps = lax.while_loop(unfinished, step, loop)
     mode = Mode(state.coefficients, state.fitted, length <= tolerance, steps)
     if binned.boxes is not None:
@@ -128,7 +127,7 @@ def _solve_jvp(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Solut
         def one_round(state: _State, _: None) -> tuple[_State, None]:
             shares, precision = exp_shares(state.anchor), _precision(problem, state, True)
             curvature = model.curvature(shares, precision)
-            state, _ = _newton_step(model, state, shares, precision, curvature)
+            state = _newton_step(model, state, shares, precision, curvature)[0]
             return _end_round(problem, state, precision, curvature), None
 
         state, _ = lax.scan(one_round, _start(problem), length=_ROUNDS)
@@ -146,9 +145,9 @@ def _solve_jvp(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Solut
 
 def _start(problem: Problem) -> _State:
     model, variances = problem.model, problem.variances
-    coefficients, degrees = (model.constant(np.zeros(size)) for size in model.design.groups.shape)
-    anchor = jnp.log(problem.guess)
-    return _State(coefficients, model.independence, anchor, problem.table, variances, degrees)
+    coefficients, degrees = (jnp.zeros(size, variances.dtype) for size in model.design.groups.shape)
+    fitted, anchor = jnp.asarray(model.independence), jnp.log(problem.guess)
+    return _State(coefficients, fitted, anchor, problem.table, variances, degrees)
 
 
 def _precision(problem: Problem, state: _State, choosing: Array | bool) -> Array:

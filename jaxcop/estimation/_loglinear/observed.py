@@ -60,7 +60,7 @@ class _Expansion(NamedTuple):
 
 def _expand(posterior: Posterior, coefficients: Array, log_shares: Array) -> _Expansion:
     model, shares = posterior.model, exp_shares(log_shares)
-    solve = potentials(shares, [model.constant(model.design.mass)] * 2)
+    solve = potentials(shares, model.masses)
 
     def effects(table: Array) -> Array:
         return solve(axis_sums(table))
@@ -101,13 +101,12 @@ def maximise(posterior: Posterior, start: Mode, root: Array, tolerance: Array) -
     """
     model, boxes = posterior.model, posterior.binned.boxes
     assert boxes is not None
-    masses = [model.constant(model.design.mass)] * 2
 
     def iterate(search: _Search) -> _Search:
         mode, step, old_score, promise, radius = search
         change = matmul(step, root)
         coefficients = mode.coefficients + change
-        log_shares = scale(mode.log_shares + model.terms(change), masses)
+        log_shares = scale(mode.log_shares + model.terms(change), model.masses)
         expansion = _expand(posterior, coefficients, log_shares)
         score = matmul(root, expansion.score(posterior, coefficients, log_shares))
         # The trapezoidal rule gives the gain, which float32 would lose in a difference of values.
@@ -171,7 +170,7 @@ class _Descent(NamedTuple):
     residual: Array
     direction: Array
     stopped: Array
-    count: Array
+    products: Array
 
 
 def _conjugate_gradients(
@@ -193,7 +192,7 @@ def _conjugate_gradients(
 
     def unfinished(state: _Descent) -> Array:
         large = _dot(state.residual, state.residual) > enough
-        return large & ~state.stopped & (state.count < _MAX_PRODUCTS)
+        return large & ~state.stopped & (state.products < _MAX_PRODUCTS)
 
     start = _Descent(jnp.zeros_like(target), target, target, jnp.bool(False), jnp.int32(0))
     return lax.while_loop(unfinished, step, start)[:2]

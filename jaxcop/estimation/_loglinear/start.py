@@ -73,7 +73,9 @@ def _latent_correlation(binned: Binned, grid: Grid) -> Array:
     rho, powers = _CORRELATIONS.astype(n.dtype), np.vander(_CORRELATIONS, len(alpha), True)
     curve = matmul(powers.astype(n.dtype), alpha * beta)
     # The sampling variance of the covariance, and no less than the grid of correlations resolves.
-    variance = jnp.prod(matmul(totals, z)) * (1 - rho**2) / n + jnp.gradient(curve) ** 2
+    variance = (
+        jnp.prod(matmul(totals, z)) * (1 - rho**2) / n + jnp.asarray(jnp.gradient(curve)) ** 2
+    )
     misfit = (curve - found) ** 2 / (variance + np.finfo(n.dtype).eps ** 2)
     return matmul(jax.nn.softmax(-misfit / 2), rho)
 

@@ -1,6 +1,7 @@
 """The terms of LogSpline's log density, and their priors, on a grid of normal scores."""
 
 from functools import cache, reduce
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +11,8 @@ from jaxcop._util.arrays import outer
 from jaxcop._util.quadrature import normal_cdf
 from jaxcop.estimation._loglinear.grid import Grid
 from jaxcop.estimation._loglinear.model import Design, Model
+
+T = TypeVar("T", Array, np.ndarray)
 
 FAMILIES = 7
 # The ridge's polynomials have degrees (i, j) within a circle of this radius.
@@ -54,8 +57,8 @@ def waves(grid: Grid, frequencies: int) -> tuple[np.ndarray, np.ndarray]:
 
 @cache
 def _design(grid: Grid, frequencies: int) -> Design:
-    cosines, spectrum = waves(grid, frequencies)
-    spectra = [np.ones(1)] * FAMILIES + [_spectrum(*_degrees(), _RIDGE_DECAY), spectrum.ravel()]
+    (cosines, spectrum), (i, j) = waves(grid, frequencies), _degrees()
+    spectra = [np.ones(1)] * FAMILIES + [_spectrum(i, j, _RIDGE_DECAY), spectrum.ravel()]
     groups = np.repeat(np.eye(len(spectra)), list(map(len, spectra)), axis=0)
     return Design(grid.mass, cosines, np.concatenate(spectra), groups)
 
@@ -132,5 +135,5 @@ def _spectrum(i: np.ndarray, j: np.ndarray, decay: float) -> np.ndarray:
     return 4 * power / power.sum()
 
 
-def _plus(x: Array) -> Array:
+def _plus(x: T) -> T:
     return x[:, None] + x[None]
