@@ -15,19 +15,17 @@ MIXING = np.array([[1.0, 0.8], [0.3, 1.0]], np.float32)
 HIDDEN = 16
 
 
+@jax.jit
 def information(x):
     """The mutual information of two columns, differentiable in them."""
     return jc.measures.mutual_information(jc.fit(x, margins="soft").copula)
 
 
-slope = jax.jit(jax.grad(information))
-
-
 def mixing_slopes(weights, key, n=1000):
     """dI/dw for the pair `(a, b + w a)` of normals, fitted and in closed form."""
     a, b = jax.random.normal(key, (2, n))
-    fitted = [jnp.sum(slope(jnp.stack([a, b + w * a], axis=1))[:, 1] * a) for w in weights]
-    return np.array(fitted), np.array([w / (1 + w**2) for w in weights])
+    slope = jax.grad(lambda w: information(jnp.stack([a, b + w * a], axis=1)))
+    return np.array([slope(w) for w in weights]), np.array([w / (1 + w**2) for w in weights])
 
 
 def layers(key, sizes):
@@ -46,11 +44,12 @@ def inputs(key, n):
     return jax.random.uniform(key, (n, 2), minval=-1) @ MIXING
 
 
-def train(penalties, key, n=1000, steps=300):
+def train(penalties, key, n=1000, steps=200):
     """For each weight of the penalty, the outputs on new inputs and their reconstruction error."""
     first, second, data, held_out = jax.random.split(key, 4)
     optimiser = optax.adam(optax.cosine_decay_schedule(0.02, steps))
 
+    @jax.jit
     def error(parameters, x):
         outputs = apply(parameters["encoder"], x)
         return jnp.mean((apply(parameters["decoder"], outputs) - x) ** 2), outputs
@@ -60,10 +59,14 @@ def train(penalties, key, n=1000, steps=300):
         return value + penalty * information(outputs)
 
     @jax.jit
-    def step(parameters, state, key, penalty):
-        gradient = jax.grad(loss)(parameters, inputs(key, n), penalty)
+    def update(parameters, state, gradient):
         updates, state = optimiser.update(gradient, state)
         return optax.apply_updates(parameters, updates), state
+
+    # This could be compiled whole. Its parts are, so that it shares `information` with the above.
+    def step(parameters, state, key, penalty):
+        gradient = jax.grad(loss)(parameters, inputs(key, n), penalty)
+        return update(parameters, state, gradient)
 
     results = []
     for penalty in penalties:

@@ -23,6 +23,10 @@ X = np.round(skewed(N), 1)
 RIGHT, LEFT, WIDE, GAPS = RNG.integers(0, 7, X.shape) == np.arange(4)[:, None, None]
 UPPER = X + WIDE * 0.75
 EVERY_KIND = Censoring(RIGHT, LEFT, UPPER)
+KINDS = [
+    pytest.param(RIGHT, id="right"),
+    pytest.param(EVERY_KIND, id="all", marks=pytest.mark.slow),
+]
 COUNTS = RNG.integers(0, 4, N)
 
 
@@ -96,7 +100,7 @@ def test_upper_ends_may_be_times_in_another_unit():
         jc.fit(x, censored=Censoring(upper={"day": UPPER[:, 0]}))
 
 
-@pytest.mark.parametrize("censored", [RIGHT, EVERY_KIND], ids=["right", "every kind"])
+@pytest.mark.parametrize("censored", KINDS)
 def test_weights_are_frequencies_and_tracing_changes_nothing(censored):
     x = np.where(GAPS, np.nan, X)
     expected = boxes(x, censored=censored, weights=COUNTS, nan_policy="keep")
@@ -118,7 +122,7 @@ def test_weights_are_frequencies_and_tracing_changes_nothing(censored):
     assert np.isnan(faulty).all()
 
 
-@pytest.mark.parametrize("censored", [RIGHT, EVERY_KIND], ids=["right", "every kind"])
+@pytest.mark.parametrize("censored", KINDS)
 def test_boxes_are_differentiable_in_the_weights(censored):
     def total(weights):
         options = {"censored": censored, "weights": weights, "nan_policy": "keep"}

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxcop as jc
+from experiments.examples import independent_outputs
 from jaxcop._data.margins import to_sample
 from jaxcop._data.reading import read
 from tests.support import assert_derivative, skewed
@@ -84,3 +85,34 @@ def test_other_derivatives_do_not_warn():
     with warnings.catch_warnings(action="error"):
         assert jax.grad(jax.jit(rank), 1)(x, weights).any()
         jax.grad(lambda x: rank(jax.lax.stop_gradient(x), weights))(x)
+
+
+@pytest.fixture
+def as_a_user():
+    with jax.enable_x64(False), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+def test_the_slope_of_mutual_information_is_the_closed_form(as_a_user):
+    fitted, exact = independent_outputs.mixing_slopes((0.5, 1.0, -2.0), jax.random.key(0))
+    assert_allclose(fitted, exact, rtol=0.2)
+
+
+def test_a_penalty_makes_the_outputs_of_a_network_independent(as_a_user):
+    (_, free), (error, held) = independent_outputs.train((0.0, 1.0), jax.random.key(0), steps=60)
+    tables = (np.histogram2d(*stats.rankdata(x, axis=0).T, bins=4)[0] for x in (free, held))
+    before, after = (stats.chi2_contingency(table).statistic / table.sum() for table in tables)
+    assert before > 0.2 and after < 0.02 and error < 0.05
+
+
+@pytest.mark.slow
+def test_a_vine_of_given_structure_has_the_populations_gradient(as_a_user):
+    vine = jc.Vine(structure=[[(0, 1), (1, 2)], [(0, 2)]], level=1)
+    a, b, c = np.random.default_rng(0).normal(size=(3, N)).astype("f")
+
+    def information(w):
+        x = jnp.stack([a, b + w[0] * a, c + w[1] * a], axis=1)
+        return jc.fit(x, vine, margins="soft").diagnostics["loglik_trees"].sum()
+
+    w = np.array([1.0, 0.7], "f")
+    assert_allclose(jax.jit(jax.grad(information))(w), w / (1 + w**2), rtol=0.2)
