@@ -56,7 +56,7 @@ def train(penalties, key, n=1000, steps=200):
 
     def loss(parameters, x, penalty):
         value, outputs = error(parameters, x)
-        return value + penalty * information(outputs)
+        return value + penalty * information(outputs) if penalty else value
 
     @jax.jit
     def update(parameters, state, gradient):
