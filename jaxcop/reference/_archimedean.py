@@ -157,7 +157,8 @@ class Archimedean(OneParameter):
         sides = low, high, Unit(levels.T).inside
         start, end, level = jax.tree.map(lambda x: x[0], sides)
         first = start.towards(end, level)
-        others = self._orders(1, self.dim), *jax.tree.map(lambda x: x[1:], sides)
+        lows, highs, shares = (side.map(lambda x: x[1:]) for side in sides)
+        others = self._orders(1, self.dim), lows, highs, shares
         _, (u, logs) = lax.scan(self._draw_within, self._state(first.inside), others)
         u = jnp.take_along_axis(jnp.vstack([first.value, u]).T, jnp.argsort(order, axis=1), axis=1)
         return jnp.clip(u, lower, upper), logs.sum(axis=0)
@@ -202,8 +203,8 @@ class Archimedean(OneParameter):
         if ranges:
             # Taken alone, each free variable is one more side, the same for all.
             sought, left = (ranges, free) if in_turn else (ranges + free, [])
-            box = (take(end, sought[: len(ranges) + 1]) for end in (lower, upper))
-            inner = _ranges.quantiles(self, found, *box, take(levels, sought), in_turn)
+            low, high = (take(end, sought[: len(ranges) + 1]) for end in (lower, upper))
+            inner = _ranges.quantiles(self, found, low, high, take(levels, sought), in_turn)
             found = Unit.join(jnp.hstack, [found, inner])
         else:
             left = free

@@ -114,8 +114,8 @@ class Reference(AbstractCopula):
 
     def _log_weights(self, lower: Array, upper: Array, levels: Array) -> Array:
         """Those of `_propose`, `(n, m)`, for boxes `(n, d)` that have m `levels` each."""
-        box = (jnp.repeat(x, levels.shape[1], axis=0) for x in (lower, upper))
-        return self._propose(*box, levels.reshape(-1, self.dim))[1].reshape(levels.shape[:2])
+        low, high = (jnp.repeat(x, levels.shape[1], axis=0) for x in (lower, upper))
+        return self._propose(low, high, levels.reshape(-1, self.dim))[1].reshape(levels.shape[:2])
 
     def _simulated_log_mean(self, lower: Array, upper: Array, count: int) -> Array:
         """`_log_mean_density` beyond two variables, from `count` Sobol' points for each box."""
@@ -232,7 +232,7 @@ class Reference(AbstractCopula):
 
     def _record(self) -> dict[str, Any]:
         # A Python number follows the dtype of the points, and has to stay one.
-        fields = {"dim": self.dim} | self._arguments()
+        fields: dict[str, Any] = {"dim": self.dim} | self._arguments()
         for name, x in fields.items():
             if getattr(x, "weak_type", False) and not x.ndim:
                 fields[name] = x.item()

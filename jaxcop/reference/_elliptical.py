@@ -408,7 +408,7 @@ class Student(Elliptical):
         joint, margins = log_scale + jnp.log1p(square), jnp.sum(margins, axis=0)
         # log Γ((ν + k + 1)/2)/Γ((ν + k)/2), up to a constant: `gammaln` would cancel for large ν.
         k = jnp.arange(self.dim, dtype=df.dtype)
-        ratios = jnp.log1p(k / df) / 2 - self._laws().log_half
+        ratios = jnp.log1p(k / df) / 2 - jax.vmap(StudentTable.build)(df + k).log_half
         constant = jnp.sum(ratios - ratios[0]) - log_det
         return constant + ((df + 1) * margins - (df + self.dim) * joint) / 2
 

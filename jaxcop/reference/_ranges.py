@@ -61,7 +61,7 @@ def quantiles(
             return shrunk if in_turn else box, v  # type: ignore[return-value]
 
         box = Unit(lower.value, lower.rest), Unit(upper.value, upper.rest)
-        which = np.minimum(np.arange(count, dtype=np.int32), sides - 1)
+        which = jnp.minimum(jnp.arange(count, dtype=np.int32), sides - 1)
         return lax.scan(step, box, (which, levels))[1].map(jnp.transpose)
 
     return map_blocks(block, (values, lower, upper, levels), 2**sides * (known + sides))

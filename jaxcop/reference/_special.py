@@ -44,7 +44,7 @@ def _over_x(fn: Function, slope: Function, series: Sequence[float]) -> Function:
 
     # A rule of its own shares only the value with the derivative, which compiles to fewer kernels.
     quotient = jax.custom_jvp(lambda x: patched(series, fn, x))
-    quotient.defjvp(lambda x, dx: (value := quotient(*x), derivative(*dx, value, *x)))
+    quotient.defjvp(lambda x, dx: (value := quotient(*x), derivative(dx[0], value, x[0])))
     return jax.jit(quotient)
 
 

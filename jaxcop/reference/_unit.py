@@ -79,7 +79,7 @@ class Unit(NamedTuple):
 
     def where(self, keep: ArrayLike, other: "Unit") -> "Unit":
         """These numbers where `keep` holds, and the others elsewhere."""
-        return Unit.join(lambda pair: jnp.where(keep, *pair), [self, other])
+        return Unit.join(lambda pair: jnp.where(keep, pair[0], pair[1]), [self, other])
 
     def flip(self, flags: ArrayLike) -> "Unit":
         """`1 − value` where `flags` holds."""

@@ -79,7 +79,7 @@ class PairBoxes(NamedTuple):
             jnp.where(most, jnp.where(start <= 0, end, 0), start),
             jnp.where(most, jnp.where(start <= 0, 1, start), end),
         )
-        tiers = sum((length.min(axis=1) <= x).astype(np.int32) for x in _LONGER_THAN)
+        tiers = jnp.stack([length.min(axis=1) <= x for x in _LONGER_THAN]).sum(0, np.int32)
         size = int(np.clip(1 << (len(length) // 4).bit_length(), *_PAIR_BLOCK))
         slots = Slots.of(Sample(*sides, weights), lambda _: tiers, _PAIR_NODES, size)
         return cls(
@@ -123,7 +123,8 @@ class JointBoxes(NamedTuple):
     def term(self, copula: Reference, flips: Array, index: Array) -> Array:
         """The weighted sum of the log mean densities of one block of boxes."""
         block, dim, dtype = self.slots.block(index), copula.dim, self.lower.dtype
-        box = flip_box(*(Unit(take(x, block.row)) for x in (self.lower, self.upper)), flips[None])
+        lower, upper = (Unit(take(x, block.row)) for x in (self.lower, self.upper))
+        lower, upper = flip_box(lower, upper, flips[None])
         levels, shares = (
             jnp.zeros((2 * _JOINT_NODES[0], _CHUNK, dim), dtype),
             np.ones(2 * _JOINT_NODES[0]),
@@ -131,7 +132,7 @@ class JointBoxes(NamedTuple):
         for k in _JOINT_NODES:
             points = even_points(k * _CHUNK, dim, dtype).reshape(k, _CHUNK, dim)
             levels, shares[k : 2 * k] = levels.at[k : 2 * k].set(points), 1 / (k * _CHUNK)
-        logs = copula._log_weights(box[0].value, box[1].value, take(levels, block.node))
+        logs = copula._log_weights(lower.value, upper.value, take(levels, block.node))
         highest = lax.stop_gradient(logs.max(axis=1))
         peaks = jnp.full_like(highest, LOG_ZERO).at[block.box].max(highest, mode="drop")
         ratios = jnp.exp(jnp.minimum(logs - take(peaks, block.box)[:, None], 1)).sum(axis=1)

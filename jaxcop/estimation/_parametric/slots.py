@@ -141,7 +141,7 @@ def _leaders(sample: Sample) -> Array:
                 waiting & (corners[leader] == corners).all(axis=1), leader, found
             ), None
 
-        found = lax.scan(attempt, jnp.full(size, -1, np.int32), _MULTIPLIERS)[0]
+        found = lax.scan(attempt, jnp.full(size, -1, np.int32), jnp.asarray(_MULTIPLIERS))[0]
         return jnp.where(found < 0, own, found)
 
     local = jax.vmap(within)(split(sample, RUN, "constant"))
