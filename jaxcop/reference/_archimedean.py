@@ -159,7 +159,7 @@ class Archimedean(OneParameter):
         first = start.towards(end, level)
         lows, highs, shares = (side.map(lambda x: x[1:]) for side in sides)
         others = self._orders(1, self.dim), lows, highs, shares
-        _, (u, logs) = lax.scan(self._draw_within, self._state(first.inside), others)
+        u, logs = lax.scan(lambda *x: self._draw_within(*x), self._state(first.inside), others)[1]
         u = jnp.take_along_axis(jnp.vstack([first.value, u]).T, jnp.argsort(order, axis=1), axis=1)
         return jnp.clip(u, lower, upper), logs.sum(axis=0)
 

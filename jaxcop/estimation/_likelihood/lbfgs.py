@@ -38,7 +38,7 @@ def descend(
     loss: Loss,
     x: Array,
     *,
-    tolerance: float,
+    tolerance: float | Array,
     max_steps: int,
     memory: int = 20,
     whitened: bool = False,
