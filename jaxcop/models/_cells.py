@@ -28,6 +28,7 @@ from jaxcop._data.sample import Sample
 from jaxcop._util.arrays import along, outer
 from jaxcop.admissibility._balance import balance
 from jaxcop.bases import Basis, Spline
+from jaxcop.bases._basis import cross_gram
 from jaxcop.bases._steps import Steps
 from jaxcop.models._empirical import EmpiricalMargin
 
@@ -181,7 +182,13 @@ def _means(basis: Basis, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
 def _transfer(old: Basis, new: Basis) -> np.ndarray:
     """The coefficients of the old hats in the new functions: their means, or their heights."""
     knots = new.breaks
-    return _means(old, knots[:-1], knots[1:]) if isinstance(new, Steps) else old.values(knots)
+    if isinstance(new, Steps):
+        return _means(old, knots[:-1], knots[1:])
+    # One cell spans a whole heap. The heights at its ends say little of its mass, so the two hats
+    # there take the old density's means.
+    spans = np.diff(np.searchsorted(old.breaks, knots)) > 2
+    wide = np.r_[spans, False] | np.r_[False, spans]
+    return np.where(wide[:, None], cross_gram(new, old) / new.mass[:, None], old.values(knots))
 
 
 def _apply(table: np.ndarray, matrices: Sequence[np.ndarray]) -> np.ndarray:

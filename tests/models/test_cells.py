@@ -10,7 +10,7 @@ from jaxcop._data.margins import to_sample
 from jaxcop._data.reading import read
 from jaxcop.bases._steps import Steps
 from jaxcop.models import EmpiricalMargin, Joint, VineCopula
-from jaxcop.models._cells import sharpen
+from jaxcop.models._cells import _transfer, sharpen
 from jaxcop.models._vine_cells import sharpen_vine
 
 KEY = jax.random.key(0)
@@ -47,6 +47,14 @@ def test_a_rule_among_three_columns_and_the_zero_of_an_amount():
     for axis in range(4):
         corners = np.where(np.arange(4) == axis, grid[:, None], 1)
         assert_allclose(joint.copula.cdf(corners), grid, atol=1e-12)
+
+
+def test_a_heap_keeps_the_mass_that_the_smooth_fit_gave_it():
+    old, new = jc.Spline.for_tails(12), jc.Spline([0.7499, 0.7501, 0.9])
+    density = np.exp(-30 * old.breaks) + 1
+    moved = _transfer(old, new) @ density
+    edge = np.array(0.7499)
+    assert_allclose(new.integrals(edge) @ moved, old.integrals(edge) @ density, rtol=1e-3)
 
 
 def test_one_empty_cell_among_many_is_found_and_the_rest_left_smooth():
