@@ -62,8 +62,8 @@ def real_report(results: Results) -> str:
 
 
 def _entered(rows: Iterable[Any]) -> Array:
-    """Without the cases that a method sat out, which it marks by NaN."""
-    return np.array([row for row in rows if not np.isnan(row).all()])
+    """Without the cases that a method sat out or failed on, which NaN marks."""
+    return np.array([row for row in rows if not np.isnan(row).any()])
 
 
 def mean_and_error(x: Array) -> tuple[Array, Array]:

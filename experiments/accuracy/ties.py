@@ -13,7 +13,7 @@ import pyvinecopulib as pv
 from laws import Array, Law, clusters, parametric, regression, with_tau
 from report import cell, mean_and_error, table
 from scipy import stats
-from scores import generator
+from scores import DENSITY_FLOOR, generator
 
 import jaxcop as jc
 
@@ -78,6 +78,28 @@ def mean_density(B: Array, lower: Array, upper: Array) -> Array:
     return np.sum(means[:, 0] @ B * means[:, 1], axis=1)
 
 
+def peer_density(peer: pv.Bicop, lower: Array, upper: Array) -> Array:
+    """The same for the peer, with exact values on the edges of the square.
+
+    Its own discrete density can add up to 1.01, since BB8's cdf loses digits there.
+    """
+    peer.var_types = ["c", "c"]
+    (a, c), (b, d) = lower.T, upper.T
+
+    def cdf(u: Array, v: Array) -> Array:
+        corners, index = np.unique(np.c_[u, v], axis=0, return_inverse=True)
+        return np.where((u % 1 == 0) | (v % 1 == 0), u * v, peer.cdf(corners)[index])
+
+    def conditional(v: Array) -> Array:
+        return np.where(v % 1 == 0, v, peer.hfunc1(np.c_[a, v]))
+
+    if np.array_equal(a, b):
+        mean = (conditional(d) - conditional(c)) / (d - c)
+    else:
+        mean = (cdf(b, d) - cdf(a, d) - cdf(b, c) + cdf(a, c)) / ((b - a) * (d - c))
+    return np.maximum(mean, DENSITY_FLOOR)
+
+
 def trial(case: Case, rng: np.random.Generator) -> tuple[float, float, float]:
     """Our log-likelihood per fresh row, the peer's, and the mean squared score of our cells."""
     x, fresh = (
@@ -91,7 +113,7 @@ def trial(case: Case, rng: np.random.Generator) -> tuple[float, float, float]:
         np.c_[top, np.where(discrete, below / case.n, top)],
         var_types=["d" if flag else "c" for flag in discrete],
     )
-    ours, theirs = mean_density(B, *fresh), peer.pdf(np.c_[fresh[1], fresh[0]])
+    ours, theirs = mean_density(B, *fresh), peer_density(peer, *fresh)
     score = np.nan
     if all(discrete):
         counts = stats.contingency.crosstab(*x.T).count
@@ -144,7 +166,7 @@ def bias_report(replications: int) -> str:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--replications", type=int, default=10)
+    parser.add_argument("--replications", type=int, default=8)
     count = parser.parse_args().replications
     jax.config.update("jax_enable_x64", True)
     print(discrete_report(count), bias_report(count), sep="\n\n")
