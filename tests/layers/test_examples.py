@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, special
 
-from experiments.examples import bayesian_copula, conditional_copula, expected_shortfall
+from experiments.examples import bayesian_copula, conditional_copula, expected_shortfall, vine_head
 from tests.support import gauss, legendre_values
 
 
@@ -46,3 +46,10 @@ def test_the_gradient_of_the_expected_shortfall_agrees_with_quadrature():
     result = example.run(n=2048, repeats=16)
     assert_allclose(result.mean["shortfall"], best.fun, rtol=1e-3)
     assert_allclose(result.mean["gradient"], slopes(best.x)[1:, 1:], rtol=0.02)
+
+
+def test_a_head_reaches_the_likelihood_and_the_tail():
+    with jax.enable_x64(False):
+        result = vine_head.run("clayton+matrix", 2, rows=2**15, steps=300)
+    assert 0.95 < result["share"] < 1.01
+    assert result["worst_error"] < 0.1

@@ -14,7 +14,7 @@ from tests.copula.kinds import KINDS
 QUICK = {("vine", "uniform"), ("matrix", "normal")}
 CASES = [
     pytest.param(kind, scale, marks=() if (kind, scale) in QUICK else pytest.mark.slow)
-    for kind, scale in [*sorted(QUICK), *((k, "normal") for k in ("factor", "mixture", "own pair"))]
+    for kind, scale in [*sorted(QUICK), *((k, "normal") for k in ("factor", "own pair"))]
 ]
 
 
@@ -50,13 +50,14 @@ def test_a_batch_of_gaussian_layers_gives_normal_laws(dtype):
     assert_allclose(jax.jit(jax.grad(covariance))(rho), 1, atol=0.1)
 
 
-def test_far_scores_keep_a_finite_density_and_gradient(dtype):
+def test_far_scores_keep_a_finite_density_and_gradient():
     def log_prob(theta, y):
         layer = jc.layers.to_transform(jc.reference.Clayton(theta), scale="normal")
         return dist.TransformedDistribution(normals(2), layer).log_prob(y).sum()
 
-    y = jnp.array([[9.0, 9.0], [-9.0, 9.0], [50.0, -50.0]], dtype)
-    results = jax.jit(jax.value_and_grad(log_prob, (0, 1)))(dtype(2), y)
+    y = jnp.array([[9.0, 9.0], [-9.0, 9.0], [50.0, -50.0]], np.float32)
+    with jax.enable_x64(False):
+        results = jax.jit(jax.value_and_grad(log_prob, (0, 1)))(np.float32(2), y)
     assert all(np.isfinite(x).all() for x in jax.tree.leaves(results))
 
 

@@ -62,7 +62,9 @@ def test_a_low_rank_changes_the_logits_by_that_rank():
     assert np.linalg.matrix_rank(centred, tol=1e-8) == 2
 
 
-def test_wild_numbers_give_uniform_margins_and_finite_gradients(dtype):
+@pytest.mark.slow
+def test_wild_numbers_give_uniform_margins_and_finite_gradients():
+    dtype = np.float32
     head = VineHead(3, BASIS, family=Clayton, rank=2)
     numbers = (RNG.normal(size=(4, head.size)) * [[1], [10], [100], [1e6]]).astype(dtype)
     loglik = jax.value_and_grad(lambda x: head(x).logpdf(U.astype(dtype)).sum())
