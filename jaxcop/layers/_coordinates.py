@@ -93,7 +93,7 @@ class Between:
         leaf = leaf.reshape(len(leaf), self.size)
         if math.isinf(self.low):
             return jnp.arcsinh(leaf / 2)
-        above = jnp.log(jnp.where(leaf <= self.low, _INSET, leaf - self.low))
+        above = jnp.log(jnp.where(leaf == self.low, _INSET, leaf - self.low))
         if math.isinf(self.high):
             return above
         return above - jnp.log(jnp.where(leaf >= self.high, _INSET, self.high - leaf))

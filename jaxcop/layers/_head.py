@@ -74,8 +74,8 @@ class VineHead:
         (100,)
     """
 
-    origin: VineCopula  # In the shape of the start, with each array of its pairs in coordinates.
-    charts: tuple[Chart, ...] = static()
+    _origin: VineCopula  # The start, with each array of its pairs in coordinates.
+    _charts: tuple[Chart, ...] = static()
 
     def __init__(
         self,
@@ -101,7 +101,8 @@ class VineHead:
         end of its range, such as Gumbel's θ = 1, starts 0.001 inside.
 
         Args:
-            copula: A vine, a bivariate copula, or a `Fit` of either. It may be traced.
+            copula: A vine, a bivariate copula, or a `Fit` of either. Under `jit` or `vmap` a
+                Clayton pair must not have a negative θ, which would give NaN.
             rank: The rank of the change in each matrix's logits. By default every logit is free.
 
         Returns:
@@ -129,7 +130,7 @@ class VineHead:
         pairs = broadcast(cast(vine.pairs, vine.pairs._dtype), vine.pairs.batch_shape)
         leaves, kind = jax.tree.flatten(pairs)
         origin = kind.unflatten(chart.origin(x) for chart, x in zip(maps, leaves, strict=True))
-        return assemble(cls, origin=vine._replace(pairs=origin), charts=tuple(maps))
+        return assemble(cls, _origin=vine._replace(pairs=origin), _charts=tuple(maps))
 
     @property
     def shape(self) -> tuple[int]:
@@ -165,19 +166,19 @@ class VineHead:
         return _vines(self, numbers)
 
     def __repr__(self) -> str:
-        vine = self.origin
+        vine = self._origin
         return f"VineHead({vine.dim} variables, {vine.truncation} trees, shape={self.shape})"
 
     @property
     def _layout(self) -> tuple[int, int]:
         """The number of edges, and of numbers for each."""
-        edges = edge_count(self.origin.dim, self.origin.truncation)
-        return edges, sum(chart.size for chart in self.charts)
+        edges = edge_count(self._origin.dim, self._origin.truncation)
+        return edges, sum(chart.size for chart in self._charts)
 
 
 @jax.jit
 def _vines(head: VineHead, numbers: Array) -> VineCopula:
-    batch, origin = numbers.shape[:-1], lax.stop_gradient(head.origin)
+    batch, origin = numbers.shape[:-1], lax.stop_gradient(head._origin)
     finite = jnp.isfinite(numbers).all(axis=-1)
 
     def where_finite(x: Array, otherwise: float) -> Array:
@@ -188,9 +189,9 @@ def _vines(head: VineHead, numbers: Array) -> VineCopula:
 
     # A row of NaN would keep the whole batch's scaling from converging, and reach the gradient.
     by_edge = where_finite(numbers, 0).reshape(*batch, *head._layout)
-    parts = jnp.split(by_edge, np.cumsum([chart.size for chart in head.charts])[:-1], axis=-1)
+    parts = jnp.split(by_edge, np.cumsum([chart.size for chart in head._charts])[:-1], axis=-1)
     leaves, kind = jax.tree.flatten(origin.pairs)
-    moved = zip(head.charts, map(for_each_row, leaves), parts, strict=True)
+    moved = zip(head._charts, map(for_each_row, leaves), parts, strict=True)
     pairs = kind.unflatten(chart.leaf(start, part) for chart, start, part in moved)
     vines = origin._replace(pairs=pairs, code=lax.broadcast(origin.code, batch))
     return jax.tree.map(lambda x: where_finite(x, jnp.nan), vines)

@@ -118,7 +118,7 @@ def test_zeros_give_the_start_and_any_numbers_a_copula(kind):
 def test_every_family_has_a_start_inside_its_range():
     for name in jc.reference.__all__:
         head = VineHead(2, family=getattr(jc.reference, name))
-        assert all(np.abs(x).max() < 4 for x in jax.tree.leaves(head.origin.pairs)), name
+        assert all(np.abs(x).max() < 4 for x in jax.tree.leaves(head._origin.pairs)), name
     edge = VineHead.from_copula(Gumbel(1.0))
     assert_allclose(edge(np.zeros(1)).pairs.theta, 1.001)
 
@@ -154,7 +154,8 @@ def test_joint_training_improves_a_fitted_vine(pairs, tmp_path):
     @jax.jit
     def step(numbers, state):
         loss, gradient = jax.value_and_grad(lambda x: -head(x).logpdf(u).mean())(numbers)
-        updates, state = optimizer.update(gradient, state, numbers)
+        with jax.numpy_dtype_promotion("standard"):  # Adam relies on it.
+            updates, state = optimizer.update(gradient, state, numbers)
         return optax.apply_updates(numbers, updates), state, loss
 
     numbers = jnp.zeros(head.shape)
