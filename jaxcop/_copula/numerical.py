@@ -82,7 +82,8 @@ def propose(
         return with_column(u, k, edges.inside(v)), (v, edges.safe_log(mean))
 
     order = copula._order()
-    _, (values, logs) = lax.scan(step, jnp.full_like(lower, 0.5), order)
+    _, found = lax.scan(step, jnp.full_like(lower, 0.5), order)
+    values, logs = found
     return values[jnp.argsort(order)].T, logs.sum(axis=0)
 
 
@@ -109,8 +110,8 @@ def _log_mean_weight(copula: "AbstractCopula", count: int, lower: Array, upper: 
 
     def block(box: tuple[Array, Array]) -> Array:
         rows = len(box[0])
-        repeated = (jnp.repeat(corner, count, axis=0) for corner in box)
-        log_weights = copula._propose(*repeated, jnp.tile(levels, (rows, 1)))[1]
+        low, high = (jnp.repeat(corner, count, axis=0) for corner in box)
+        log_weights = copula._propose(low, high, jnp.tile(levels, (rows, 1)))[1]
         return log_sum_exp(log_weights.reshape(rows, count), axis=1) - float(np.log(count))
 
     return map_blocks(block, (lower, upper), 16 * count * copula.dim)

@@ -56,10 +56,10 @@ def quantile(
     order = jnp.argsort(u)
     shares = jnp.take_along_axis(jnp.moveaxis(weights, 0, -1)[..., None, :], order, axis=-1)
     # The graph of the cdf runs from the box's lower end to its upper, through each step's middle.
-    heights = [jnp.zeros_like(shares[..., :1]), jnp.cumsum(shares, axis=-1) - shares / 2]
-    heights = jnp.concatenate([*heights, shares.sum(axis=-1, keepdims=True)], axis=-1)
-    knots = [lower[..., None], jnp.take_along_axis(u, order, axis=-1), upper[..., None]]
-    knots = jnp.concatenate(knots, axis=-1)
+    steps = [jnp.zeros_like(shares[..., :1]), jnp.cumsum(shares, axis=-1) - shares / 2]
+    heights = jnp.concatenate([*steps, shares.sum(axis=-1, keepdims=True)], axis=-1)
+    values = [lower[..., None], jnp.take_along_axis(u, order, axis=-1), upper[..., None]]
+    knots = jnp.concatenate(values, axis=-1)
 
     def read(level: Array, heights: Array, knots: Array) -> Array:
         inner = jnp.interp(level * heights[-1], heights, knots)

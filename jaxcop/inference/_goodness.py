@@ -273,7 +273,7 @@ def _family(model: Any, dim: int, dtype: np.dtype) -> tuple[Closure, Array, Arra
             member, pair, _TAUS.astype(dtype), groups(dim, DISTANCE_ORDER)[0].order
         )
         message = "The family gives no copula for τ in (−1, 1). Check its other parameters."
-        return member, *require(ok, lambda: message, (taus, curve))
+        return member, taus, require(ok, lambda: message, curve)
 
 
 @partial(jax.jit, static_argnums=3)
