@@ -63,6 +63,7 @@ nav:
       - examples/bayesian-model.md
   - Fitting:
       - estimators.md
+      - incomplete-data.md
       - logspline.md
       - vines.md
       - tensors.md

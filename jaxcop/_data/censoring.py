@@ -91,8 +91,8 @@ def read_ranges(x: Table, values: Any, censored: Any, missing: Any) -> tuple[Ran
     """
     given = censored if isinstance(censored, Censoring) else Censoring(right=censored)
     if not isinstance(values, list):
-        flags = jnp.isnan(values)
-        values = [Column(k, values[:, k], flags[:, k]) for k in range(values.shape[1])]
+        gaps: Any = jnp.isnan(values)
+        values = [Column(k, values[:, k], gaps[:, k]) for k in range(values.shape[1])]
     xp = np if is_concrete(values, given) else jnp
     present = ~xp.stack([column.missing for column in values], axis=1)
     right, left = (_mask(table, values, xp) & present for table in (given.right, given.left))
@@ -114,7 +114,7 @@ def read_ranges(x: Table, values: Any, censored: Any, missing: Any) -> tuple[Ran
 def find_spans(values: Any, ranges: Ranges) -> Spans:
     """The spans of a table's entries."""
     concrete = isinstance(values, list)
-    columns = [c.values for c in values] if concrete else jnp.unstack(values, axis=1)
+    columns: Any = [c.values for c in values] if concrete else jnp.unstack(values, axis=1)
     n = len(columns[0])
     if ranges.upper is not None:
         columns = [_join(*pair) for pair in zip(columns, ranges.upper, strict=True)]
@@ -232,4 +232,4 @@ def _match(table: Any, values: list[Column], argument: str) -> dict[int, Any]:
 def _column(name: Any, series: Any) -> Column:
     if is_concrete(series):
         return read_column(name, series)
-    return Column(name, series, jnp.isnan(series))
+    return Column(name, series, jnp.isnan(series))  # type: ignore[arg-type]

@@ -28,13 +28,13 @@ class Distinct(NamedTuple):
 
     Attributes:
         sample: As it was given. Derivatives are taken through it.
-        merged: Its first `count` rows carry all the weight.
-        count: A traced integer.
+        merged: Its first `size` rows carry all the weight.
+        size: A traced integer.
     """
 
     sample: Sample
     merged: Sample
-    count: Array
+    size: Array
 
     @staticmethod
     def of(sample: Sample) -> "Distinct":
@@ -49,7 +49,8 @@ class Distinct(NamedTuple):
         new = jnp.any(corners != jnp.roll(corners, 1, axis=0), axis=1).at[0].set(True)
         group = jnp.cumsum(new, dtype=np.int32) - 1
         corners = jnp.zeros_like(corners).at[jnp.where(new, group, n)].set(corners, mode="drop")
-        merged = Sample(*jnp.split(corners, 2, axis=1), tally(group, weights, n))
+        lower, upper = jnp.split(corners, 2, axis=1)
+        merged = Sample(lower, upper, tally(group, weights, n))
         return Distinct(sample, merged, jnp.where(weights > 0, group + 1, 0).max())
 
     def total(self, fn: Summand, shared: Tree, width: int) -> Array:
@@ -71,7 +72,7 @@ def _total(fn: Summand, width: int, shared: Tree, rows: Distinct) -> Array:
         return lax.fori_loop(np.int32(0), -(-count // size), lambda i, x: x + block(i), zero)
 
     cpu, accelerator = partial(loop, _CPU_ROWS), partial(loop, RUN)
-    return by_platform(shared, rows.merged, rows.count, cpu=cpu, accelerator=accelerator)
+    return by_platform(shared, rows.merged, rows.size, cpu=cpu, accelerator=accelerator)
 
 
 def _total_jvp(

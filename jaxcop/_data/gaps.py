@@ -57,7 +57,7 @@ def stand_in_weights(scores: Array, k: Array, known: Array, weights: Array) -> A
 
     def tables(block: tuple[_Rows, Array]) -> tuple[Array, Array]:
         rows, weights = block
-        hats = _hats(rows.index).T
+        hats = _hats(rows.predicted).T
         seen = matmul(hats * rows.weights[None], _hats(rows.score))
         return seen, matmul(hats, weights - rows.weights)
 
@@ -65,12 +65,12 @@ def stand_in_weights(scores: Array, k: Array, known: Array, weights: Array) -> A
     by_index = gaps / (seen.sum(axis=1) + _MODEL_ROWS)
     by_score = _modelled(seen, matmul(1 + by_index, seen), _MODEL_ROWS * by_index)
     nodes = jnp.asarray(_NODES, weights.dtype)
-    gains = jnp.interp(rows.index, nodes, by_index) + jnp.interp(rows.score, nodes, by_score)
+    gains = jnp.interp(rows.predicted, nodes, by_index) + jnp.interp(rows.score, nodes, by_score)
     return rows.weights * (1 + gains)
 
 
 class _Rows(NamedTuple):
-    index: Array
+    predicted: Array  # The index.
     score: Array
     weights: Array
 

@@ -148,9 +148,8 @@ def _by_rule(sample: Sample, exact: Any, rule: str) -> Sample:
     if rule == "interval":
         return sample
     u = sample.upper if rule == "rank/n" else _mid_ranks(sample.lower, sample.upper, sample.nobs)
-    return Sample(
-        *(jnp.where(exact, u, end) for end in (sample.lower, sample.upper)), sample.weights
-    )
+    lower, upper = (jnp.where(exact, u, end) for end in (sample.lower, sample.upper))
+    return Sample(lower, upper, sample.weights)
 
 
 @jax.jit

@@ -44,7 +44,8 @@ def soften(data: Data, ranked: Sample) -> Sample:
 @jax.jit
 def _soften(x: Array, exact: Array, ranked: Sample) -> Sample:
     in_columns = jax.vmap(_column, (1, 1, 1, 1, None), 1)
-    return Sample(*in_columns(x, exact, ranked.lower, ranked.upper, ranked.weights), ranked.weights)
+    lower, upper = in_columns(x, exact, ranked.lower, ranked.upper, ranked.weights)
+    return Sample(lower, upper, ranked.weights)
 
 
 def _column(x: Array, exact: Array, lower: Array, upper: Array, weights: Array) -> list[Array]:

@@ -71,4 +71,4 @@ def _restore(target: Any, state: dict[str, Any]) -> Any:
             f"{wanted}. Restore into one of the same kind and size, or use jaxcop.save and "
             "jaxcop.load, which need no target."
         )
-    return jax.tree.structure(target).unflatten(state[name] for name in wanted)
+    return jax.tree.unflatten(jax.tree.structure(target), [state[name] for name in wanted])

@@ -36,7 +36,7 @@ def as_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
             f"The shape of a sample must hold static, non-negative integers, as in 1000 or "
             f"(10, 100), but got {shape!r}."
         )
-    return tuple(n if is_symbolic_dim(n) else int(n) for n in sizes)
+    return tuple(n if is_symbolic_dim(n) else int(n) for n in sizes)  # type: ignore[misc]
 
 
 def different_axes(axes: Sequence[Any], dim: int, task: str, least: int) -> tuple[int, ...]:

@@ -27,7 +27,7 @@ def as_estimator(method: Method, dim: int) -> Estimator:
     if isinstance(method, type) and issubclass(method, Estimator):
         raise ValueError(f"Pass an instance of the estimator: {method.__name__}(), with brackets.")
     if issubclass(method if isinstance(method, type) else type(method), AbstractCopula):
-        return OneFamily(method)
+        return OneFamily(method)  # type: ignore[arg-type]
     raise ValueError(
         "The method must be an estimator, such as Series(Legendre(11)), or a family, such as "
         f"reference.Student, not {type(method).__name__}. Put all the variables in x, as columns."

@@ -81,7 +81,7 @@ class Gap(NamedTuple):
         j, k = self.pair
         where = "averaged over the pairs" if j < 0 else f"of columns {names[j]!r} and {names[k]!r}"
         what = f"{self.level:.0%} joint tail" if self.level else "Spearman's ρ"
-        digits = max(2, 1 - math.floor(math.log10(abs(self.fitted - self.observed))))
+        digits = max(2, 1 - math.floor(math.log10(abs(float(self.fitted - self.observed)))))
         return (
             f"its {what}, {where}, is {self.fitted:.{digits}f} where the sample has "
             f"{self.observed:.{digits}f}"
@@ -177,7 +177,7 @@ class _Pairs:
         self.factor = copula.bases[0] if isinstance(copula, FactorCopula) else None
         self.bases = copula.bases if self.factor is None else copula.bases[1:] * len(columns)
         self.dtype = table.dtype if namespace(table) is jnp else float
-        self.tables = self._margins(table) if self.factor is None else table[columns]
+        self.tables: Any = self._margins(table) if self.factor is None else table[columns]
 
     def _margins(self, table: Numbers) -> dict[tuple[int, int], Numbers]:
         masses, margins = [basis.mass.astype(table.dtype) for basis in self.bases], {}
@@ -251,8 +251,8 @@ def _tail_gap(model: _Pairs, rows: _Rows, level: float, concordant: Numbers) -> 
     a, b = np.nonzero(ahead)
     # Counts this small are far from normal: two more of them keep the bound safe.
     error = xp.sqrt(xp.maximum(joint, seen) / rows.n + 2 / rows.n**2) / base
-    values = [(x / base)[a, b] for x in (joint, seen)]
-    each = _judge(*values, error[a, b], _HARMLESS_GAP, np.c_[column[a], column[b]], level)
+    model, data = ((x / base)[a, b] for x in (joint, seen))
+    each = _judge(model, data, error[a, b], _HARMLESS_GAP, np.c_[column[a], column[b]], level)
 
     def mean_over(chosen: Numbers) -> Numbers:
         shares = chosen / (base * xp.maximum(chosen.sum(), 1))
@@ -268,8 +268,9 @@ def _tail_gap(model: _Pairs, rows: _Rows, level: float, concordant: Numbers) -> 
     # One pair has few rows in its tails, but a tensor that is too coarse fails in all pairs alike.
     along = ahead & (concordant[column][:, column] == alike)
     groups = [along, along & alike & (upper == 0), along & alike & (upper == 1)]
-    means = xp.stack([mean_over(group) for group in groups], axis=1)
-    return worst_of([each, _judge(*means, _HARMLESS_GAP, np.full((3, 2), -1, np.int32), level)])
+    model, data, error = xp.stack([mean_over(group) for group in groups], axis=1)
+    no_pair = np.full((3, 2), -1, np.int32)
+    return worst_of([each, _judge(model, data, error, _HARMLESS_GAP, no_pair, level)])
 
 
 def _judge(

@@ -129,7 +129,7 @@ class VineHead:
         maps = charts(vine.pairs, None if rank is None else whole(rank, "rank", 1))
         pairs = broadcast(cast(vine.pairs, vine.pairs._dtype), vine.pairs.batch_shape)
         leaves, kind = jax.tree.flatten(pairs)
-        origin = kind.unflatten(chart.origin(x) for chart, x in zip(maps, leaves, strict=True))
+        origin = jax.tree.unflatten(kind, [m.origin(x) for m, x in zip(maps, leaves, strict=True)])
         return assemble(cls, _origin=vine._replace(pairs=origin), _charts=tuple(maps))
 
     @property
@@ -192,7 +192,7 @@ def _vines(head: VineHead, numbers: Array) -> VineCopula:
     parts = jnp.split(by_edge, np.cumsum([chart.size for chart in head._charts])[:-1], axis=-1)
     leaves, kind = jax.tree.flatten(origin.pairs)
     moved = zip(head._charts, map(for_each_row, leaves), parts, strict=True)
-    pairs = kind.unflatten(chart.leaf(start, part) for chart, start, part in moved)
+    pairs = jax.tree.unflatten(kind, [chart.leaf(start, part) for chart, start, part in moved])
     vines = origin._replace(pairs=pairs, code=lax.broadcast(origin.code, batch))
     return jax.tree.map(lambda x: where_finite(x, jnp.nan), vines)
 

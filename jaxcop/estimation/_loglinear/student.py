@@ -117,7 +117,7 @@ def _pair_tables() -> np.ndarray:
     """`(cells, freedoms × nodes)`: the coefficients of bivariate copulas on the hats."""
     mass, rho = Spline.for_tails(_PAIR_SIZE).mass, np.tanh(_FISHER_NODES)
     logs = [
-        log_table(_PAIR_SIZE, Student(np.array([[1, r], [r, 1]]), df))
+        log_table(_PAIR_SIZE, Student(np.array([[1, r], [r, 1]]), df))  # type: ignore[arg-type]
         for df in _PAIR_FREEDOMS
         for r in rho
     ]
