@@ -71,7 +71,7 @@ def test_equal_boxes_are_merged_and_their_derivatives_are_not():
     def merged(power, rows):
         return Distinct.of(rows).total(plain, power, 2)
 
-    assert jax.jit(Distinct.of)(sample).count == 9
+    assert jax.jit(Distinct.of)(sample).size == 9
     found, expected = (jax.jit(jax.value_and_grad(f, (0, 1)))(2.0, sample) for f in (merged, plain))
     jax.tree.map(assert_allclose, found, expected)
 
