@@ -105,7 +105,7 @@ class VineCopula(AbstractCopula):
     def _of(cls, structure: Structure, pairs: AbstractCopula) -> Self:
         """The vine with these parts, unchecked. Either may be traced."""
         with jax.ensure_compile_time_eval():
-            code = jnp.asarray(encode(structure))
+            code = jnp.asarray(encode(structure), pairs._dtype)
         return assemble(cls, pairs=pairs, code=code, dim=structure.dim, truncation=structure.trees)
 
     # The structure
@@ -275,7 +275,7 @@ class VineCopula(AbstractCopula):
             return encode(structure.skipping(~dependent[index]))
 
         codes = np.stack(list(map(code, np.ndindex(batch))))
-        stacked = jnp.asarray(codes.reshape(batch + codes.shape[1:]))
+        stacked = jnp.asarray(codes.reshape(batch + codes.shape[1:]), pairs._dtype)
         return assemble(cls, pairs=pairs, code=stacked, dim=dim, truncation=truncation)
 
 
