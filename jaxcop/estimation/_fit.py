@@ -52,7 +52,8 @@ def fit(
         censored: A mask shaped as `x`, or a dict of masks for some columns. True means that the
             true value is at least the one recorded: its range is `[F(x), 1]`, with F by Kaplan and
             Meier. For left-censored values and intervals pass an `estimation.Censoring`. Censoring
-            is taken to be independent of the values.
+            is taken to be independent of the values. That range leaves out x itself, so record a
+            count of k or more as k − 1.
 
     Returns:
         A `Fit`, whose `copula` is the estimate. Where a matrix or factor model may be too coarse,

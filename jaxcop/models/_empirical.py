@@ -1,5 +1,6 @@
 """A margin estimated from one column."""
 
+import math
 from typing import Any, NamedTuple, final
 
 import jax
@@ -123,12 +124,16 @@ class EmpiricalMargin:
         return self._quantile(q)
 
     def logpdf(self, x: Any) -> Any:
-        """The log density; for atoms, whole numbers and times, the log probability of the value."""
+        """The log density; for atoms, integers and times, the log probability of the value."""
         return self._log_density(self.units.encode(x))
 
     def _log_density(self, x: Any) -> Any:
         x, knots, levels, tails = self._arrays(x)
-        xp, atom, whole = namespace(x), jump(knots, levels, x), self.units.whole
+        xp, whole, rounded = namespace(x), self.units.whole, self.units.rounded
+        if rounded:
+            # Floats that happen to be whole may stand for a measure that is not.
+            x = xp.where(jump(knots, levels, xp.round(x)) > 0, x, xp.round(x))
+        atom = jump(knots, levels, x)
         left, right = (follow(knots, levels, x, side)[1] for side in ("left", "right"))
         if whole:
             density = atom + (left + right) / 2
@@ -138,6 +143,7 @@ class EmpiricalMargin:
         for sign, tail in zip((-1, 1), tails or (), strict=False):
             log = xp.where(tail.covers(sign * x), tail.log_density(sign * x, whole), log)
         log = xp.where(x == xp.round(x), log, -np.inf) if whole else log
+        log = xp.where(atom > 0, log, log - math.log(self.units.step)) if rounded else log
         return xp.where(xp.isnan(x + levels[0]), np.nan, log)
 
     def _sides(self, x: Any) -> tuple[tuple[Any, Any], tuple[Any, Any]]:

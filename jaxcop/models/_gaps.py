@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
 
 # The likeliest label is the one that most of this many conditional quantiles fall on.
 _VOTES = 25
+# Each row has a pool of hundreds where conditioning is not exact, so rows go in blocks.
+_POOLED_ROWS = 2048
 
 
 def fill_gaps(joint: "Joint", columns: list[Any], key: Array | None) -> tuple[list[Any], list[Any]]:
@@ -42,12 +45,23 @@ def fill_gaps(joint: "Joint", columns: list[Any], key: Array | None) -> tuple[li
     if not len(rows):
         return gaps, [np.zeros(len(gap)) for gap in gaps]
     _warn_if_outside(joint, columns, rows)
-    # Only rows with a gap are solved, and nearby numbers of them share compiled code.
-    chosen = np.resize(rows, rounded_rows(len(rows)))
-    given = [c._replace(lower=_take(c.lower, chosen), upper=_take(c.upper, chosen)) for c in given]
-    places = np.minimum(np.searchsorted(rows, np.arange(len(gaps[0]))), len(rows) - 1)
     labels = [gap.any() for gap in gaps]
-    return gaps, [values[places] for values in _values(joint, given, key, labels)]
+    exact = joint.copula._conditions_exactly((Side.RANGE,) * len(given), key is not None)
+    size = len(rows) if exact else _POOLED_ROWS
+
+    def solve(start: int) -> list[Any]:
+        # Only rows with a gap are solved, and nearby numbers of them share compiled code.
+        own = rows[start : start + size]
+        chosen = np.resize(own, rounded_rows(min(size, len(rows))))
+        ends = [
+            c._replace(lower=_take(c.lower, chosen), upper=_take(c.upper, chosen)) for c in given
+        ]
+        own_key = jax.random.fold_in(key, start) if key is not None and start else key
+        return [values[: len(own)] for values in _values(joint, ends, own_key, labels)]
+
+    blocks = zip(*map(solve, range(0, len(rows), size)), strict=True)
+    places = np.minimum(np.searchsorted(rows, np.arange(len(gaps[0]))), len(rows) - 1)
+    return gaps, [np.concatenate(parts)[places] for parts in blocks]
 
 
 def _condition(xp: Any, gap: Any, ends: tuple[Level, Level], dtype: np.dtype) -> sklar.Condition:

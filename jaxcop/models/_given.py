@@ -27,7 +27,9 @@ def read_condition(margin: Any, x: Any, dtype: np.dtype) -> Condition:
     below, above = stack_levels(law.ends(margin, x), dtype)
     if not is_concrete(outside):
         below, above = (jnp.where(outside[..., None], jnp.nan, ends) for ends in (below, above))
-    side = Side.RANGE if law.may_have_atoms(margin) else Side.POINT
+    # Many copulas condition exactly on points alone, so a value that is no atom is called one.
+    point = is_concrete(below, above) and not any(np.any(np.diff(x)) for x in (below, above))
+    side = Side.RANGE if law.may_have_atoms(margin) and not point else Side.POINT
     return Condition(side, *(Level(below[..., end], above[..., end]) for end in (0, 1)))
 
 

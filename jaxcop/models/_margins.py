@@ -92,19 +92,20 @@ def sides(margin: Any, x: Any) -> tuple[Any, Any]:
 
 
 def impossible(margin: Any, x: Any) -> Any:
-    """Whether x lies outside the support. A missing value does not."""
+    """Whether x lies beyond the support, or is a label that never occurred. NaN is neither."""
     if not isinstance(margin, EmpiricalMargin):
         return log_density(margin, x) == -np.inf
     x, knots, *_ = margin._arrays(margin.units.encode(x))
     xp = namespace(x)
-    if margin.units.rounded:
-        # Floats that happen to be whole may stand for a measure that is not.
-        x = xp.round(x)
-    elif not margin.units.whole:
+    near = xp.clip(x, knots[0], knots[-1])
+    if margin.units.whole:
+        nearest = xp.round(x)
+    else:
         # An extreme of the sample is still one after it has passed through float32.
-        near = xp.clip(x, knots[0], knots[-1])
-        x = xp.where(abs(x - near) <= _ROUNDING * abs(near + margin.units.origin), near, x)
-    return margin._log_density(x) == -np.inf
+        nearest = xp.where(abs(x - near) <= _ROUNDING * abs(near + margin.units.origin), near, x)
+    unseen = margin._log_density(nearest) == -np.inf
+    # A number between two that occurred, such as a mean age, still has its place among them.
+    return unseen if margin.units.labels is not None else unseen & (x != near)
 
 
 def is_nominal(margin: Any) -> bool:

@@ -60,6 +60,9 @@ def fit_family(
             "Convert it to numbers, or leave its margin to be empirical."
         )
     read_bounds(name, units, column, bounds)
+    if not np.any(column.left | column.right | (column.lower < column.values)):
+        # The masses allow for gaps that depend on the other columns.
+        column = column._replace(counts=column.masses)
     column = Observed(*(field[column.counts > 0] for field in column))
     values, lower = (units.origin + units.step * x for x in (column.values, column.lower))
     column = column._replace(values=values, lower=lower)

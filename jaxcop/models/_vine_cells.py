@@ -28,13 +28,14 @@ def sharpen_vine(
     trees, lower, upper = vine.trees, np.asarray(sample.lower), np.asarray(sample.upper)
     most = min(_MOST_HATS, (_MOST_COEFFICIENTS / sum(map(len, trees))) ** 0.5)
     ramp = half_ramp(float(sample.nobs))
-    tied = [bool(np.any(margin.levels[1::2] > margin.levels[::2])) for margin in margins]
+    atoms = [float(np.sum(margin.levels[1::2] - margin.levels[::2])) for margin in margins]
     knots, sharp = np.array([0.0, 1.0]), {}
     for a, b, _ in trees[0]:
-        if not (tied[a] or tied[b]):
+        if not (atoms[a] or atoms[b]):
             continue
         pair = vine.pair(a, b)
-        smooth = getattr(pair, "smooth", pair) if tied[a] and tied[b] else pair
+        # Jumps can replace a crease only where both columns are wholly discrete.
+        smooth = getattr(pair, "smooth", pair) if np.allclose([atoms[a], atoms[b]], 1) else pair
         if not isinstance(smooth, Copula) or not isinstance(smooth.bases[0], Spline):
             continue
         rows = Sample(lower[:, [a, b]], upper[:, [a, b]], sample.weights)  # type: ignore[arg-type]

@@ -331,3 +331,31 @@ def test_an_impossible_condition_is_refused_or_nan():
     assert len(joint.conditional_quantile(0.5, {"x": extremes})["size"]) == 2
     traced = jax.jit(lambda x: joint.conditional_quantile(0.5, {"x": x}))(np.array([0.0, -50.0]))
     assert np.isnan(traced["size"]).tolist() == [False, True]
+
+
+def test_a_number_between_those_that_occurred_is_a_condition():
+    joint = fit({"age": np.round(45 + 10 * Z[0]).astype(int), "x": Z[0] + Z[1]})
+    low, middle, high = joint.conditional_quantile(0.5, {"age": np.array([49, 50.5, 52])})["x"]
+    assert min(low, high) < middle < max(low, high)
+
+
+def test_round_prices_keep_a_density():
+    prices = 100 * np.round(stats.norm(400, 50).rvs(2000, random_state=0) * 10)
+    margin, law = jc.models.EmpiricalMargin.fit(prices), stats.norm(400_000, 50_000)
+    assert_allclose(margin.logpdf([400_000.0, 400_012.5]), law.logpdf(400_000), atol=0.4)
+
+
+def test_a_fitted_family_allows_for_gaps_that_depend_on_another_column():
+    rng = np.random.default_rng(0)
+    x, y = rng.multivariate_normal([0, 0], [[1, 0.8], [0.8, 1]], 4000).T
+    table = {"x": x, "y": np.where(rng.random(4000) < 0.6 * stats.norm.cdf(x), np.nan, y)}
+    joint = Joint.fit(table, jc.reference.Gaussian, margins={"y": stats.norm}, nan_policy="keep")
+    assert np.nanmean(table["y"]) < y.mean() - 0.12
+    assert abs(joint.margins[1].mean() - y.mean()) < 0.04
+
+
+def test_values_of_continuous_columns_condition_exactly():
+    margin = jc.models.EmpiricalMargin.fit(Z[0])
+    joint = Joint(jc.reference.Gaussian(0.5, dim=3), [margin] * 3)
+    draws = joint.conditional_sample(KEY, {0: 0.3, 2: -0.2}, 3000)[:, 1]
+    assert len(np.unique(draws)) == 3000  # A pool would repeat some.
