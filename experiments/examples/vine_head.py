@@ -31,7 +31,6 @@ class HeadModel(eqx.Module):
     hidden: eqx.nn.Linear
     weights: jax.Array
     head: VineHead
-    rate = 0.03
 
     def __init__(self, key, head):
         self.hidden, self.head = eqx.nn.Linear("scalar", WIDTH, key=key), head
@@ -54,7 +53,6 @@ class FlowModel(eqx.Module):
     """A masked autoregressive spline flow on normal scores. Its margins need not be uniform."""
 
     flow: eqx.Module
-    rate = 0.01
 
     def __init__(self, key, dim):
         from flowjax import bijections, distributions, flows
@@ -78,12 +76,19 @@ class FlowModel(eqx.Module):
 
 
 MODELS = {
-    "matrix": lambda key, dim: HeadModel(key, VineHead(dim, jc.Spline.for_tails(24), rank=12)),
+    "matrix": lambda key, dim: HeadModel(key, VineHead(dim, jc.Spline.for_tails(32), rank=24)),
     "clayton+matrix": lambda key, dim: HeadModel(
         key, VineHead(dim, jc.Spline.for_tails(8), family=Clayton, rank=2)
     ),
     "gaussian": lambda key, dim: HeadModel(key, VineHead(dim, family=Gaussian)),
     "flow": FlowModel,
+}
+# The first learning rate and the number of steps. A bare matrix is slow to learn its corner.
+SCHEDULES = {
+    "matrix": (0.08, 3000),
+    "clayton+matrix": (0.03, 1000),
+    "gaussian": (0.03, 1000),
+    "flow": (0.01, 1000),
 }
 
 
@@ -119,14 +124,15 @@ def score(model, key, x, u):
     return model.logpdf(x, u).mean(), model.tails(key)
 
 
-def run(name, dim, rows=2**17, repeats=32, steps=1000, seed=0):
+def run(name, dim, rows=2**17, repeats=32, steps=None, seed=0):
     """Train one model. The time of a step is the median, so compilation is left out."""
     rng, (first, second) = np.random.default_rng(seed), jax.random.split(jax.random.key(seed))
     x, u, _ = simulate(rng, rows, repeats, dim)
     *held_out, truth = simulate(rng, HELD_OUT, repeats, dim)
     model, times = MODELS[name](first, dim), []
     state = ADAM.init(eqx.filter(model, eqx.is_inexact_array))
-    for rate in model.rate * (1 + np.cos(np.linspace(0, np.pi, steps))) / 2:
+    first_rate, usual_steps = SCHEDULES[name]
+    for rate in first_rate * (1 + np.cos(np.linspace(0, np.pi, steps or usual_steps))) / 2:
         batch = rng.integers(len(x), size=ROWS_IN_A_STEP // repeats)
         start = time.perf_counter(), time.process_time()
         model, state = step(model, state, x[batch], u[:, batch], np.asarray(rate, np.float32))
@@ -152,7 +158,7 @@ if __name__ == "__main__":
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
     parser.add_argument("--dims", nargs="+", type=int, default=[2, 5, 10])
     parser.add_argument("--repeats", type=int, choices=[1, 2, 4, 8, 16, 32], default=32)
-    parser.add_argument("--steps", type=int, default=1000)
+    parser.add_argument("--steps", type=int)
     options = parser.parse_args()
     for name in options.models:
         for dim in options.dims:
