@@ -27,6 +27,9 @@ def density_lower_bound(copula: Copula) -> Array:
     holds for the tabulated functions, which are checked against yours, not proved equal to them.
     It is differentiable where one control point is lowest.
 
+    Args:
+        copula: A `Copula`, whose density may be signed; a batch; or a `Fit`.
+
     Returns:
         The bound, of shape `batch_shape`; NaN if a coefficient is not finite.
 

@@ -33,6 +33,9 @@ def from_matrix(A: ArrayLike, basis: Basis | Sequence[Basis], *, check: bool = T
             whose density is negative beyond rounding at a point of a fine grid. A density that
             touches zero passes. `False` admits any signed density, and is faster.
 
+    Returns:
+        The `Copula`. For `Bernstein` it is on `Legendre`, which spans the same polynomials.
+
     Raises:
         ValueError: Naming the entry or the point at fault. If `A` is traced by `jit` or `vmap`,
             the coefficients are NaN instead.

@@ -52,6 +52,12 @@ def admissible_interval(family: Callable[[Array], Copula]) -> Array:
     are infinite for a family that does not move, and NaN if no t is admissible. They are
     differentiable where the density touches zero at a single point.
 
+    Args:
+        family: A function from a scalar to a `Copula`.
+
+    Returns:
+        The lower end and the upper.
+
     Example:
         >>> family = lambda t: jc.families.dirichlet(t, 2)
         >>> print(jc.admissibility.admissible_interval(family).round(4))
@@ -70,6 +76,9 @@ def admissible_region(
         family: Its density must be linear in the two parameters, and move with both.
         inside: A pair at which the density is positive everywhere.
         vertices: The number of boundary points, found along rays from `inside`.
+
+    Returns:
+        A `Region`, with the boundary's `vertices`.
 
     Example:
         >>> region = jc.admissibility.admissible_region(jc.families.trigonometric)

@@ -33,7 +33,13 @@ def density_variance(copula: Copula, u: ArrayLike, *, uniform_margins: bool = Tr
     `σ² = ζ(u)ᵀ A ζ(v) − (c(u, v) − 1)²`. The estimate uses the whole of the copula's bases and the
     true margins. `uniform_margins=False` is the paper's first estimator: drop both "− 1".
 
-    `u` is `(..., 2)` and the result `(*batch_shape, ...)`: zero outside the square, NaN at NaN.
+    Args:
+        copula: A `Copula` of two variables, a batch, or a `Fit`.
+        u: Points, `(..., 2)`.
+        uniform_margins: Whether the estimator fixes the margins' coefficients.
+
+    Returns:
+        `(*batch_shape, ...)`: zero outside the square, and NaN at NaN.
 
     Example:
         >>> cop = jc.from_matrix([[1, 0, 0], [0, 0.2, 0.05], [0, -0.03, 0.1]], jc.Legendre(3))

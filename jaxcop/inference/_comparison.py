@@ -87,6 +87,12 @@ def exchangeability_test(
     are those of `equality_test`. Ties are broken at random, and columns with heavy ties should have
     the same margin.
 
+    Args:
+        x: `(n, d)`, in any form that `fit` takes.
+        key: A random key.
+        resamples: The number of draws from the null distribution.
+        nan_policy: `"omit"` leaves out incomplete rows, outside `jit` and `vmap`.
+
     Returns:
         The statistic and its p-value.
 

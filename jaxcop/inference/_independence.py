@@ -78,7 +78,13 @@ def quadrant_dependence_test(
     there, ties included, and conservative where the dependence is positive. To test for negative
     quadrant dependence, negate a column.
 
-    The arguments, errors and transformations are those of `independence_test`.
+    The errors and transformations are those of `independence_test`.
+
+    Args:
+        x: `(n, d)`, in any form that `fit` takes.
+        key: A random key.
+        resamples: The number of draws from the null distribution.
+        nan_policy: `"omit"` leaves out incomplete rows, outside `jit` and `vmap`.
 
     Returns:
         The statistic and its p-value.

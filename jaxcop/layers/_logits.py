@@ -35,6 +35,9 @@ def from_logits(logits: ArrayLike, basis: Basis | Sequence[Basis]) -> Copula:
         basis: A partition of unity (`Checkerboard`, `Bernstein`, `Spline`) for both of two
             variables, or one for each of d variables, and then `logits` ends in d axes.
 
+    Returns:
+        A `Copula` on these bases, with the leading axes of `logits` as its batch.
+
     Raises:
         ValueError: For another kind of basis, or a logit that is not finite. Under `jit`, `vmap`
             or `grad` such a logit gives NaN, in its own member of the batch.

@@ -101,8 +101,17 @@ def summarize(
 ) -> Summary:
     """The mean and variance of `replicate(fn, key, n)`, in memory that does not grow with n.
 
-    The arguments are those of `replicate`. Integers and booleans are averaged as floats, and a NaN
-    in any replication gives NaN. The mean is differentiable.
+    Integers and booleans are averaged as floats, and a NaN in any replication gives NaN. The mean
+    is differentiable.
+
+    Args:
+        fn: A function from a key to an array or a pytree of arrays.
+        key: One key.
+        n: The number of replications.
+        chunk_size: As in `replicate`.
+        memory: As in `replicate`.
+        devices: As in `replicate`.
+        progress: Whether to show a progress bar.
 
     Returns:
         The count, and the mean, variance and standard error of each entry of a result.

@@ -32,6 +32,9 @@ def sample(copula: Any, key: Array, n: int, *, method: str = "sobol") -> Array:
             neighbouring rows from w and 1 − w, which helps a monotone integrand and harms a
             symmetric one.
 
+    Returns:
+        `(n, *batch_shape, d)`, in the copula's dtype.
+
     Example:
         >>> cop = jc.from_matrix(np.diag([1.0, 0.3]), jc.Legendre(2))
         >>> u = jc.montecarlo.sample(cop, jax.random.key(0), 1024)

@@ -32,6 +32,9 @@ def empirical_copula(
         x: `(n, d)`. It, `weights`, `margins` and `nan_policy` are as in `fit`, faults included.
         u: `(..., d)`. The result is `(...)`, and NaN where a point holds one.
 
+    Returns:
+        One share for each point.
+
     Example:
         >>> x = [[1, 10], [2, 40], [3, 20], [4, 30]]
         >>> print(jc.estimation.empirical_copula(x, [[0.5, 0.5], [0.75, 0.5]]))

@@ -105,6 +105,9 @@ def accumulate(
             must be written in JAX. Ranks need all the rows at once.
         nan_policy: `"raise"` or `"omit"`.
 
+    Returns:
+        A `SeriesSums`, whose size does not depend on the number of rows.
+
     Example:
         >>> u = jc.reference.Clayton(1.0).sample(jax.random.key(0), (500,))
         >>> series = jc.Series(jc.Legendre(4), valid=False)

@@ -53,6 +53,12 @@ def positive_part(copula: Copula) -> PositivePart:
     density but not a copula, since its margins are no longer uniform; `project` gives a copula.
     The integral is by quadrature, on 512 points a side for two variables and 2²⁴ in all for more.
 
+    Args:
+        copula: A `Copula`, whose density may be signed; a batch; or a `Fit`.
+
+    Returns:
+        A `PositivePart`, with `pdf`, `logpdf` and `cdf`.
+
     Example:
         >>> signed = jc.from_matrix(np.diag([1.0, 0.9]), jc.Legendre(2), check=False)
         >>> cut = jc.estimation.positive_part(signed)
