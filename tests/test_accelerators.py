@@ -103,9 +103,11 @@ def estimators(kind=estimation.Estimator):
 
 
 @pytest.mark.parametrize("kind", list(estimators()), ids=lambda kind: kind.__name__)
+@pytest.mark.slow
 def test_every_fit(kind, float32):
     required = [p for p in inspect.signature(kind).parameters.values() if p.default is p.empty]
-    estimator = kind(*({"basis": jc.Legendre(3)}[parameter.name] for parameter in required))
+    examples = {"basis": jc.Legendre(3), "family": jc.reference.Clayton}
+    estimator = kind(*(examples[parameter.name] for parameter in required))
     dim = 3 if kind in (estimation.OneFactor, estimation.TensorSpline) else 2
 
     def fit(u, weights):

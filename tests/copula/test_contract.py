@@ -99,7 +99,7 @@ def compiled(kind):
     return jax.tree.map(np.asarray, jax.jit(run)(KINDS[kind]()))
 
 
-@every(KINDS, ["own pair"])
+@every(KINDS, ["matrix"])
 def test_the_functions_agree_with_one_another(kind):
     got, dim = compiled(kind), KINDS[kind]().dim
     u, draws = points(dim), got["draws"]
@@ -177,6 +177,7 @@ PARTNERS = dict.fromkeys(KINDS, _scaled) | {
 
 
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if kind not in NUMERICAL])
+@pytest.mark.slow
 def test_batches_broadcast_in_float32(kind):
     """Shapes and dtypes alone, which need no compilation."""
     cop = KINDS[kind]()

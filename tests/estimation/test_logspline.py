@@ -163,6 +163,7 @@ def test_a_batch_equals_its_members_and_a_fault_stays_in_one():
     assert np.isnan(batch.copula.coefficients[2]).all()
 
 
+@pytest.mark.slow
 def test_the_batched_solver_of_accelerators_agrees_with_the_loop(monkeypatch):
     estimator, xs = jc.LogSpline(size=16, frequencies=3), np.stack([skewed(N), gaussian(-1, N)])
     xs = np.concatenate([xs, xs[:1].round()])
@@ -180,6 +181,7 @@ def test_the_batched_solver_of_accelerators_agrees_with_the_loop(monkeypatch):
     assert_allclose(together.copula.coefficients, expected, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_derivatives_in_uniform_inputs_and_weights():
     rng = np.random.default_rng(0)
     u = stats.rankdata(skewed(100), axis=0) / 101
@@ -218,6 +220,7 @@ def test_a_batch_can_be_differentiated_whichever_argument_it_shares(axes):
     assert jax.eval_shape(jax.grad(total), weights, x).shape == weights.shape
 
 
+@pytest.mark.slow
 def test_the_fit_and_its_gradient_lower_for_cuda_at_full_precision():
     def loss(weights, x):
         return jc.fit(x, weights=weights).copula.coefficients[3, 5]

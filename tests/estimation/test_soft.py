@@ -93,6 +93,7 @@ def as_a_user():
         yield
 
 
+@pytest.mark.slow
 def test_the_slope_of_mutual_information_is_the_closed_form(as_a_user):
     fitted, exact = independent_outputs.mixing_slopes((0.5, 1.0, -2.0), jax.random.key(0))
     assert_allclose(fitted, exact, rtol=0.2)

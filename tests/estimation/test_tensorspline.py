@@ -92,6 +92,7 @@ def test_columns_and_weights_in_a_batch():
     assert rho(extreme)[0, 1] < -0.8 and np.isnan(faulty).all()
 
 
+@pytest.mark.slow
 def test_derivative_in_weights_and_uniform_inputs():
     z = np.c_[stats.norm.cdf(factor([0.9, -0.7, 0.4], 80)), np.ones(80)]
     direction = np.random.default_rng(0).normal(size=z.shape)

@@ -187,7 +187,7 @@ def test_files_with_a_good_checksum_and_bad_contents_take_no_memory(path):
     reused = {"type": "spline", "knots": {"type": "array", "index": 0}, "degree": 1}
     cases = [
         ("version 2.*Upgrade", by_hand(header(), DATA, version=2)),
-        ("newer release", by_hand(header(type="vine"), DATA)),
+        ("newer release", by_hand(header(type="hologram"), DATA)),
         ("truncated", by_hand(header(), DATA, declared=2**60)),
         ("too large for the file", by_hand(header((2**14, 2**14)), DATA)),
         ("impossible shape", by_hand(header((-2, -2)), DATA)),

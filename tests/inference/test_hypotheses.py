@@ -200,12 +200,14 @@ def fgm(theta):
     return np.stack([u, 2 * w / (1 + a + np.sqrt((1 + a) ** 2 - 4 * a * w))], axis=-1)
 
 
+@pytest.mark.slow
 def test_fit_of_an_estimator():
     model = jc.Series(jc.Legendre(2), order=None)
     result = study(inference.goodness_of_fit_test, fgm(0.5), clayton(0.7, ROWS), model=model)
     assert result.diagnostics["converged"]
 
 
+@pytest.mark.slow
 def test_the_generator_test_compares_two_estimates_of_rho():
     x, small = clayton(0.8, ROWS), jc.estimation.Generator(jc.Legendre(2))
     result = study(inference.generator_test, fgm(0.7), x, estimator=small)

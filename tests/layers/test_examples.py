@@ -24,6 +24,7 @@ def test_a_network_recovers_tau_and_beats_the_constant_copula(library):
     assert result["network"] - result["constant"] > 0.7 * (result["truth"] - result["constant"]) > 0
 
 
+@pytest.mark.slow
 def test_the_posterior_covers_the_truth():
     truth, intervals, divergences = jax.device_get(bayesian_copula.run(n=400, draws=150))
     assert divergences == 0
@@ -48,6 +49,7 @@ def test_the_gradient_of_the_expected_shortfall_agrees_with_quadrature():
     assert_allclose(result.mean["gradient"], slopes(best.x)[1:, 1:], rtol=0.02)
 
 
+@pytest.mark.slow
 def test_a_head_reaches_the_likelihood_and_the_tail():
     with jax.enable_x64(False):
         result = vine_head.run("clayton+matrix", 2, rows=2**15, steps=300)

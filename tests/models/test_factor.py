@@ -97,15 +97,18 @@ def test_bad_links_and_options_are_named():
     link = random_copula(jc.Legendre(2), jc.Legendre(2))
     with pytest.raises(ValueError, match="share their bases"):
         FactorCopula([link, random_copula(jc.Cosine(2), jc.Legendre(2))])
-    for links in (link, [link], [], [link, 3]):
+    for links in (link, [link], []):
         with pytest.raises(ValueError, match="two or more bivariate"):
             FactorCopula(links)
+    with pytest.raises(ValueError, match="takes a copula or a Fit, not int"):
+        FactorCopula([link, 3])
     with pytest.raises(ValueError, match="size must be a whole number"):
         OneFactor(size=2)
     with pytest.raises(ValueError, match=r"jaxcop\.estimation\.OneFactor\(\)"):
         jc.fit(np.random.default_rng(0).random((60, 50)), jc.Series(jc.Legendre(4)))
 
 
+@pytest.mark.slow
 def test_the_estimator_finds_loadings_of_both_signs_a_bend_and_ties():
     rng, loadings = np.random.default_rng(0), np.array([0.9, -0.8, 0.7, -0.6, 0.8, 0.0])
     factor, noise = rng.normal(size=(600, 1)), rng.normal(size=(600, 6))
@@ -129,6 +132,7 @@ def test_the_estimator_finds_loadings_of_both_signs_a_bend_and_ties():
     assert ends.min() > 0.7 and middle < 0.4
 
 
+@pytest.mark.slow
 def test_the_estimate_is_differentiable_in_the_weights():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(100, 1)) + rng.normal(size=(100, 3))

@@ -163,6 +163,7 @@ def test_polars_takes_the_draws_of_any_unit_of_time(unit):
     assert_array_equal(drawn, joint.margins[0].quantile(PAIR.sample(KEY, N)[:, 0]))
 
 
+@pytest.mark.slow
 def test_each_pattern_of_gaps_gets_its_own_conditional_law():
     copula = random_copula(jc.Legendre(2), jc.Legendre(3), jc.Legendre(2))
     laws = {"a": stats.norm(), "b": EmpiricalMargin.fit(CODES), "c": stats.expon()}

@@ -49,6 +49,7 @@ def numbers_after(label, text):
     return [float(word) for word in re.findall(r"-?\d+\.?\d*", line)]
 
 
+@pytest.mark.slow
 def test_2005(tmp_path, capsys):
     total, gap = normals(101).T
     write(
@@ -64,12 +65,14 @@ def test_2005(tmp_path, capsys):
     assert numbers_after("ρ_NP", capsys.readouterr().out)[1] == pytest.approx(1.5 * tau, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_2014(tmp_path):
     cells, figures = run(amblard_girard_menneteau_2014, tmp_path)
     assert agreement(cells) == [True] * 12
     assert figures == {"figure_1"}
 
 
+@pytest.mark.slow
 def test_2020(tmp_path, capsys):
     x = np.exp(normals(100))
     write(tmp_path / "prostate.csv", PSA=[1, *x[:, 0]], VOL=[0, *x[:, 1]])
@@ -85,6 +88,7 @@ def test_2020(tmp_path, capsys):
     assert numbers_after("ranks", capsys.readouterr().out)[0] == pytest.approx(r1, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_2023(tmp_path, capsys):
     x = normals(500, 6)
     write(tmp_path / "loss_alae.csv", loss=x[:, 0], alae=x[:, 1], censored=[1] + [0] * 499)

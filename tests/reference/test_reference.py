@@ -248,6 +248,7 @@ def test_elliptical_cdf_near_the_diagonals_and_in_the_corners(df):
 
 
 @each(MULTIVARIATE)
+@pytest.mark.slow
 def test_four_dimensions(family):
     rows, h = np.abs(TABLE[family])[[0, 1, 3]], 2e-3
     point = np.array([0.55, 0.4, 0.7, 0.6])

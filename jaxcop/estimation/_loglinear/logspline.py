@@ -123,9 +123,10 @@ def fit_pair(
 def _fit_traced(estimator: LogSpline, size: int, boxes: bool, slack: float, sample: Sample) -> Fit:
     def fit(sample: Sample) -> Fit:
         binned = bin_sample(sample, estimator.basis, None if boxes else False)
-        return _fit(estimator, size, slack, binned)
+        # `nobs` does not depend on the points, as every output of the loop must.
+        return dataclasses.replace(_fit(estimator, size, slack, binned), nobs=None)  # type: ignore[arg-type]
 
-    return one_at_a_time(fit)(sample)
+    return dataclasses.replace(one_at_a_time(fit)(sample), nobs=sample.nobs)
 
 
 def _fit(estimator: LogSpline, size: int, slack: float, binned: Binned) -> Fit:
