@@ -94,7 +94,8 @@ def _unwrap(value: Any) -> Any:
 def _describe(value: Any) -> str:
     if isinstance(value, type) and issubclass(value, AbstractCopula):
         name = value.__name__
-        return f"the class {name}. Give it its parameters, or estimate them with fit(x, {name})."
+        fitted = f", or estimate them with fit(x, {name})" if value._tag else ""
+        return f"the class {name}. Give it its parameters{fitted}."
     hint = ""
     if hasattr(value, "copula"):
         hint = " Pass its .copula."

@@ -18,6 +18,7 @@ from jaxcop._copula import pool
 from jaxcop._copula.batches import apply_kernel
 from jaxcop._copula.edges import off_the_edges
 from jaxcop._util.arrays import float_dtype, is_concrete
+from jaxcop._util.checks import check_not_a_range
 from jaxcop._util.meshes import undivided
 from jaxcop._util.random import open_uniform
 from jaxcop._util.warn import warn
@@ -55,6 +56,7 @@ def read_given(given: Any, dim: int) -> tuple[Sides, list[Any], list[Any]]:
     sides, lower, upper = [Side.FREE] * dim, [0.0] * dim, [1.0] * dim
     for axis, value in zip(axes, given.values(), strict=True):
         if not isinstance(value, slice):
+            check_not_a_range(value)
             sides[axis], lower[axis], upper[axis] = Side.POINT, value, value
         elif value.step is None:
             sides[axis] = Side.RANGE
@@ -110,10 +112,10 @@ def _floats(copula: "AbstractCopula", *groups: list[Any]) -> list[list[Array]]:
 def _warn_if_few(size: Array | None, needed: int) -> None:
     if size is not None and is_concrete(size) and np.any(few := np.asarray(size) < needed):
         warn(
-            "This condition has no exact method here, and its weighted pool is worth only "
-            f"{np.asarray(size)[few].min():.0f} independent rows, where {needed:,} are needed: "
-            "draws will repeat and quantiles are rough. Give ranges in place of values, or put "
-            "the given variables first in the copula's order, as a Vine can be asked to."
+            f"{few.sum():,} of {few.size:,} conditions have no exact method and a thin weighted "
+            f"pool, worth only {np.asarray(size)[few].min():.0f} independent rows at worst where "
+            f"{needed:,} are needed. Their draws repeat and their quantiles are rough. If you can, "
+            "give ranges in place of values, or fit with Vine(first=...) on the given variables."
         )
 
 

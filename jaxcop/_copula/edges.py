@@ -132,13 +132,18 @@ def hinv2(copula: "AbstractCopula", u: Array) -> Array:
 
 @_kernel
 def rosenblatt(copula: "AbstractCopula", u: Array) -> Array:
-    w = copula._rosenblatt(inside(u))
+    return settle(u, checked_rosenblatt(copula, inside(u)))
+
+
+def checked_rosenblatt(copula: "AbstractCopula", u: Array) -> Array:
+    """The hook's result, or a `ValueError` if it has the wrong shape."""
+    w = copula._rosenblatt(u)
     if jnp.shape(w) != u.shape:
         raise ValueError(
             f"_rosenblatt must map points of shape {u.shape} to the same shape, with the first "
             f"column unchanged, but gave {jnp.shape(w)}."
         )
-    return settle(u, w)
+    return w
 
 
 @_kernel

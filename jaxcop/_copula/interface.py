@@ -17,7 +17,7 @@ from jaxcop._copula.batches import Kernel, apply_kernel, broadcast, cast
 from jaxcop._copula.conditions import Side, Sides
 from jaxcop._data.points import read_points
 from jaxcop._util.arrays import as_float, float_dtype
-from jaxcop._util.checks import as_shape, different_axes
+from jaxcop._util.checks import as_shape, check_key, different_axes
 from jaxcop._util.meshes import undivided
 from jaxcop._util.pytree import assemble, parts, register
 from jaxcop._util.quadrature import gauss, grid_points
@@ -53,7 +53,7 @@ class AbstractCopula(abc.ABC):
     Both methods see one copula and points strictly inside the cube, in the dtype of its parameters.
     The base adds the checks, the edges, batches, compilation and every method below, numerically
     where need be. A subclass may override `_cdf(u)` and `_inverse_rosenblatt(w)` where it has
-    closed forms.
+    closed forms, and `_admissible()`, which turns every result to NaN where it is false.
 
     The subclass is a pytree without further ado. Its fields are parameters, and scalars unless
     declared as `field(metadata={"ndim": 2})`; `dim` and any `field(metadata={"static": True})` are
@@ -178,7 +178,7 @@ class AbstractCopula(abc.ABC):
         Raises:
             ValueError: For a negative or fractional number of draws.
         """
-        return self._sample(key, as_shape(shape))
+        return self._sample(check_key(key), as_shape(shape))
 
     def pdf_grid(self, *axes: ArrayLike) -> Array:
         """The density on the product of d vectors, as `(..., len(axes[0]), len(axes[1]), …)`."""
@@ -222,7 +222,7 @@ class AbstractCopula(abc.ABC):
             >>> print(u.shape, u[:, 1].max() <= 0.05, f"{u[:, 0].mean():.1f}")
             (2000, 2) True 0.4
         """
-        return conditions.sample(self, key, given, as_shape(shape))
+        return conditions.sample(self, check_key(key), given, as_shape(shape))
 
     def conditional_quantile(self, q: ArrayLike, given: Mapping[int, Any]) -> Array:
         """The q-quantile of each variable given any subset of them.
@@ -292,7 +292,7 @@ class AbstractCopula(abc.ABC):
 
     def _conditional_cdf(self, k: Array, u: Array) -> Array:
         """Column k of `_rosenblatt`, for a traced k."""
-        return self._rosenblatt(u)[:, k]
+        return edges.checked_rosenblatt(self, u)[:, k]
 
     def _conditional_inverse(self, k: Array, u: Array, level: Array) -> Array:
         """The value of column k at which `_conditional_cdf` reaches `level`."""
@@ -302,7 +302,7 @@ class AbstractCopula(abc.ABC):
         return numerical.inverse_rosenblatt(self, w)
 
     def _hfunc1(self, u: Array) -> Array:
-        return self._rosenblatt(u)[:, 1]
+        return edges.checked_rosenblatt(self, u)[:, 1]
 
     def _hfunc2(self, u: Array) -> Array:
         return bivariate.hfunc2(self, u)

@@ -4,10 +4,12 @@ import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jax.export import is_symbolic_dim
 
 from jaxcop._util.arrays import is_concrete
+from jaxcop._util.warn import warn
 
 
 def whole(value: Any, name: str, least: int, most: int | None = None) -> int:
@@ -48,3 +50,24 @@ def different_axes(axes: Sequence[Any], dim: int, task: str, least: int) -> tupl
             f"each as an argument of its own, but got {axes}."
         )
     return kept
+
+
+def check_key(key: Any) -> Any:
+    """`key`, if it is a JAX random key, typed or raw."""
+    dtype = getattr(key, "dtype", None)
+    typed = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+    if not (typed or (dtype == np.uint32 and np.ndim(key))):
+        raise ValueError(
+            f"The first argument must be a random key, not {key!r:.40}. Pass one and then the "
+            "number of draws, as in sample(jax.random.key(0), 100)."
+        )
+    return key
+
+
+def check_not_a_range(value: Any) -> None:
+    """Catch a pair in brackets that was probably meant as `slice(lower, upper)`."""
+    if isinstance(value, tuple) and len(value) == 2:
+        hint = f"For the range between them, write slice{value}."
+        if any(end is None for end in value):
+            raise ValueError(f"A given tuple lists values, and None is not one. {hint}")
+        warn(f"The tuple {value} is read as two separate values, as a list would be. {hint}")

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxcop._copula.conditions import Side
 from jaxcop._util.arrays import eps, is_concrete, namespace
+from jaxcop._util.checks import check_not_a_range
 from jaxcop.models import _margins as law
 from jaxcop.models._empirical import EmpiricalMargin
 from jaxcop.models._margins import Level
@@ -21,6 +22,8 @@ def read_condition(margin: Any, x: Any, dtype: np.dtype) -> Condition:
     """
     if isinstance(x, slice):
         return _range(margin, x, dtype)
+    if not law.is_nominal(margin):  # A label may itself be a tuple.
+        check_not_a_range(x)
     outside = law.impossible(margin, x)
     if is_concrete(outside) and np.any(outside):
         raise ValueError(_refusal(margin, x, np.asarray(outside)))

@@ -130,7 +130,7 @@ def test_mistakes_are_named(tmp_path):
 
     faults = {
         "one value for each row": lambda: Wrong().logpdf(U),
-        "the same shape": lambda: Wrong().rosenblatt(U),
+        "the same shape": lambda: Wrong().cdf(U),
         "your own code": lambda: jc.save(tmp_path / "own.jaxcop", Turned(2.0)),
         "do not broadcast": lambda: Turned(np.array([1.0, 2.0])).pdf(U),
         r"fit\(x, Clayton\)": lambda: jc.kendall_tau(jc.reference.Clayton),
@@ -139,3 +139,15 @@ def test_mistakes_are_named(tmp_path):
     for message, call in faults.items():
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_a_forgotten_key_and_a_tuple_for_a_range_are_caught():
+    cop = jc.families.fgm(0.5)
+    joint = jc.models.Joint(cop, [stats.norm()] * 2)
+    for model in (cop, joint):
+        with pytest.raises(ValueError, match="random key"):
+            model.sample(100, KEY)
+        with pytest.raises(ValueError, match=r"slice\(0.5, None\)"):
+            model.conditional_sample(KEY, {0: (0.5, None)})
+        with pytest.warns(UserWarning, match="two separate values"):
+            assert model.conditional_quantile(0.5, {0: (0.1, 0.5)}).shape == (2, 2)

@@ -104,7 +104,7 @@ def test_bad_links_and_options_are_named():
         FactorCopula([link, 3])
     with pytest.raises(ValueError, match="size must be a whole number"):
         OneFactor(size=2)
-    with pytest.raises(ValueError, match=r"jaxcop\.estimation\.OneFactor\(\)"):
+    with pytest.raises(ValueError, match=r"jaxcop\.Vine\(\).*jaxcop\.estimation\.OneFactor"):
         jc.fit(np.random.default_rng(0).random((60, 50)), jc.Series(jc.Legendre(4)))
 
 
