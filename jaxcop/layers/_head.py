@@ -193,7 +193,7 @@ def _vines(head: VineHead, numbers: Array) -> VineCopula:
     leaves, kind = jax.tree.flatten(origin.pairs)
     moved = zip(head._charts, map(for_each_row, leaves), parts, strict=True)
     pairs = jax.tree.unflatten(kind, [chart.leaf(start, part) for chart, start, part in moved])
-    vines = origin._replace(pairs=pairs, code=lax.broadcast(origin.code, batch))
+    vines = origin._replace(pairs=pairs, code=for_each_row(origin.code))
     return jax.tree.map(lambda x: where_finite(x, jnp.nan), vines)
 
 

@@ -33,7 +33,7 @@ SAVED = {
     "elliptical": lambda: Gaussian(CORRELATION),
     "reflection": lambda: jc.algebra.reflect(Clayton(_number(1.5)), 1),
     "mixture": lambda: jc.algebra.mixture([_matrix(), Clayton(_number(2.0))], [1, 2]),
-    "switch": lambda: Switch.of(1, [Clayton(_number(1.0)), Gumbel(_number(1.5))]),
+    "switch": lambda: Switch.of(1, [Gumbel(_number(1.5)), Clayton(_number(1.0))]),
 }
 KINDS = SAVED | {
     "own pair": lambda: Turned(_number(1.5)),
