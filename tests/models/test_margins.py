@@ -43,7 +43,9 @@ def test_whole_floats_stay_whole_and_floats():
     q = np.linspace(0, 1, 999)
     assert margin.quantile(q).dtype == np.float64
     assert_allclose(margin.quantile(q), EmpiricalMargin.fit(x.astype(int)).quantile(q))
-    assert not np.any(margin.quantile(q) % 5) and margin.logpdf(5001.0) == -np.inf
+    assert not np.any(margin.quantile(q) % 5)
+    # Floats may measure something continuous, so a value off the lattice keeps a density.
+    assert margin.logpdf(5001.0) == margin.logpdf(5000.0) > -np.inf
 
 
 @pytest.mark.parametrize("shape", [-0.3, 0.0, 0.5])
