@@ -1,6 +1,5 @@
 """Read the points at which a copula is evaluated."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +10,7 @@ from jax import Array
 from jaxcop._data.table import collect
 from jaxcop._util.arrays import as_float, is_concrete
 from jaxcop._util.blocks import pad_rows, rounded_rows
+from jaxcop._util.warn import warn
 
 # Above this many rows, copying the points costs more than sharing compiled code is worth.
 _MOST_PADDED = 2**15
@@ -65,9 +65,8 @@ def _warn_if_raw(rows: np.ndarray) -> None:
     # Points outside the cube have defined values, so this cannot be an error.
     outside = np.mean((rows < 0) | (rows > 1), axis=0)
     if outside.max() > 1 / 3:
-        warnings.warn(
+        warn(
             f"Column {outside.argmax()} is outside [0, 1] in about {outside.max():.0%} of the "
             "rows, which looks like raw data. A copula takes uniform values: pass pseudo_obs(x), "
-            "or use jaxcop.models.Joint to work in the data's own units.",
-            stacklevel=5,
+            "or use jaxcop.models.Joint to work in the data's own units."
         )

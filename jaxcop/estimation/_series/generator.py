@@ -1,7 +1,6 @@
 """The generator estimator of Amblard & Girard (2005)."""
 
 import dataclasses
-import warnings
 from functools import lru_cache, partial
 from typing import Any, final
 
@@ -19,6 +18,7 @@ from jaxcop._data.sample import Sample
 from jaxcop._util.arrays import as_float, clamp, is_concrete, matmul, tensordot, transform
 from jaxcop._util.blocks import sum_blocks
 from jaxcop._util.pytree import options
+from jaxcop._util.warn import warn
 from jaxcop.admissibility import _interior_point
 from jaxcop.admissibility._bound import certify
 from jaxcop.admissibility._grids import constraint_rows, enclosures
@@ -90,11 +90,10 @@ class Generator(Estimator):
     def estimate(self, sample: Sample) -> Fit:
         result = _fit(self.basis, sample)
         if is_concrete(result) and not result.diagnostics["pqd"]:
-            warnings.warn(
+            warn(
                 "These data are not positively quadrant dependent (the statistic is "
                 f"{result.diagnostics['pqd_statistic']:.2f}, above {_PQD_LIMIT}), so the generator "
-                "model cannot describe them. Negate one column, or use the default estimator.",
-                stacklevel=3,
+                "model cannot describe them. Negate one column, or use the default estimator."
             )
         return result
 
