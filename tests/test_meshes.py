@@ -33,6 +33,7 @@ def calls():
     yield hats.bases[0], u, True
     yield jax.vmap(lambda x: jc.fit(x, SERIES).copula), u.reshape(2, 20, 2), True
     yield jax.jit(lambda x: jc.fit(x, SERIES).copula), u, False
+    yield jax.jit(jc.pseudo_obs), u, False
     yield lambda u: hats.conditional_quantile(0.5, {0: u}), u[:, 0], False
     yield lambda x: jc.estimation.accumulate(x, SERIES).fit().copula, u, False
 

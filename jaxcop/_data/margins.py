@@ -16,12 +16,14 @@ from jaxcop._data.sample import Sample
 from jaxcop._data.soft import mind_the_gradient, soften
 from jaxcop._util.arrays import invalidate, is_concrete, namespace
 from jaxcop._util.blocks import pad_rows
+from jaxcop._util.meshes import undivided
 
 RANK_RULES = ("interval", "rank/n", "rank/(n+1)", "soft")
 
 Margins = str | Sequence[Any]
 
 
+@undivided
 def pseudo_obs(
     x: Any, *, weights: Any = None, nan_policy: str = "raise", censored: Any = None
 ) -> Array:
