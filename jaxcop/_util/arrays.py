@@ -99,6 +99,15 @@ def once(x: Array) -> Array:
     return x / jax.lax.stop_gradient(jnp.where(jnp.isnan(x), x, 1))
 
 
+def stored(needed: Array, compute: Callable[[], Array]) -> Array:
+    """`compute()` as a kernel of its own, or zeros unless the traced flag `needed` holds.
+
+    Only a branch keeps XLA from fusing a kernel with the next, which it may then split badly.
+    """
+    blank = jax.eval_shape(compute)
+    return jax.lax.cond(needed, compute, lambda: jnp.zeros_like(blank))
+
+
 def columns(x: Array) -> tuple[Array, ...]:
     """The slices of the last axis. Iterating over `x.T` would make XLA store the transpose."""
     return tuple(x[..., k] for k in range(x.shape[-1]))

@@ -36,18 +36,18 @@ def last_true(holds: Callable[[Any], Any], start: Any, count: int) -> Any:
 
 
 class EvenBuckets(NamedTuple):
-    """`2^digits` equal pieces of [0, 1), and one more for 1."""
+    """`2^digits` equal pieces of [0, 1), and as many again, of which 1 lies in the first."""
 
     digits: int
 
     @property
     def size(self) -> int:
-        """The number of buckets."""
-        return 2**self.digits + 1
+        """The number of buckets. As a power of two, it lets a mask stand in for a clamp."""
+        return 2 << self.digits
 
     def __call__(self, u: Any) -> Any:
         """The bucket of each point. It never falls as u rises, whatever the rounding."""
-        return within(_floats_from(2.0, u + 2, self.digits + 1), self.size)
+        return _floats_from(2.0, clamp_bits(u) + 2, self.digits + 1) & (self.size - 1)
 
 
 class TailBuckets(NamedTuple):
@@ -79,6 +79,20 @@ class TailBuckets(NamedTuple):
         return np.concatenate([near, 1 - near[::-1]])
 
 
+def clamp_bits(x: Any) -> Any:
+    """`x` clamped to [0, 1], with no derivative. A NaN lands on an edge.
+
+    Non-negative floats are ordered as their bits. XLA fuses this clamp with the look-ups that
+    follow, whereas it would store the result of a `where`, and a second one costs nothing.
+    """
+    low, high = np.array([0, 1], x.dtype).view(f"i{x.dtype.itemsize}")
+    return _clamp(low, x.view(low.dtype), high).view(x.dtype)
+
+
+def _clamp(low: np.integer, x: Any, high: np.integer) -> Any:
+    return np.clip(x, low, high) if namespace(x) is np else lax.clamp(low, x, high)
+
+
 def _floats_from(start: float, x: Any, digits: int) -> Any:
     """How many floats of so many binary digits lie between `start` and x.
 
@@ -94,21 +108,14 @@ def locate(knots: tuple[float, ...], u: Any) -> Any:
     A table over buckets gives a first guess, which usually leaves one comparison to make.
     """
     buckets, guesses, count, starts = _guide(knots, np.dtype(u.dtype))
-    bucket = buckets(u)
-    if count == 2:
-        # Two look-ups that do not wait for each other, and that XLA fuses into their user.
-        beyond = lookup(starts[guesses + 1], bucket) <= u
-        cell = lookup(guesses, bucket) + beyond.astype(np.int32)
-    else:
-        cell = last_true(lambda i: lookup(starts, i) <= u, lookup(guesses, bucket), count)
+    guess = lookup(guesses, buckets(u)).astype(np.int32)
+    cell = last_true(lambda i: lookup(starts, i) <= u, guess, count)
     return within(cell, len(knots) - 1)
 
 
 def within(index: Any, size: int) -> Any:
     """`index` clamped. Once the compiler knows its range, it drops each look-up's own clamp."""
-    if namespace(index) is np:
-        return np.clip(index, 0, size - 1)
-    return lax.clamp(np.int32(0), index, np.int32(size - 1))
+    return _clamp(np.int32(0), index, np.int32(size - 1))
 
 
 class _Guide(NamedTuple):
@@ -131,8 +138,11 @@ def _guide(knots: tuple[float, ...], dtype: np.dtype) -> _Guide:
             best, crowd = buckets, most
         if crowd <= 1:
             break
-    guesses = np.searchsorted(best(inner), np.arange(best.size)).astype(np.int32)
-    starts = np.concatenate([starts[:1], inner, np.full(crowd + 1, np.inf, dtype)])
+    # Bytes keep the table in the fastest cache, and `starts` has an entry for any byte.
+    guesses = np.searchsorted(best(inner), np.arange(best.size))
+    guesses = guesses.astype(np.min_scalar_type(len(inner)))
+    beyond = np.full(max(255 - len(inner), 0) + crowd + 1, np.inf, dtype)
+    starts = np.concatenate([starts[:1], inner, beyond])
     return _Guide(best, guesses, crowd + 1, starts)
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop._util.arrays import along
+from jaxcop._util.arrays import along, stored
 from jaxcop._util.search import TailBuckets, last_true, within
 from jaxcop._util.stencil import Stencil, contract, lookup
 
@@ -85,6 +85,7 @@ def guide_pays(first: "BSplines", cells: int, n: int) -> bool:
     """Whether `guided_quantile` beats a binary search on a CPU."""
     return (
         cells in _GUIDED_CELLS
+        and len(first.knots) - 1 <= _GUIDED_CELLS[-1]
         and _POINTS_PER_ENTRY * first.size * _LEVELS.size <= n <= _MOST_POINTS
     )
 
@@ -97,30 +98,27 @@ def guided_quantile(polygons: Polygons, first: "BSplines", x: Array, q: Array) -
     one are tried. The few points that lie in none of them are searched for afterwards.
     """
     guide, cells, rows = _guide(polygons, first), polygons.cells, len(first.knots) - 1
-    shift, usable = cells.bit_length(), ~jnp.isnan(polygons.integrals).any()
+    levels = polygons.integrals / polygons.integrals[:, -1:]
+    usable = ~jnp.isnan(polygons.integrals).any()
 
-    def stage(fn: Callable[[], Array]) -> Array:
-        """One kernel. Only a branch keeps XLA from fusing it with the next and splitting badly."""
-        return lax.cond(usable, fn, lambda: jnp.zeros_like(fn()))
-
-    def unpack(place: Array) -> tuple[list[Stencil], Array, Array]:
-        """One integer holds the cells of both variables, and all else is cheaper found again."""
-        given = [Stencil(first._weights(row := within(place >> shift, rows), x, first.degree), row)]
-        return given, polygons.target(given, q), place & (2**shift - 1)
+    def unpack(place: Array) -> tuple[list[Stencil], Array]:
+        """Two bytes hold the cells of both variables, and all else is cheaper found again."""
+        row, cell = within((place >> 8).astype(np.int32), rows), (place & 255).astype(np.int32)
+        return [Stencil(first._weights(row, x, first.degree), row)], cell
 
     def look_up() -> Array:
         row = first.stencil(x, unroll=True).start
-        return (row << shift) + lookup(guide, row * _LEVELS.size + _LEVELS(q))
+        cell = lookup(guide, row * _LEVELS.size + _LEVELS(q)).astype(np.int32)
+        return ((row << 8) + cell).astype(np.uint16)
 
     def advance() -> Array:
-        given, target, cell = unpack(guess)
+        given, cell = unpack(guess)
         ahead = (within(cell, cells - _TRIED + 1) + k for k in range(1, _TRIED))
-        return sum(
-            ((_at(polygons.integrals, given, i) < target).astype(np.int32) for i in ahead), guess
-        )
+        return sum(((_at(levels, given, i) < q).astype(np.uint16) for i in ahead), guess)
 
-    guess = stage(look_up)
-    quantile, found = polygons.solve(*unpack(stage(advance)))
+    guess = stored(usable, look_up)
+    given, cell = unpack(stored(usable, advance))
+    quantile, found = polygons.solve(given, polygons.target(given, q), cell)
     return _mend(
         jnp.where(found, quantile, -1),
         lambda i: polygons.quantile([first.stencil(lookup(x, i), unroll=True)], lookup(q, i)),
@@ -133,7 +131,8 @@ def _guide(polygons: Polygons, first: "BSplines") -> Array:
     row = jnp.repeat(jnp.arange(rows, dtype=np.int32), _LEVELS.size)
     given = [Stencil([jnp.full(row.shape, 1 / first.support, dtype)] * first.support, row)]
     target = polygons.target(given, jnp.tile(_LEVELS.centres().astype(dtype), rows))
-    return within(polygons.search(given, target) - _TRIED // 2, polygons.cells - _TRIED + 1)
+    middle = polygons.search(given, target)
+    return within(middle - _TRIED // 2, polygons.cells - _TRIED + 1).astype(np.uint8)
 
 
 def _mend(values: Array, solve: Callable[[Array], Array]) -> Array:

@@ -5,13 +5,13 @@ from functools import reduce
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxcop._copula.tensor.conditioning import conditional_cdf, conditional_quantile
 from jaxcop._copula.tensor.evaluation import Columns, evaluate, rectangles
 from jaxcop._util.arrays import columns, eps, once, side_by_side, transform
 from jaxcop._util.derivatives import with_value
+from jaxcop._util.search import clamp_bits
 from jaxcop.bases._basis import Bases
 
 
@@ -109,10 +109,7 @@ def _inside(u: Columns) -> Columns:
 @jax.custom_jvp
 def _clamp(x: Array) -> Array:
     """`x` clamped to [0, 1]. A NaN lands on an edge, where it cannot spoil a gradient."""
-    # Non-negative floats are ordered as their bits. XLA fuses this clamp with the look-ups that
-    # follow, whereas it would store the result of a `where`.
-    ends = np.array([0, 1], x.dtype).view(f"i{x.dtype.itemsize}")
-    return lax.clamp(ends[0], x.view(ends.dtype), ends[1]).view(x.dtype)
+    return clamp_bits(x)
 
 
 _clamp.defjvps(lambda tangent, _, x: jnp.where((x >= 0) & (x <= 1), tangent, 0))
