@@ -1,6 +1,8 @@
 """Uniform random numbers."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +11,12 @@ from jax import Array, lax
 from jax.export import is_symbolic_dim
 from jax.typing import DTypeLike
 
-from jaxcop._util.arrays import once
+from jaxcop._util.arrays import once, stored
+from jaxcop._util.blocks import by_platform
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+# From this many float64 numbers, a second kernel repays its compilation.
+_MANY = 2**17
 
 
 def open_uniform(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
@@ -33,8 +38,16 @@ def _stream(key: Array, start: int, size: int, dtype: DTypeLike) -> Array:
         raise ValueError(
             f"{start + size:,} random numbers are too many at once: use jaxcop.replicate."
         )
-    counter, info = lax.iota(np.uint32, size) + np.uint32(start), jnp.finfo(dtype)
-    high, low = threefry(jax.random.bits(key, (2,), np.uint32), jnp.zeros_like(counter), counter)
+    words, info = jax.random.bits(key, (2,), np.uint32), jnp.finfo(dtype)
+
+    def generate(words: Array) -> tuple[Array, Array]:
+        counter = lax.iota(np.uint32, size) + np.uint32(start)
+        return threefry(words, jnp.zeros_like(counter), counter)
+
+    if info.bits == 64 and not is_symbolic_dim(size) and size >= _MANY:
+        high, low = by_platform(words, cpu=partial(_at_full_width, generate), accelerator=generate)
+    else:
+        high, low = generate(words)
     if info.bits == 64:
         bits = (high.astype(np.uint64) << 20) | (low >> 12).astype(np.uint64)
     else:
@@ -42,6 +55,19 @@ def _stream(key: Array, start: int, size: int, dtype: DTypeLike) -> Array:
     # Random digits under the exponent of 1.0 make a number in [1, 2).
     x = lax.bitcast_convert_type(bits | np.ones((), dtype).view(bits.dtype), dtype)
     return once(x - (1 - float(info.eps) / 2))
+
+
+def _at_full_width(
+    generate: Callable[[Array], tuple[Array, Array]], words: Array
+) -> tuple[Array, Array]:
+    """`generate(words)`, in a kernel that holds nothing wider than 32 bits.
+
+    A CPU's kernel has as many lanes as suit its widest type, so ending in a float64 halves them.
+    It also has one output, and only a complex number can carry two narrow values.
+    """
+    always = (words[0] | 1) > 0
+    pairs = stored(always, lambda: lax.complex(*(x.view(np.float32) for x in generate(words))))
+    return pairs.real.view(np.uint32), pairs.imag.view(np.uint32)
 
 
 def threefry(key: Array, x: Array, y: Array) -> tuple[Array, Array]:

@@ -27,7 +27,7 @@ _ROUNDING = 32
 
 
 class _Scaling(NamedTuple):
-    log_table: Array
+    table: Array  # Or its logarithm.
     error: Array
     steps: Array
 
@@ -49,10 +49,24 @@ def balance(logits: Array, bases: Bases) -> Copula:
     """
     masses = _masses(bases, logits)
     volumes = outer(masses)
-    table = jnp.exp(scale(logits + jnp.log(volumes), masses))
+    return Copula(_exact(jnp.exp(scale(logits + jnp.log(volumes), masses)), masses) / volumes, bases)
+
+
+def rebalance(density: Array, bases: Bases) -> Array:
+    """The coefficients of `balance(log(density))`, for a positive matrix that is near them already.
+
+    It takes no logarithm and no first sweeps, and so runs and compiles in a fraction of the time.
+    """
+    masses = _masses(bases, density)
+    volumes = outer(masses)
+    return _exact(_polish(density * volumes, masses), masses) / volumes
+
+
+def _exact(table: Array, masses: Sequence[Array]) -> Array:
+    """`table`, repaired if its scaling has not converged."""
     exact = lax.stop_gradient(table)
-    exact = when(~is_balanced(_error(exact, masses)), partial(_repair, exact, masses), exact)
-    return Copula(with_value(table, exact) / volumes, bases)
+    uneven = _error(exact, masses) > _tolerance(table)
+    return with_value(table, when(uneven, partial(_repair, exact, masses), exact))
 
 
 @jax.custom_jvp
@@ -63,21 +77,18 @@ def scale(log_table: Array, masses: Sequence[Array]) -> Array:
     # Sweeps crawl when the table is nearly a permutation. Newton's method does not, and damping
     # it by the error keeps its steps short while that is large.
     def newton(state: _Scaling) -> Array:
-        table = jnp.exp(state.log_table)
+        table = jnp.exp(state.table)
         gaps = [mass - margin for mass, margin in zip(masses, axis_sums(table), strict=True)]
-        return state.log_table + potentials(table, masses, state.error / _DAMPING_RATIO)(gaps)
+        return state.table + potentials(table, masses, state.error / _DAMPING_RATIO)(gaps)
 
     def step(state: _Scaling) -> _Scaling:
         # A tensor's first step is a sweep alone. Making it here compiles the sweep once.
-        first = partial(lax.cond, state.steps > 0, newton, lambda state: state.log_table)
+        first = partial(lax.cond, state.steps > 0, newton, lambda state: state.table)
         log_table = newton(state) if dim == 2 else first(state)
         for axis, mass in enumerate(masses):
             log_table = jax.nn.log_softmax(log_table, _others(dim, axis))
             log_table += along(jnp.log(mass), axis, dim)
         return _Scaling(log_table, _error(jnp.exp(log_table), masses), state.steps + 1)
-
-    def unfinished(state: _Scaling) -> Array:
-        return (state.error > _tolerance(log_table)) & (state.steps < _MAX_STEPS)
 
     error = jnp.ones((), log_table.dtype)
     if dim == 2:
@@ -87,7 +98,7 @@ def scale(log_table: Array, masses: Sequence[Array]) -> Array:
         rows, columns, error, _ = _sweeps(jnp.exp(log_table), masses)
         log_table += jnp.log(rows)[:, None] + jnp.log(columns)[None]
     start = _Scaling(log_table, jnp.minimum(error, 1), jnp.int32(0))
-    return lax.while_loop(unfinished, step, start).log_table
+    return lax.while_loop(_unfinished, step, start).table
 
 
 @scale.defjvp
@@ -97,25 +108,29 @@ def _scale_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
-def rescale(table: Array, masses: Sequence[Array]) -> tuple[Array, Array]:
-    """A positive matrix scaled by sweeps alone, and the relative error left in its margins.
+def _polish(table: Array, masses: Sequence[Array]) -> Array:
+    """`scale` for the probabilities themselves."""
 
-    It compiles to a fraction of `scale`, and is enough unless the dependence is very strong.
-    """
-    rows, columns, error, _ = _sweeps(table, masses)
-    return table * outer([rows, columns]), error
+    def step(state: _Scaling) -> _Scaling:
+        gaps = [mass - margin for mass, margin in zip(masses, axis_sums(state.table), strict=True)]
+        rows, columns = _effects(state.table, masses, state.error / _DAMPING_RATIO)(gaps)
+        table = state.table * outer([jnp.exp(rows), jnp.exp(columns)])
+        table *= (masses[0] / table.sum(1))[:, None]
+        table *= (masses[1] / table.sum(0))[None]
+        return _Scaling(table, _error(table, masses), state.steps + 1)
+
+    start = _Scaling(table, _error(table, masses), jnp.int32(0))
+    return lax.while_loop(_unfinished, step, start).table
 
 
-@rescale.defjvp
-def _rescale_jvp(primals: Any, tangents: Any) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    table, error = rescale(*primals)
-    change = table * _level(table, primals[1], tangents[0] / primals[0])
-    return (table, error), (change, jnp.zeros_like(error))
+@_polish.defjvp
+def _polish_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    table = _polish(*primals)
+    return table, table * _level(table, primals[1], tangents[0] / primals[0])
 
 
-def is_balanced(error: Array) -> Array:
-    """Whether margins with this relative error are uniform to rounding."""
-    return error <= _tolerance(error)
+def _unfinished(state: _Scaling) -> Array:
+    return (state.error > _tolerance(state.table)) & (state.steps < _MAX_STEPS)
 
 
 def _sweeps(table: Array, masses: Sequence[Array]) -> _Factors:
@@ -155,7 +170,15 @@ def potentials(
     table: Array, masses: Sequence[Array], damping: Array | float = 0.0
 ) -> Callable[[list[Array]], Array]:
     """Newton's system: the `fᵢ + gⱼ + …` that changes the margins of `table` by given amounts."""
-    dim, others = table.ndim, range(1, table.ndim)
+    solve, dim = _effects(table, masses, damping), table.ndim
+    return lambda amounts: reduce(jnp.add, (along(x, k, dim) for k, x in enumerate(solve(amounts))))
+
+
+def _effects(
+    table: Array, masses: Sequence[Array], damping: Array | float
+) -> Callable[[list[Array]], list[Array]]:
+    """`potentials`, as one vector for each axis."""
+    dim, (*others, last) = table.ndim, range(table.ndim)
 
     def block(j: int, k: int) -> Array:
         joint = table.sum(_others(dim, j, k))
@@ -163,23 +186,22 @@ def potentials(
 
     # The floor removes the freedom to add a constant to f and take it from g.
     floor = damping + _tolerance(table)
-    # The block of f is diagonal, so f is eliminated and only the rest is factorised.
-    pivots = table.sum(_others(dim, 0)) + floor * masses[0]
-    cross = jnp.concatenate([block(0, k) for k in others], axis=1)
-    ratios = cross / pivots[:, None]
+    # The last block is diagonal, so that axis is eliminated and only the rest is factorised.
+    pivots = table.sum(tuple(others)) + floor * masses[last]
+    cross = jnp.concatenate([block(k, last) for k in others])
+    ratios = cross / pivots[None]
     hessian = jnp.block([[block(j, k) for k in others] for j in others])
-    hessian += _diagonal(floor * jnp.concatenate(masses[1:])) - matmul(cross.T, ratios)
+    hessian += _diagonal(floor * jnp.concatenate(masses[:last])) - matmul(ratios, cross.T)
     root = lax.linalg.cholesky(hessian, symmetrize_input=False)
 
-    def solve(amounts: list[Array]) -> Array:
-        rest = jnp.concatenate(amounts[1:]) - matmul(amounts[0], ratios)
+    def solve(amounts: list[Array]) -> list[Array]:
+        rest = jnp.concatenate(amounts[:last]) - matmul(ratios, amounts[last])
         for transposed in (False, True):
             rest = lax.linalg.triangular_solve(
                 root, rest, left_side=True, lower=True, transpose_a=transposed
             )
-        first = amounts[0] / pivots - matmul(ratios, rest)
-        parts = [first, *jnp.split(rest, np.cumsum(table.shape[1:-1], dtype=int))]
-        return reduce(jnp.add, (along(part, axis, dim) for axis, part in enumerate(parts)))
+        parts = jnp.split(rest, np.cumsum(table.shape[:-2], dtype=int))
+        return [*parts, amounts[last] / pivots - matmul(rest, ratios)]
 
     return solve
 

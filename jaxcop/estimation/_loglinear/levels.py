@@ -8,7 +8,6 @@ from jax import Array, lax
 
 from jaxcop._util.arrays import matmul
 from jaxcop._util.compiling import quick_jit
-from jaxcop.admissibility._balance import is_balanced, rescale
 from jaxcop.estimation._loglinear.binning import Binned
 from jaxcop.estimation._loglinear.grid import Grid, make_grid
 from jaxcop.estimation._loglinear.newton import Problem, Solution, solve
@@ -35,10 +34,9 @@ _THIN = 0.01
 
 
 class Estimate(NamedTuple):
-    """A density on the hats, whether its margins have yet to be made uniform, and diagnostics."""
+    """A density on the hats, whose margins are only nearly uniform, and diagnostics."""
 
     density: Array
-    unbalanced: Array
     edf: Array
     edf_terms: Array
     converged: Array
@@ -58,14 +56,13 @@ def coarse(
     grid = make_grid(size, min(size, _COARSE_SIZE))
     blended = binned.blended(grid.blends)
     estimate, solution = _fit(grid, min(frequencies, _COARSE_FREQUENCIES), slack, blended, blended)
-    mass, blends = (x.astype(binned.nobs.dtype) for x in (grid.mass, grid.blends))
-    shares, error = rescale(estimate.density * np.outer(mass, mass), [mass, mass])
-    density = matmul(matmul(blends / mass, shares), (blends / mass).T)
-    weight = jnp.ones_like(error)
+    blends = grid.blends.astype(binned.nobs.dtype)
+    density = matmul(matmul(blends, estimate.density), blends.T)
+    weight = jnp.ones_like(binned.nobs)
     # Past this frequency, the coarse grid cannot tell whether waves are needed.
-    if has_two(size, frequencies) and 2 * frequencies <= len(mass):
+    if has_two(size, frequencies) and 2 * frequencies <= len(grid.mass):
         weight = jnp.clip(_need(grid, frequencies, blended, solution) - 1, 0, 1)
-    return estimate._replace(density=density, unbalanced=~is_balanced(error)), weight, weight > 0
+    return estimate._replace(density=density), weight, weight > 0
 
 
 @quick_jit(0, 1, 2)
@@ -101,7 +98,7 @@ def _fit(
     _, log_shares, converged, steps = solution.mode
     density = _sharpen(log_shares - model.independence, grid, original) + _BACKGROUND / n
     terms = matmul(solution.degrees, model.constant(np.eye(3)[[0] * FAMILIES + [1, 2]]))
-    return Estimate(density, jnp.bool(True), terms.sum(), terms, converged, steps), solution
+    return Estimate(density, terms.sum(), terms, converged, steps), solution
 
 
 def _sharpen(log_density: Array, grid: Grid, binned: Binned) -> Array:

@@ -5,7 +5,6 @@ from functools import partial
 from typing import final
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -16,7 +15,7 @@ from jaxcop._util.batching import one_at_a_time, when
 from jaxcop._util.checks import check_limits
 from jaxcop._util.compiling import quick_jit
 from jaxcop._util.pytree import options
-from jaxcop.admissibility._balance import balance
+from jaxcop.admissibility._balance import rebalance
 from jaxcop.bases import Spline
 from jaxcop.estimation._estimator import Estimator, Fit
 from jaxcop.estimation._loglinear import levels
@@ -135,10 +134,8 @@ def _fit(estimator: LogSpline, size: int, slack: float, binned: Binned) -> Fit:
     if levels.has_two(*resolution):
         refine = partial(levels.refine, *resolution, slack, binned, estimate, weight)
         estimate = when(refining, refine, estimate)
-    if binned.boxes is not None:
-        estimate = match_ties(estimator.size, binned, estimate)
-    density, finish = estimate.density, partial(_balanced, size, estimate.density)
-    density = when(estimate.unbalanced, finish, density) if size == len(density) else finish()
+    estimate = binned.if_boxes(partial(match_ties, estimator.size, binned, estimate), estimate)
+    density = _balanced(size, estimate.density)
     diagnostics = {"edf": estimate.edf, "edf_terms": estimate.edf_terms, "steps": estimate.steps}
     return Fit(Copula(density, (hats(size),) * 2), estimate.converged, binned.nobs, diagnostics)
 
@@ -149,4 +146,4 @@ def _balanced(size: int, density: Array) -> Array:
     if size != len(density):
         blends = make_grid(size, len(density)).blends
         density = transform(density, [blends, blends])
-    return balance(jnp.log(density), (hats(size),) * 2).coefficients
+    return rebalance(density, (hats(size),) * 2)

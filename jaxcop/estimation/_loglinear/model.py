@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxcop._util.arrays import eps, matmul, tensordot
+from jaxcop._util.arrays import eps, matmul, once, tensordot
 from jaxcop._util.linalg import inverse_root
 from jaxcop._util.pytree import pytree, static
 
@@ -106,16 +106,15 @@ class Model:
         """Factorise `Xᵀ diag(shares) X + diag(precision)`."""
         information, shared = self._information(shares)
         m, p = len(shares), len(information)
-        # The row effects have a diagonal block. Eliminating them leaves m equations to factorise.
+        # The column effects have a diagonal block. Eliminating them leaves m equations.
         damping = max(_MARGIN_DAMPING, _ROUNDING_GUARD * eps(shares))
         floor, eye = self.constant(damping * self.design.mass), self.constant(np.eye(m))
         first, second = ((1 + damping) * shares.sum(axis) + floor for axis in (1, 0))
-        ratios = shares.T / first[None]
-        inverse = inverse_root(eye * second[None] - matmul(ratios, shares))
-        whiten = jnp.block(
-            [[eye / jnp.sqrt(first)[None], 0 * eye], [-matmul(inverse, ratios), inverse]]
-        )
-        cross = matmul(shared, whiten.T)
+        ratios, scales = shares / second[None], lax.rsqrt(second)[None]
+        inverse = inverse_root(eye * first[None] - matmul(ratios, shares.T))
+        upper = jnp.hstack([inverse, -matmul(inverse, ratios)])
+        whiten = jnp.block([[upper], [0 * eye, eye * scales]])
+        cross = jnp.hstack([matmul(shared, upper.T), shared[:, m:] * scales])
         ridge = precision[None] + _ROUNDING_GUARD * eps(shares) * information
         hessian = information - matmul(cross, cross.T) + self.constant(np.eye(p)) * ridge
         return Curvature(whiten, cross, inverse_root(hessian))
@@ -127,20 +126,21 @@ class Model:
         """
         (q, m, _), (products, layout) = self.surfaces.shape, _layout(self.design)
         waves, products = self.constant(self.design.waves), self.constant(products)
-        weighted = self.surfaces * shares[None]
-        # A constant wave gives the sums along the rows in the same product.
-        extended = np.c_[waves, np.ones(m, waves.dtype)]
-        half = tensordot(weighted, extended, 1)
+        weighted, ones = once(self.by_cell * shares.reshape(-1, 1)), np.ones(m, waves.dtype)
+        # Sums are products with ones, since XLA would wake its threads for a reduction this large.
+        half = matmul(np.vstack([waves.T, ones]), weighted.reshape(m, -1)).reshape(-1, m, q)
+        across = matmul((self.surfaces * shares[None]).reshape(-1, m), ones).reshape(q, m)
+        half = half.transpose(2, 0, 1)
         blocks = [
-            matmul(weighted.reshape(q, -1), self.by_cell),
-            tensordot(half[..., :-1], waves, (1, 0)),
+            matmul(self.surfaces.reshape(q, -1), weighted),
+            tensordot(half[:, :-1], waves, 1),
             matmul(matmul(products.T, shares), products),
         ]
         flat = jnp.concatenate([block.ravel() for block in blocks])
         information = flat.at[layout].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        rows = waves.T[:, None] * matmul(shares, waves).T[None]
+        rows = waves.T[:, None] * matmul(waves.T, shares.T)[None]
         columns = matmul(waves.T, shares)[:, None] * waves.T[None]
-        sums = [[half[..., -1], weighted.sum(1)], [rows.reshape(-1, m), columns.reshape(-1, m)]]
+        sums = [[across, half[:, -1]], [rows.reshape(-1, m), columns.reshape(-1, m)]]
         return information, jnp.block(sums)
 
 
@@ -157,7 +157,7 @@ def _layout(design: Design) -> tuple[np.ndarray, np.ndarray]:
     product = np.zeros((k, k), int)
     product[a, b] = product[b, a] = np.arange(len(a))
     surfaces = np.arange(q * q).reshape(q, q)
-    mixed = q * q + (np.arange(q)[:, None] * k + j) * k + i
+    mixed = q * q + (np.arange(q)[:, None] * k + i) * k + j
     waves = q * (q + k * k) + product[np.ix_(i, i)] * len(a) + product[np.ix_(j, j)]
     layout = np.block([[surfaces, mixed], [mixed.T, waves]]).astype(np.int32)
     return design.waves[:, a] * design.waves[:, b], layout

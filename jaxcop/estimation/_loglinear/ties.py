@@ -52,6 +52,6 @@ def match_ties(size: int, binned: Binned, estimate: Estimate) -> Estimate:
 
     def match() -> Estimate:
         density, _ = lax.scan(scale, estimate.density, length=_MATCHING_STEPS)
-        return estimate._replace(density=density, unbalanced=jnp.bool(True))
+        return estimate._replace(density=density)
 
     return when(excess > 0, match, estimate)
