@@ -24,3 +24,11 @@ def _inverse(lower: Array) -> Array:
     first, second = _inverse(lower[:half, :half]), _inverse(lower[half:, half:])
     corner = -matmul(second, matmul(lower[half:, :half], first))
     return jnp.block([[first, jnp.zeros_like(corner.T)], [corner, second]])
+
+
+def distinct_pairs(size: int) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
+    """The indices i ≤ j of a symmetric matrix, and for each entry its place among them."""
+    i, j = np.triu_indices(size)
+    place = np.zeros((size, size), np.int32)
+    place[i, j] = place[j, i] = np.arange(len(i))
+    return (i, j), place

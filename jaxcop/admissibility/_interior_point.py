@@ -1,6 +1,7 @@
 """Solve the projection to rounding with Mehrotra's predictor–corrector, for small tensors."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -15,6 +16,10 @@ MAX_STEPS = 100
 _FIRST_SLACK, _FIRST_GAP = 0.01, 0.3
 # The share of the way to the boundary that a step may go.
 _REACH = 0.995
+# Early on, a few of the many constraints would cut every step short. So the first steps are *bold*:
+# they are taken whole, and each slack and multiplier is kept above a share of its value instead.
+# Their predictor goes this much farther. That saves about a quarter of the steps.
+_BOLD_STEPS, _LEAST_SHARE, _BOLDER = 8, 0.2, 1.5
 
 
 def tolerance(A: Array) -> float:
@@ -32,7 +37,7 @@ class _Point(NamedTuple):
 class _State(NamedTuple):
     x: _Point
     gap: Array  # Σ slack · dual.
-    remaining: Array  # The share of the start's errors in the linear conditions that is left.
+    remaining: Array  # What is left of the errors in the linear conditions: 1 at the start.
     steps: Array
     sound: Array  # False once a factorisation has failed.
 
@@ -50,24 +55,29 @@ def solve(grid: Constraints, target: Array, free: Array, max_steps: Array) -> So
         x, D = state.x, stiffness(state.x)
         newton = _factor(grid, D, free)
 
-        def direction(goal: Array | float) -> tuple[_Point, Array]:
-            """The step that would bring `slack * dual` to `goal`, and how far it may go."""
+        def direction(goal: Array | float) -> _Point:
+            """The step that would bring `slack * dual` to `goal`."""
             push = goal / (x.slack + softness * x.dual) - D * x.values
             dA = newton(grid.adjoint(x.dual + push) - (x.A - target))
             change = grid.apply(dA)
             d_dual = push - D * change
-            d_slack = change + x.values - x.slack + softness * d_dual
-            shrinkage = jnp.maximum(-d_slack / x.slack, -d_dual / x.dual).max()
-            return _Point(dA, change, d_slack, d_dual), _REACH / jnp.maximum(shrinkage, _REACH)
+            return _Point(dA, change, change + x.values - x.slack + softness * d_dual, d_dual)
 
-        guess, length = direction(0.0)
-        reachable = jnp.sum((x.slack + length * guess.slack) * (x.dual + length * guess.dual))
-        centre = (reachable / state.gap) ** 3 * state.gap / D.size
-        move, length = direction(centre - length**0.5 * guess.slack * guess.dual)
+        # With a goal of zero, the relative changes of a slack and its multiplier add up to −1.
+        guess, bold = direction(0.0), state.steps < _BOLD_STEPS
+        shrinkage = 0.5 + jnp.abs(guess.slack / x.slack + 0.5).max()
+        length, cross = _reach(jnp.where(bold, shrinkage / _BOLDER, shrinkage)), guess.slack * guess.dual
+        reachable = jnp.maximum(1 - length + length**2 * cross.sum() / state.gap, 0)
+        move = direction(reachable**3 * state.gap / D.size - length**0.5 * cross)
+        shrinkage = jnp.maximum(-move.slack / x.slack, -move.dual / x.dual).max()
+        length, least = jnp.where(bold, 1, _reach(shrinkage)), jnp.where(bold, _LEAST_SHARE, 0)
+        aim = jax.tree.map(lambda a, b: a + length * b, x, move)
+        slack, dual = jnp.maximum(aim.slack, least * x.slack), jnp.maximum(aim.dual, least * x.dual)
+        lift = jnp.sum(slack - aim.slack + (dual - aim.dual)) / scale
+        new = aim._replace(slack=slack, dual=dual), (1 - length) * state.remaining + lift
         # A factorisation that fails ends the search at the last good point.
-        sound = jnp.isfinite(length) & jnp.isfinite(move.A).all()
-        x = jax.tree.map(lambda a, b: jnp.where(sound, a + length * b, a), x, move)
-        remaining = state.remaining * jnp.where(sound, 1 - length, 1)
+        sound = jnp.isfinite(shrinkage) & jnp.isfinite(move.A).all()
+        x, remaining = jax.tree.map(partial(jnp.where, sound), new, (x, state.remaining))
         return _State(x, jnp.sum(x.slack * x.dual), remaining, state.steps + 1, sound)
 
     def residual(state: _State) -> Array:
@@ -84,6 +94,11 @@ def solve(grid: Constraints, target: Array, free: Array, max_steps: Array) -> So
     )
     left = residual(end)
     return Solution(end.x.A, stiffness(end.x), end.steps, left, left <= tolerance(target))
+
+
+def _reach(shrinkage: Array) -> Array:
+    """How much of a step to take, if the whole would shrink some variable by this share."""
+    return _REACH / jnp.maximum(shrinkage, _REACH)
 
 
 def respond(grid: Constraints, stiffness: Array, free: Array, change: Array) -> Array:

@@ -1,6 +1,5 @@
 """The quadratic programme behind `project`, and what its solvers have in common."""
 
-import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -11,6 +10,8 @@ from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
 from jaxcop._util.arrays import eps, matmul, outer, transform
+from jaxcop._util.linalg import distinct_pairs
+from jaxcop._util.stencil import lookup
 from jaxcop.admissibility._grids import constraint_rows
 from jaxcop.bases._basis import Bases
 
@@ -74,11 +75,14 @@ class Constraints:
     def normal(self, D: Array, first: int = 0) -> Array:
         """`ΦᵀDΦ` as a square matrix, for the entries of A from index `first` on along each axis."""
         left, right = zip(*self._products, strict=True)
-        sizes = [matrix.shape[1] - first for matrix in self.rows]
-        tables = [table[first:, first:].reshape(-1, table.shape[-1]) for table in left]
-        pairs = _both_sides(_both_sides(D, right), tables).reshape(np.repeat(sizes, 2))
-        order = [*range(0, pairs.ndim, 2), *range(1, pairs.ndim, 2)]
-        return pairs.transpose(order).reshape(math.prod(sizes), -1)
+        # Each product φᵢφⱼ is worked out once, for i ≤ j, and then looked up.
+        tables, place = [], jnp.zeros((1, 1), np.int32)
+        for table in (table[first:, first:] for table in left):
+            pairs, own = distinct_pairs(len(table))
+            tables.append(table[pairs])
+            place = len(tables[-1]) * place[:, None, :, None] + own[None, :, None, :]
+            place = place.reshape(len(place) * len(own), -1)
+        return lookup(_both_sides(_both_sides(D, right), tables).ravel(), place)
 
     @cached_property
     def _products(self) -> list[tuple[np.ndarray, np.ndarray]]:

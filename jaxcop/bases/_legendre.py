@@ -2,7 +2,9 @@
 
 from typing import Any, final
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxcop._util.arrays import namespace
 from jaxcop._util.pytree import options
@@ -31,18 +33,38 @@ class Legendre(Basis):
 
     def stencil(self, u: Any, *, integral: bool = False, unroll: bool = False) -> Stencil:
         xp, x = namespace(u), 2 * u - 1
-        # Both ψ and Ψ obey fₘ₊₁ = aₘ x fₘ − bₘ fₘ₋₁. Every Ψₘ but the first is a multiple of
-        # Ψ₁ = −√3 u(1 − u), so starting there keeps the zeros at the edges exact.
-        m = np.arange(1.0, self.size + 1)
-        a = np.sqrt((2 * m + 1) * (2 * m + 3)) / (m + 1 + integral)
-        b = np.sqrt((2 * m + 3) / (2 * m - 1)) * (m - integral) / (m + 1 + integral)
 
         def step(state: tuple[Any, Any], a: Any, b: Any) -> tuple[tuple[Any, Any], Any]:
             previous, current = state
             return (current, a * x * current - b * previous), previous
 
         first = (u, 3**0.5 * u * (u - 1)) if integral else (xp.ones_like(u), 3**0.5 * x)
-        return Stencil(recur(step, first, np.stack([a, b], axis=1), unroll))
+        return Stencil(recur(step, first, self._recurrence(integral), unroll))
+
+    def means(self, lower: Array, upper: Array) -> Array:
+        # The means are the divided differences of Ψ, which follow its recurrence by the product
+        # rule. No digits cancel, however narrow the interval.
+        x, y = 2 * lower - 1, 2 * upper - 1
+
+        def step(state: tuple[Array, ...], a: Array, b: Array) -> tuple[tuple[Array, ...], Array]:
+            previous, current, before, mean = state
+            following = a * x * current - b * previous
+            return (current, following, mean, a * (y * mean + 2 * current) - b * before), before
+
+        first = lower, 3**0.5 * lower * (lower - 1), jnp.ones_like(x), 3**0.5 * (x + y) / 2
+        first = tuple(jnp.broadcast_arrays(*first))
+        return jnp.moveaxis(recur(step, first, self._recurrence(True), unroll=False), 0, -1)
+
+    def _recurrence(self, integral: bool) -> np.ndarray:
+        """The rows (aₘ, bₘ) of `fₘ₊₁ = aₘ x fₘ − bₘ fₘ₋₁`, for ψ or for Ψ.
+
+        Every Ψₘ but the first is a multiple of `Ψ₁ = −√3 u(1 − u)`, so starting there keeps the
+        zeros at the edges exact.
+        """
+        m = np.arange(1.0, self.size + 1)
+        a = np.sqrt((2 * m + 1) * (2 * m + 3))
+        b = np.sqrt((2 * m + 3) / (2 * m - 1)) * (m - integral)
+        return np.stack([a, b], axis=1) / (m + 1 + integral)[:, None]
 
     @property
     def resolution(self) -> int:

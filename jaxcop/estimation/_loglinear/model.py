@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcop._util.arrays import eps, matmul, once, tensordot
-from jaxcop._util.linalg import inverse_root
+from jaxcop._util.linalg import distinct_pairs, inverse_root
 from jaxcop._util.pytree import pytree, static
 
 # Newton's steps in the row and column effects are damped by this much, or by the guard below. It
@@ -153,9 +153,8 @@ def exp_shares(log_shares: Array) -> Array:
 def _layout(design: Design) -> tuple[np.ndarray, np.ndarray]:
     """The distinct products of two waves, and each entry's place in the blocks of information."""
     k = design.waves.shape[1]
-    q, (i, j), (a, b) = len(design.spectrum) - k * k, np.divmod(range(k * k), k), np.triu_indices(k)
-    product = np.zeros((k, k), int)
-    product[a, b] = product[b, a] = np.arange(len(a))
+    q, (i, j) = len(design.spectrum) - k * k, np.divmod(range(k * k), k)
+    (a, b), product = distinct_pairs(k)
     surfaces = np.arange(q * q).reshape(q, q)
     mixed = q * q + (np.arange(q)[:, None] * k + i) * k + j
     waves = q * (q + k * k) + product[np.ix_(i, i)] * len(a) + product[np.ix_(j, j)]
