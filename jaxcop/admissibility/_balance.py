@@ -49,7 +49,9 @@ def balance(logits: Array, bases: Bases) -> Copula:
     """
     masses = _masses(bases, logits)
     volumes = outer(masses)
-    return Copula(_exact(jnp.exp(scale(logits + jnp.log(volumes), masses)), masses) / volumes, bases)
+    return Copula(
+        _exact(jnp.exp(scale(logits + jnp.log(volumes), masses)), masses) / volumes, bases
+    )
 
 
 def rebalance(density: Array, bases: Bases) -> Array:

@@ -65,15 +65,16 @@ def solve(grid: Constraints, target: Array, free: Array, max_steps: Array) -> So
 
         # With a goal of zero, the relative changes of a slack and its multiplier add up to −1.
         guess, bold = direction(0.0), state.steps < _BOLD_STEPS
-        shrinkage = 0.5 + jnp.abs(guess.slack / x.slack + 0.5).max()
-        length, cross = _reach(jnp.where(bold, shrinkage / _BOLDER, shrinkage)), guess.slack * guess.dual
+        ratios, cross = guess.slack / x.slack, guess.slack * guess.dual
+        shrinkage = _larger(-ratios, 1 + ratios).max()
+        length = _reach(jnp.where(bold, shrinkage / _BOLDER, shrinkage))
         reachable = jnp.maximum(1 - length + length**2 * cross.sum() / state.gap, 0)
         move = direction(reachable**3 * state.gap / D.size - length**0.5 * cross)
-        shrinkage = jnp.maximum(-move.slack / x.slack, -move.dual / x.dual).max()
+        shrinkage = _larger(-move.slack / x.slack, -move.dual / x.dual).max()
         length, least = jnp.where(bold, 1, _reach(shrinkage)), jnp.where(bold, _LEAST_SHARE, 0)
         aim = jax.tree.map(lambda a, b: a + length * b, x, move)
-        slack, dual = jnp.maximum(aim.slack, least * x.slack), jnp.maximum(aim.dual, least * x.dual)
-        lift = jnp.sum(slack - aim.slack + (dual - aim.dual)) / scale
+        slack, dual = _larger(aim.slack, least * x.slack), _larger(aim.dual, least * x.dual)
+        lift = jnp.where(bold, slack - aim.slack + (dual - aim.dual), 0).sum() / scale
         new = aim._replace(slack=slack, dual=dual), (1 - length) * state.remaining + lift
         # A factorisation that fails ends the search at the last good point.
         sound = jnp.isfinite(shrinkage) & jnp.isfinite(move.A).all()
@@ -94,6 +95,11 @@ def solve(grid: Constraints, target: Array, free: Array, max_steps: Array) -> So
     )
     left = residual(end)
     return Solution(end.x.A, stiffness(end.x), end.steps, left, left <= tolerance(target))
+
+
+def _larger(a: Array, b: Array) -> Array:
+    """`maximum`, in a form that XLA keeps out of its library's reductions, which fuse it badly."""
+    return jnp.where(a > b, a, b)
 
 
 def _reach(shrinkage: Array) -> Array:
