@@ -26,7 +26,8 @@ def count_on_host(columns: list[np.ndarray], rows: int) -> Counts:
         column = np.ascontiguousarray(column)
         order = np.argsort(column)
         ordered = column[order]
-        edges = np.flatnonzero(np.r_[True, ordered[1:] != ordered[:-1], True]).astype(np.int32)
+        edges = np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]).nonzero()[0]
+        edges = edges.astype(np.int32)
         for count, ends in zip(counts, (edges[:-1], edges[1:]), strict=True):
             count[order, k] = ends if len(ends) == len(order) else np.repeat(ends, np.diff(edges))
     return Counts(*counts)

@@ -155,5 +155,5 @@ def rounded_rows(n: int) -> int:
 
 def pad_rows(x: Any, rows: int, value: float) -> Any:
     """`x` with rows of `value` added, up to `rows`. NumPy input stays on the host."""
-    padding = [(0, rows - len(x))] + [(0, 0)] * (x.ndim - 1)
-    return x if rows == len(x) else namespace(x).pad(x, padding, constant_values=value)
+    xp, extra = namespace(x), rows - len(x)
+    return xp.concatenate([x, xp.full((extra, *x.shape[1:]), value, x.dtype)]) if extra else x

@@ -54,12 +54,13 @@ def balance(logits: Array, bases: Bases) -> Copula:
     )
 
 
-def rebalance(density: Array, bases: Bases) -> Array:
-    """The coefficients of `balance(log(density))`, for a positive matrix that is near them already.
+def rebalance(density: Array, mass: np.ndarray) -> Array:
+    """The coefficients of `balance`, for a positive matrix whose margins are nearly uniform already.
 
-    It takes no logarithm and no first sweeps, and so runs and compiles in a fraction of the time.
+    `mass` holds the integrals of the functions on both axes. It takes no logarithm and no first
+    sweeps, and so runs and compiles in a fraction of the time.
     """
-    masses = _masses(bases, density)
+    masses = [jnp.asarray(mass, density.dtype)] * 2
     volumes = outer(masses)
     return _exact(_polish(density * volumes, masses), masses) / volumes
 

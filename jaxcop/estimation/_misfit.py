@@ -99,7 +99,7 @@ def diagnose(
         first, second = (basis.mu.astype(table.dtype) for basis in copula.bases)
         weak = abs(12 * _dot(_dot(first, table), second) - 3) < _STRONG_RHO
         if concrete and weak:
-            return {"misfit": jax.device_put(np.zeros((), dtype))}, None
+            return {"misfit": _zero(copula.coefficients)}, None
     gaps = find_gaps(copula, sample, scope is Scope.RHO_AND_TAILS)
     worst = worst_of(list(gaps.values()))
     found = {"misfit": worst.misfit if concrete else jnp.where(weak, 0, worst.misfit)}
@@ -107,6 +107,12 @@ def diagnose(
         found |= {f"{name}_gap": gap.largest for name, gap in gaps.items()}
     diagnostics = jax.device_put({name: x.astype(dtype) for name, x in found.items()})
     return diagnostics, worst if concrete and worst.misfit > 1 else None
+
+
+@jax.jit
+def _zero(like: Array) -> Array:
+    """A compiled call is several times quicker than a transfer to the device."""
+    return jnp.zeros((), like.dtype)
 
 
 def find_gaps(copula: Copula | FactorCopula, sample: Sample, tails: bool) -> dict[str, Gap]:

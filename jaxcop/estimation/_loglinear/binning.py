@@ -108,6 +108,8 @@ def _wide(sample: Sample, size: int) -> Array:
 def has_boxes(sample: Sample, size: int) -> Array:
     """Whether to use the box likelihood: a row that counts is wide, and not just for a tail."""
     large = sample.upper - sample.lower > _LEAST_WIDTH
+    if isinstance(large, np.ndarray) and not large.any():
+        return np.False_  # type: ignore[return-value]
     return (large & _wide(sample, size) & (sample.weights > 0)[:, None]).any()
 
 

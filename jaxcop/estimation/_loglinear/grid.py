@@ -14,6 +14,7 @@ _LARGEST_SCORE = 3.3
 _NODES = np.linspace(-7, 7, 2801)
 
 
+@cache
 def hats(size: int) -> Spline:
     """LogSpline's hat functions."""
     return Spline.for_tails(size, _LARGEST_SCORE)

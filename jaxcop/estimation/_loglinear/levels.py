@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxcop._util.arrays import matmul
 from jaxcop._util.compiling import quick_jit
+from jaxcop.admissibility._balance import rebalance
 from jaxcop.estimation._loglinear.binning import Binned
 from jaxcop.estimation._loglinear.grid import Grid, make_grid
 from jaxcop.estimation._loglinear.newton import Problem, Solution, solve
@@ -34,7 +35,7 @@ _THIN = 0.01
 
 
 class Estimate(NamedTuple):
-    """A density on the hats, whose margins are only nearly uniform, and diagnostics."""
+    """A density on the hats, and diagnostics. Only the coarse fit's margins are quite uniform."""
 
     density: Array
     edf: Array
@@ -57,7 +58,7 @@ def coarse(
     blended = binned.blended(grid.blends)
     estimate, solution = _fit(grid, min(frequencies, _COARSE_FREQUENCIES), slack, blended, blended)
     blends = grid.blends.astype(binned.nobs.dtype)
-    density = matmul(matmul(blends, estimate.density), blends.T)
+    density = matmul(matmul(blends, rebalance(estimate.density, grid.mass)), blends.T)
     weight = jnp.ones_like(binned.nobs)
     # Past this frequency, the coarse grid cannot tell whether waves are needed.
     if has_two(size, frequencies) and 2 * frequencies <= len(grid.mass):

@@ -134,8 +134,10 @@ def _fit(estimator: LogSpline, size: int, slack: float, binned: Binned) -> Fit:
     if levels.has_two(*resolution):
         refine = partial(levels.refine, *resolution, slack, binned, estimate, weight)
         estimate = when(refining, refine, estimate)
-    estimate = binned.if_boxes(partial(match_ties, estimator.size, binned, estimate), estimate)
-    density = _balanced(size, estimate.density)
+    density = estimate.density
+    density = binned.if_boxes(partial(match_ties, estimator.size, binned, density), density)
+    changed, finish = binned.if_boxes(lambda: np.True_, refining), partial(_balanced, size, density)
+    density = when(changed, finish, density) if size == len(density) else finish()
     diagnostics = {"edf": estimate.edf, "edf_terms": estimate.edf_terms, "steps": estimate.steps}
     return Fit(Copula(density, (hats(size),) * 2), estimate.converged, binned.nobs, diagnostics)
 
@@ -146,4 +148,4 @@ def _balanced(size: int, density: Array) -> Array:
     if size != len(density):
         blends = make_grid(size, len(density)).blends
         density = transform(density, [blends, blends])
-    return rebalance(density, (hats(size),) * 2)
+    return rebalance(density, hats(size).mass)

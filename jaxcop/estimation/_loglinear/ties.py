@@ -8,7 +8,6 @@ from jaxcop._util.batching import when
 from jaxcop._util.compiling import quick_jit
 from jaxcop.estimation._loglinear.binning import Binned
 from jaxcop.estimation._loglinear.grid import hats
-from jaxcop.estimation._loglinear.levels import Estimate
 
 # A tie's share of the rows equals its width, to this relative error.
 _TIE_TOLERANCE = 0.01
@@ -19,7 +18,7 @@ _LARGEST_CUT = 0.5
 
 
 @quick_jit(0)
-def match_ties(size: int, binned: Binned, estimate: Estimate) -> Estimate:
+def match_ties(size: int, binned: Binned, density: Array) -> Array:
     """Move the cells of two discrete columns towards their counts, if chance cannot explain them.
 
     Smooth terms cannot follow a table that jumps from cell to cell. Each cell's error gets a prior
@@ -36,7 +35,7 @@ def match_ties(size: int, binned: Binned, estimate: Estimate) -> Estimate:
     def shares(density: Array) -> Array:
         return matmul(matmul(integrals[0], density), integrals[1].T)
 
-    fitted = shares(estimate.density)
+    fitted = shares(density)
     errors = jnp.where(cells, boxes.both - fitted, 0)
     degrees = jnp.prod(jnp.maximum(ties.sum(1) - 1, 0)).astype(n.dtype)
     # One more count in each cell keeps the rare ones from ruling the statistic.
@@ -50,8 +49,4 @@ def match_ties(size: int, binned: Binned, estimate: Estimate) -> Estimate:
             1 + matmul(matmul(parts[0].T, ratios - 1), parts[1]).clip(-_LARGEST_CUT)
         ), None
 
-    def match() -> Estimate:
-        density, _ = lax.scan(scale, estimate.density, length=_MATCHING_STEPS)
-        return estimate._replace(density=density)
-
-    return when(excess > 0, match, estimate)
+    return when(excess > 0, lambda: lax.scan(scale, density, length=_MATCHING_STEPS)[0], density)
