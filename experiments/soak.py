@@ -3,7 +3,8 @@
     python -m experiments.soak [--fits 120000] [--estimators default series] [--dtypes float32]
 
 An invalid result, or an error, is a fault: it is listed with its seed, and the exit status is 1.
-`table(seed, dim)` gives that table again. A fit that says it has not converged must still be valid.
+`table(seed, dim)` gives that table again. A fit that has not converged is listed too, and must
+still be valid.
 """
 
 import argparse
@@ -36,6 +37,8 @@ ESTIMATORS = {
     "parametric": (estimation.Parametric(), 2, 1),
     "vine": (jc.Vine(), 4, 1),
 }
+# These refuse a table with no more rows than columns, so such a table has its first row repeated.
+CORRELATED = ("student", "parametric")
 # Ranges of rows, each of which shares one compilation, and their probabilities.
 ROWS = {(2, 10): 0.25, (10, 128): 0.65, (1025, 2048): 0.1}
 # How far a margin's density may be from 1.
@@ -128,9 +131,13 @@ def soak(name, dtype, seeds):
     (estimator, dim, _), counts = ESTIMATORS[name], Counter()
     for seed in seeds:
         x, weights = table(seed, dim)
+        if name in CORRELATED and len(x) == dim:
+            x, weights = np.r_[x, x[:1]], None
         try:
             result = jc.fit(x, estimator, weights=weights)
-            counts["unconverged"] += not result.converged
+            if not result.converged:
+                counts["unconverged"] += 1
+                print(f"{name}, {dtype}, seed {seed}, {len(x)} rows: unconverged", file=sys.stderr)
             found = fault(result.copula, dtype)
         except Exception as error:
             found = repr(error)

@@ -133,7 +133,14 @@ def _dense(problem: Problem) -> Solution:
         )
         free = ~(((here <= low) & (gradient > 0)) | ((here >= high) & (gradient < 0)))
         reduced = jnp.where(free[:, None] & free[None], hessian, identity)
-        direction = -_solve(reduced, jnp.where(free, gradient, 0))
+        downhill = -jnp.where(free, gradient, 0)
+        direction = _solve(reduced, downhill)
+        # Along a ridge that the data cannot resolve, rounding can make the Hessian singular.
+        sound = jnp.isfinite(direction).all() & (jnp.sum(direction * downhill) >= 0)
+        hessian, direction = (
+            jnp.where(sound, hessian, identity),
+            jnp.where(sound, direction, downhill),
+        )
         size = jnp.abs(direction).max()
         direction *= divide(jnp.clip(size, jnp.where(state.steps == 0, _PROBE, 0), 1), size)
         reach = jnp.where(better, jnp.minimum(2 * state.reach, 1), state.reach / 2)
