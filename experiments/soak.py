@@ -89,7 +89,8 @@ def table(seed, dim):
         column[:] = column.round(rng.choice([0, 1, 15], p=[0.15, 0.15, 0.7]))
         if np.ptp(column.astype(np.float32)) == 0:  # `fit` refuses a constant column.
             column[rng.integers(n)] += 1
-    return x, np.ceil(rng.pareto(1, n)) if rng.random() < 0.15 else None
+    weighted = rng.random() < 0.15
+    return x, np.ceil(rng.pareto(1, n)) * rng.choice([1, 1e4], p=[0.8, 0.2]) if weighted else None
 
 
 @jax.jit

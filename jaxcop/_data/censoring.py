@@ -196,37 +196,44 @@ def _match(table: Any, values: list[Column], argument: str) -> dict[int, Any]:
         return {}
     names, n = [column.name for column in values], len(values[0].values)
     shape, example = (n, len(names)), f"{{{names[0]!r}: one entry for each row}}"
+    # Its columns by name or, if it has them all, in order: the data may have two of one name.
+    series, parts = {}, None
     if isinstance(table, Mapping):
         series = dict(table)
     elif (named := named_columns(table)) is not None:
         series = dict(named)
-        if len(series) == len(names) and not series.keys() & set(names):
-            series = dict(zip(names, series.values(), strict=True))
+        labels = [name for name, _ in named]
+        if labels == names or (len(labels) == len(names) and not series.keys() & set(names)):
+            parts = [part for _, part in named]
     elif (found := np.shape(table) if is_concrete(table) else jnp.asarray(table).shape) == shape:
-        parts = (
-            split_columns(table, 1, False)
-            if is_concrete(table)
-            else enumerate(jnp.asarray(table).T)
-        )
-        series = {name: part for name, (_, part) in zip(names, parts, strict=True)}
+        concrete = is_concrete(table)
+        parts = [x for _, x in split_columns(table, 1, False)] if concrete else jnp.asarray(table).T
     else:
         raise ValueError(
             f"{argument} must have the shape of the data, {shape}, with an entry for each of the "
             f"columns {names}, but got {found}. To mark only some columns, pass a dict such as "
             f"{example}."
         )
-    for name, part in series.items():
+    for name in series if parts is None else ():
         if name not in names:
             raise ValueError(
                 f"{argument} names the column {name!r}, but the data's columns are {names}. "
                 f"Use their names, as in {example}."
             )
+        if names.count(name) > 1:
+            raise ValueError(
+                f"{argument} names the column {name!r}, but the data have {names.count(name)} of "
+                f"that name. Rename them, or pass an array of shape {shape}."
+            )
+    places = range(len(names)) if parts is not None else map(names.index, series)
+    matched = dict(zip(places, series.values() if parts is None else parts, strict=True))
+    for k, part in matched.items():
         if np.shape(part) != (n,):
             raise ValueError(
-                f"{argument} has shape {np.shape(part)} for column {name!r}. Give it one entry for "
-                f"each of the {n} rows."
+                f"{argument} has shape {np.shape(part)} for column {names[k]!r}. Give it one entry "
+                f"for each of the {n} rows."
             )
-    return {names.index(name): part for name, part in series.items()}
+    return matched
 
 
 def _column(name: Any, series: Any) -> Column:

@@ -55,7 +55,7 @@ def balance(logits: Array, bases: Bases) -> Copula:
 
 
 def rebalance(density: Array, mass: np.ndarray) -> Array:
-    """The coefficients of `balance`, for a positive matrix whose margins are nearly uniform already.
+    """The coefficients of `balance`, for a positive matrix with nearly uniform margins.
 
     `mass` holds the integrals of the functions on both axes. It takes no logarithm and no first
     sweeps, and so runs and compiles in a fraction of the time.

@@ -1,7 +1,7 @@
 """The quadratic programme behind `project`, and what its solvers have in common."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -95,6 +95,9 @@ class Constraints:
             rank = np.sum(singular > 1e-14 * singular[0])
             factors.append(((left * singular)[:, :rank].reshape(size, size, rank), right[:rank]))
         return factors
+
+
+constraints = lru_cache(maxsize=64)(Constraints)
 
 
 def _both_sides(tensor: Array, matrices: Sequence[np.ndarray]) -> Array:

@@ -1,7 +1,7 @@
 """Choose a solver for the projection, and differentiate its solution."""
 
 import math
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,7 +12,7 @@ from jax.custom_derivatives import zero_from_primal
 
 from jaxcop._util.blocks import by_platform
 from jaxcop.admissibility import _admm, _gradient, _interior_point
-from jaxcop.admissibility._problem import Constraints, Shape, Solution, respond_by_products
+from jaxcop.admissibility._problem import Shape, Solution, constraints, respond_by_products
 from jaxcop.bases._basis import Bases
 
 _SOLVERS = {"gradient": _gradient, "interior-point": _interior_point, "admm": _admm}
@@ -24,8 +24,6 @@ _MOST_FACTORISED = 4096
 _QUICKLY_FACTORISED = 1024
 # The same for steps and hats. Their Φ is square and well conditioned, which suits gradient steps.
 _QUICKLY_FACTORISED_IF_SQUARE = 256
-
-_constraints = lru_cache(maxsize=64)(Constraints)
 
 
 def check_solver(solver: object, coefficients: int = 0) -> None:
@@ -80,7 +78,7 @@ def _nearest_jvp(
     elif solver == "gradient":
         fixed = jax.lax.stop_gradient(target)
         stiffness = _solve(bases, solver, fixed, free, limit, settle=True).stiffness
-    motion = respond(_constraints(bases, target.shape), stiffness, free, tangents[0])
+    motion = respond(constraints(bases, target.shape), stiffness, free, tangents[0])
     return solution, zero_from_primal(solution)._replace(A=motion)
 
 
@@ -88,7 +86,7 @@ def _choose(solver: str, bases: Bases, shape: Shape) -> str:
     """The solver for one problem by itself."""
     if solver != "auto":
         return solver
-    square = all(len(rows) == rows.shape[1] for rows in _constraints(bases, shape).rows)
+    square = all(len(rows) == rows.shape[1] for rows in constraints(bases, shape).rows)
     if math.prod(shape) <= (_QUICKLY_FACTORISED_IF_SQUARE if square else _QUICKLY_FACTORISED):
         return "interior-point"
     return "gradient" if square else "admm"
@@ -100,4 +98,4 @@ def _solve(
 ) -> Solution:
     method = _SOLVERS[solver]
     limit = jnp.where(limit == DEFAULT_STEPS, method.MAX_STEPS, limit)
-    return method.solve(_constraints(bases, target.shape), target, free, limit, **options)
+    return method.solve(constraints(bases, target.shape), target, free, limit, **options)

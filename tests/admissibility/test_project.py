@@ -1,5 +1,5 @@
 import re
-from functools import partial
+from functools import partial, reduce
 from unittest import mock
 
 import clarabel
@@ -13,6 +13,7 @@ from scipy import optimize, sparse, stats
 import jaxcop as jc
 from jaxcop._copula.tensor.frames import free_entries
 from jaxcop.admissibility._grids import constraint_rows
+from jaxcop.admissibility._problem import Constraints
 from jaxcop.admissibility._project import project_within
 from jaxcop.admissibility._solvers import nearest
 from tests.support import assert_derivative, clayton, legendre_values, skewed, tolerance
@@ -66,6 +67,17 @@ def before_mixing(result):
     A = np.asarray(result.copula.A) / (1 - float(result.independence_share))
     A[0, 0] = 1
     return A
+
+
+@pytest.mark.parametrize(
+    ("bases", "first"),
+    [((jc.Legendre(4), jc.Cosine(3)), 1), ((jc.Legendre(3), jc.Spline(4), jc.Legendre(2)), 0)],
+)
+def test_the_normal_matrix_is_that_of_the_kronecker_product(bases, first):
+    grid = Constraints(bases)
+    rows = reduce(np.kron, [matrix[:, first:] for matrix in grid.rows])
+    D = np.random.default_rng(0).random([len(matrix) for matrix in grid.rows])
+    assert_allclose(grid.normal(jnp.asarray(D), first), (rows.T * D.ravel()) @ rows, atol=1e-10)
 
 
 def test_agrees_with_a_general_solver_on_the_same_grid(dtype):

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import interpolate, stats
 
 import jaxcop as jc
-from tests.support import density, legendre_values, random_copula, skewed, tolerance
+from tests.support import density, gauss, legendre_values, random_copula, skewed, tolerance
 
 U = np.r_[0, np.random.default_rng(0).random(200), 1]
 ROOT2 = np.sqrt(2)
@@ -40,6 +40,16 @@ DEFINITIONS = [
 def test_values(basis, expected, dtype):
     assert_allclose(basis.values(U), expected, atol=1e-12)
     assert_allclose(jax.jit(basis.values)(U.astype(dtype)), expected, atol=tolerance(dtype))
+
+
+def test_legendre_means_keep_their_digits_on_any_interval(dtype):
+    lower = np.array([0, 0.3, 0.3, 0.3, 0.3, 0.999, 0, 1], dtype)
+    upper = np.array([1, 0.9, 0.302, 0.300001, 0.3, 1, 1e-4, 1], dtype)
+    nodes, weights = gauss()
+    u = lower[:, None] + (upper.astype(float) - lower)[:, None] * nodes
+    expected = np.einsum("k,nkm->nm", weights, legendre_values(u, 12))
+    means = jax.jit(jc.Legendre(12).means)(lower, upper)
+    assert_allclose(means, expected, atol=200 * np.finfo(dtype).eps)
 
 
 def test_legendre_theta_is_the_reference_value():

@@ -91,6 +91,15 @@ def test_the_forms_of_censoring_agree():
     assert_allclose(boxes(X, censored=np.zeros_like(RIGHT)), boxes(X))
 
 
+def test_a_mask_goes_by_position_where_columns_share_a_name():
+    x, mask = skewed(40), np.arange(80).reshape(40, 2) % 6 == 1
+    twins = pd.DataFrame(x, columns=["a", "a"])
+    for censored in (mask, pd.DataFrame(mask, columns=["a", "a"])):
+        assert_allclose(jc.pseudo_obs(twins, censored=censored), jc.pseudo_obs(x, censored=mask))
+    with pytest.raises(ValueError, match=r"'a', but the data have 2 of that name"):
+        jc.pseudo_obs(twins, censored={"a": mask[:, 1]})
+
+
 def test_upper_ends_may_be_times_in_another_unit():
     days, later = (np.round(100 * x).astype("datetime64[D]") for x in (X[:, 0], UPPER[:, 0]))
     x = {"day": days, "y": X[:, 1]}

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import jaxcop as jc
+from experiments import soak
 from jaxcop import reference as ref
 from jaxcop.estimation import Parametric
 from tests.support import assert_derivative, clayton
@@ -84,6 +85,16 @@ def test_two_rare_flags_get_their_cell_in_float32():
     shares = counts / counts.sum()
     both = ref.Gaussian(rho).cdf(shares @ flags)
     assert_allclose(both, shares[3], rtol=0.01)
+
+
+@pytest.mark.parametrize("seed", [28, 46])
+def test_a_table_too_small_for_two_parameters_still_gives_a_copula(seed):
+    flags, weights = soak.table(seed, 2)
+    with jax.enable_x64(False):
+        result = jc.fit(flags, ref.Student, weights=weights)
+    # Independence is in the family's closure, so the best member is no less likely.
+    assert result.diagnostics["log_likelihood"] > -1e-3
+    assert abs(result.copula.rho) < 1 <= result.copula.df
 
 
 def test_a_weight_is_a_frequency():

@@ -4,6 +4,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcop as jc
+from jaxcop.admissibility._balance import rebalance
+from tests.support import assert_derivative
 
 BASES = jc.Spline([0.01, 0.2, 0.7]), jc.Checkerboard(4)
 RNG = np.random.default_rng(0)
@@ -26,6 +28,24 @@ def test_it_is_sinkhorns_scaling():
         B /= (rows @ B)[None]
     assert_allclose(jc.from_logits(logits, BASES).coefficients, B, rtol=1e-11)
     assert_allclose(jc.from_logits(0 * logits, BASES).coefficients, 1, rtol=1e-13)
+
+
+@pytest.mark.parametrize("sharpness", [1, 6])
+def test_rebalancing_finds_the_same_scaling_and_its_derivative(sharpness):
+    basis, (noise, probe, direction) = (
+        jc.Spline.for_tails(7),
+        np.random.default_rng(1).normal(size=(3, 7, 7)),
+    )
+    logits = noise / 3 - sharpness * np.abs(np.arange(7)[:, None] - np.arange(7))
+    density = jc.from_logits(logits, basis).coefficients * np.exp(probe / 5)
+    expected = jc.from_logits(np.log(density), basis).coefficients
+    assert_allclose(jax.jit(lambda x: rebalance(x, basis.mass))(density), expected, rtol=1e-10)
+    assert_derivative(
+        lambda x: (rebalance(density * (1 + x), basis.mass) * probe).sum(),
+        0 * noise,
+        direction,
+        step=1e-4,
+    )
 
 
 def test_any_logits_give_a_copula(dtype):

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxcop as jc
+from jaxcop._util.linalg import inverse_root
 from jaxcop._util.random import open_uniform, threefry
 from jaxcop._util.roots import solve_increasing
 from jaxcop._util.search import locate
@@ -32,6 +33,29 @@ def test_uniforms_are_uniform_and_inside(dtype):
     assert stats.pearsonr(*u.T).pvalue > 0.01
 
 
+def test_many_uniforms_have_the_bits_of_jaxs_generator():
+    keys, n = jax.random.split(jax.random.key(3)), 2**17 + 3
+    words, counter = jax.random.bits(keys[1], (2,), np.uint32), np.arange(n, dtype=np.uint32)
+    high, low = (
+        np.asarray(x, np.uint64) for x in threefry2x32_p.bind(*words, 0 * counter, counter)
+    )
+    expected = ((high << 20 | low >> 12) + 0.5) * 2.0**-52
+
+    def draw(key):
+        return open_uniform(key, (n,), np.float64)
+
+    assert_array_equal(jax.jit(draw)(keys[1]), expected)
+    assert_array_equal(jax.jit(jax.vmap(draw))(keys)[1], expected)
+
+
+@pytest.mark.parametrize("n", [1, 31, 32, 123])
+def test_the_inverse_root_is_that_of_numpy(n, dtype):
+    x = np.random.default_rng(n).normal(size=(n, 2 * n + 5))
+    expected = np.linalg.inv(np.linalg.cholesky(x @ x.T))
+    root = jax.jit(inverse_root)(np.tril(x @ x.T).astype(dtype))
+    assert_allclose(root, expected, atol=20 * np.finfo(dtype).eps)
+
+
 @pytest.mark.parametrize(
     "inner",
     [
@@ -49,7 +73,16 @@ def test_locate_is_searchsorted(inner, dtype):
     expected = np.searchsorted(rounded[:-1], u, side="right") - 1
     assert_array_equal(jax.jit(lambda u: locate(knots, u))(u), expected)
     assert_array_equal(locate(knots, u), expected)
-    assert_array_equal(locate(knots, np.array([-3, 7], dtype)), [0, len(inner)])
+    outside = np.array([-3, -1e-6, -0.0, 1 + 1e-6, 2.5, 7, np.inf], dtype)
+    for find in (lambda u: locate(knots, u), jax.jit(lambda u: locate(knots, u))):
+        assert_array_equal(find(outside), 3 * [0] + 4 * [len(inner)])
+
+
+@pytest.mark.parametrize("cells", [255, 256, 257, 258])
+def test_locate_where_a_cell_outgrows_a_byte(cells):
+    knots, u = np.linspace(0, 1, cells + 1) ** 1.5, np.random.default_rng(0).random(5000)
+    found = jax.jit(lambda u: locate(tuple(knots.tolist()), u))(u)
+    assert_array_equal(found, np.searchsorted(knots, u, side="right") - 1)
 
 
 @pytest.mark.parametrize("power", [1, 2, 7, 40])
@@ -88,6 +121,15 @@ def test_the_guide_finds_what_the_search_finds(basis, dtype):
     pieces = np.concatenate([u, u[:9979]]).reshape(6, 10_000, 2)
     expected = np.concatenate([cop.hinv1(piece) for piece in pieces])[:n]
     assert_allclose(cop.hinv1(u), expected, rtol=np.finfo(dtype).eps ** 0.5)
+
+
+@pytest.mark.slow
+def test_the_guide_at_the_most_cells_that_it_serves():
+    basis, rng, n = jc.Spline(257), np.random.default_rng(0), 900_000
+    cop, u = jc.Copula(1 + rng.random((257, 257)), (basis, basis)), rng.random((n, 2))
+    assert basis._bulk_inverse(basis, n)
+    assert not basis._bulk_inverse(jc.Spline(258), 10 * n)
+    assert_allclose(cop.hinv1(u)[:20_000], cop.hinv1(u[:20_000]), rtol=1e-10)
 
 
 def test_the_mean_at_a_point_beside_a_knot_has_a_finite_gradient():

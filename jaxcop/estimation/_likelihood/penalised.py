@@ -22,7 +22,7 @@ from jaxcop._util.pytree import options, pytree, static
 from jaxcop._util.quadrature import gauss
 from jaxcop._util.stencil import Stencil, section
 from jaxcop.admissibility._bound import certify
-from jaxcop.admissibility._problem import Constraints
+from jaxcop.admissibility._problem import constraints
 from jaxcop.bases import Basis
 from jaxcop.bases._basis import Bases
 from jaxcop.estimation._estimator import Estimator, Fit
@@ -34,8 +34,6 @@ _MAX_COEFFICIENTS = 4096
 # Cholesky's method in float32.
 _STIFFNESS = 1e4
 _STEPS_PER_ROUND = 10
-
-_constraints = lru_cache(maxsize=32)(Constraints)
 
 
 @final
@@ -135,7 +133,7 @@ class _Problem:
         return sum_blocks(block, (self.phi, self.shares), A.size // len(A) + len(A))
 
     def violations(self, A: Array) -> Array:
-        return jnp.minimum(_constraints(self.bases).apply(A.at[(0,) * A.ndim].add(-self.floor)), 0)
+        return jnp.minimum(constraints(self.bases).apply(A.at[(0,) * A.ndim].add(-self.floor)), 0)
 
     def loss(self, x: Array, stiffness: Any = _STIFFNESS) -> Array:
         A = self.tensor(x)
@@ -156,7 +154,7 @@ class _Problem:
             return matmul(scores.T * rows[1][None], scores)
 
         information = sum_blocks(block, (self.phi, self.shares), max(A.size // 4, 1))[free]
-        wall = _constraints(self.bases).normal((self.violations(A) < 0).astype(A.dtype))
+        wall = constraints(self.bases).normal((self.violations(A) < 0).astype(A.dtype))
         eyes = [jnp.eye(size, dtype=A.dtype) for size in A.shape]
         roughness = sum(
             reduce(jnp.kron, [*eyes[:k], jnp.asarray(_roughness(basis), A.dtype), *eyes[k + 1 :]])
