@@ -93,7 +93,8 @@ def run(
             budget = _devices.default_memory(pool)
         else:
             budget = whole(memory, "memory", least=1) // threads
-        chunk_size = max(budget // max(footprint(study.fn.code.jaxpr), _LEAST_BYTES), 1)
+        each = footprint(study.fn.code.jaxpr, pool[0].platform)
+        chunk_size = max(budget // max(each, _LEAST_BYTES), 1)
     # Even chunks waste the least on padding, and leave no worker idle.
     workers = len(pool) * threads
     rounds = -(-n // (whole(chunk_size, "chunk_size", least=1) * workers))

@@ -10,6 +10,7 @@ import threadpoolctl
 from jax.tree_util import Partial
 
 import jaxcop as jc
+from jaxcop._util.batching import one_at_a_time
 from jaxcop._util.launching import cores, find_lapack, in_a_queue
 from jaxcop.montecarlo import replicate, summarize
 from jaxcop.montecarlo._devices import ACCELERATOR_MEMORY, default_memory
@@ -212,7 +213,12 @@ def test_footprint_counts_what_is_alive_at_once():
             x = jnp.sin(x)
         return x.sum()
 
-    assert footprint(jax.make_jaxpr(jax.jit(chain))(np.ones(1000)).jaxpr) == 2 * 8000
+    assert footprint(jax.make_jaxpr(jax.jit(chain))(np.ones(1000)).jaxpr, "cpu") == 2 * 8000
+
+
+def test_what_a_cpu_runs_as_a_loop_leaves_room_for_a_larger_chunk():
+    jaxpr = jax.make_jaxpr(one_at_a_time(lambda x: jnp.outer(x, x).sum()))(np.ones(1000)).jaxpr
+    assert footprint(jaxpr, "gpu") >= 8 * 1000**2 > 16 * footprint(jaxpr, "cpu")
 
 
 def test_progress(capsys, monkeypatch):
