@@ -196,25 +196,8 @@ def _match(table: Any, values: list[Column], argument: str) -> dict[int, Any]:
         return {}
     names, n = [column.name for column in values], len(values[0].values)
     shape, example = (n, len(names)), f"{{{names[0]!r}: one entry for each row}}"
-    # Its columns by name or, if it has them all, in order: the data may have two of one name.
-    series, parts = {}, None
-    if isinstance(table, Mapping):
-        series = dict(table)
-    elif (named := named_columns(table)) is not None:
-        series = dict(named)
-        labels = [name for name, _ in named]
-        if labels == names or (len(labels) == len(names) and not series.keys() & set(names)):
-            parts = [part for _, part in named]
-    elif (found := np.shape(table) if is_concrete(table) else jnp.asarray(table).shape) == shape:
-        concrete = is_concrete(table)
-        parts = [x for _, x in split_columns(table, 1, False)] if concrete else jnp.asarray(table).T
-    else:
-        raise ValueError(
-            f"{argument} must have the shape of the data, {shape}, with an entry for each of the "
-            f"columns {names}, but got {found}. To mark only some columns, pass a dict such as "
-            f"{example}."
-        )
-    for name in series if parts is None else ():
+
+    def place(name: Any) -> int:
         if name not in names:
             raise ValueError(
                 f"{argument} names the column {name!r}, but the data's columns are {names}. "
@@ -225,8 +208,25 @@ def _match(table: Any, values: list[Column], argument: str) -> dict[int, Any]:
                 f"{argument} names the column {name!r}, but the data have {names.count(name)} of "
                 f"that name. Rename them, or pass an array of shape {shape}."
             )
-    places = range(len(names)) if parts is not None else map(names.index, series)
-    matched = dict(zip(places, series.values() if parts is None else parts, strict=True))
+        return names.index(name)
+
+    if isinstance(table, Mapping):
+        matched = {place(name): part for name, part in table.items()}
+    elif (named := named_columns(table)) is not None:
+        labels = [name for name, _ in named]
+        in_order = labels == names or (len(labels) == len(names) and not {*labels} & {*names})
+        matched = {k if in_order else place(name): part for k, (name, part) in enumerate(named)}
+    elif (found := np.shape(table) if is_concrete(table) else jnp.asarray(table).shape) == shape:
+        concrete = is_concrete(table)
+        matched = dict(
+            split_columns(table, 1, False) if concrete else enumerate(jnp.asarray(table).T)
+        )
+    else:
+        raise ValueError(
+            f"{argument} must have the shape of the data, {shape}, with an entry for each of the "
+            f"columns {names}, but got {found}. To mark only some columns, pass a dict such as "
+            f"{example}."
+        )
     for k, part in matched.items():
         if np.shape(part) != (n,):
             raise ValueError(

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.export import is_symbolic_dim
 
@@ -155,5 +156,8 @@ def rounded_rows(n: int) -> int:
 
 def pad_rows(x: Any, rows: int, value: float) -> Any:
     """`x` with rows of `value` added, up to `rows`. NumPy input stays on the host."""
-    xp, extra = namespace(x), rows - len(x)
-    return xp.concatenate([x, xp.full((extra, *x.shape[1:]), value, x.dtype)]) if extra else x
+    if not (extra := rows - len(x)):
+        return x
+    if namespace(x) is np:  # Several times quicker than `np.pad`.
+        return np.concatenate([x, np.full((extra, *x.shape[1:]), value, x.dtype)])
+    return jnp.pad(x, [(0, extra)] + [(0, 0)] * (x.ndim - 1), constant_values=value)

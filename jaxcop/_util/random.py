@@ -44,14 +44,17 @@ def _stream(key: Array, start: int, size: int, dtype: DTypeLike) -> Array:
         counter = lax.iota(np.uint32, size) + np.uint32(start)
         return threefry(words, jnp.zeros_like(counter), counter)
 
-    if info.bits == 64 and not is_symbolic_dim(size) and size >= _MANY:
-        high, low = by_platform(words, cpu=partial(_at_full_width, generate), accelerator=generate)
-    else:
+    def halves(words: Array) -> tuple[Array, Array]:
+        """The 52 digits of a float64, as two numbers of 26."""
         high, low = generate(words)
+        return high >> 6, (high & 63) << 20 | low >> 12
+
     if info.bits == 64:
-        bits = (high.astype(np.uint64) << 20) | (low >> 12).astype(np.uint64)
+        apart = partial(by_platform, cpu=partial(_at_full_width, halves), accelerator=halves)
+        high, low = (halves if is_symbolic_dim(size) or size < _MANY else apart)(words)
+        bits = high.astype(np.uint64) << 26 | low.astype(np.uint64)
     else:
-        bits = high >> 9
+        bits = generate(words)[0] >> 9
     # Random digits under the exponent of 1.0 make a number in [1, 2).
     x = lax.bitcast_convert_type(bits | np.ones((), dtype).view(bits.dtype), dtype)
     return once(x - (1 - float(info.eps) / 2))
@@ -63,7 +66,8 @@ def _at_full_width(
     """`generate(words)`, in a kernel that holds nothing wider than 32 bits.
 
     A CPU's kernel has as many lanes as suit its widest type, so ending in a float64 halves them.
-    It also has one output, and only a complex number can carry two narrow values.
+    It also has one output, and only a complex number can carry two narrow values. They must be
+    small enough not to read as NaN, which would stop `jax.debug_nans`.
     """
     always = (words[0] | 1) > 0
     pairs = stored(always, lambda: lax.complex(*(x.view(np.float32) for x in generate(words))))

@@ -16,10 +16,11 @@ MAX_STEPS = 100
 _FIRST_SLACK, _FIRST_GAP = 0.01, 0.3
 # The share of the way to the boundary that a step may go.
 _REACH = 0.995
-# Early on, a few of the many constraints would cut every step short. So the first steps are *bold*:
-# they are taken whole, and each slack and multiplier is kept above a share of its value instead.
-# Their predictor goes this much farther. That saves about a quarter of the steps.
-_BOLD_STEPS, _LEAST_SHARE, _BOLDER = 8, 0.2, 1.5
+# Early on, a few of the many constraints can cut every step short. Among the first steps, such a
+# one is *bold*: it is taken whole, and each slack and multiplier keeps a share of its value.
+_BOLD_STEPS, _LEAST_SHARE = 8, 0.2
+# A step is short if the whole is this many times too long. Early predictors go as much farther.
+_SHORT = 1.5
 
 
 def tolerance(A: Array) -> float:
@@ -67,10 +68,11 @@ def solve(grid: Constraints, target: Array, free: Array, max_steps: Array) -> So
         guess, bold = direction(0.0), state.steps < _BOLD_STEPS
         ratios, cross = guess.slack / x.slack, guess.slack * guess.dual
         shrinkage = _larger(-ratios, 1 + ratios).max()
-        length = _reach(jnp.where(bold, shrinkage / _BOLDER, shrinkage))
+        length = _reach(jnp.where(bold, shrinkage / _SHORT, shrinkage))
         reachable = jnp.maximum(1 - length + length**2 * cross.sum() / state.gap, 0)
         move = direction(reachable**3 * state.gap / D.size - length**0.5 * cross)
         shrinkage = _larger(-move.slack / x.slack, -move.dual / x.dual).max()
+        bold &= shrinkage > _SHORT
         length, least = jnp.where(bold, 1, _reach(shrinkage)), jnp.where(bold, _LEAST_SHARE, 0)
         aim = jax.tree.map(lambda a, b: a + length * b, x, move)
         slack, dual = _larger(aim.slack, least * x.slack), _larger(aim.dual, least * x.dual)

@@ -44,6 +44,7 @@ class Legendre(Basis):
     def means(self, lower: Array, upper: Array) -> Array:
         # The means are the divided differences of Ψ, which follow its recurrence by the product
         # rule. No digits cancel, however narrow the interval.
+        lower = lower + jnp.zeros_like(lower + upper)  # A scan carries one type throughout.
         x, y = 2 * lower - 1, 2 * upper - 1
 
         def step(state: tuple[Array, ...], a: Array, b: Array) -> tuple[tuple[Array, ...], Array]:
@@ -52,7 +53,6 @@ class Legendre(Basis):
             return (current, following, mean, a * (y * mean + 2 * current) - b * before), before
 
         first = lower, 3**0.5 * lower * (lower - 1), jnp.ones_like(x), 3**0.5 * (x + y) / 2
-        first = tuple(jnp.broadcast_arrays(*first))
         return jnp.moveaxis(recur(step, first, self._recurrence(True), unroll=False), 0, -1)
 
     def _recurrence(self, integral: bool) -> np.ndarray:

@@ -1,25 +1,25 @@
 """Estimate the memory that a function needs, without compiling it."""
 
 import math
-from collections import defaultdict
 from typing import Any
 from weakref import WeakKeyDictionary
 
 from jax.extend.core import Jaxpr, Var, jaxprs_in_params
 
-# A compiled function gives the same jaxpr to every trace, so it is read once for each platform.
-_SEEN: defaultdict[str, WeakKeyDictionary[Jaxpr, int]] = defaultdict(WeakKeyDictionary)
+# A compiled function gives the same jaxpr to every trace, so it is read only once.
+_SEEN: dict[bool, WeakKeyDictionary[Jaxpr, int]] = {x: WeakKeyDictionary() for x in (False, True)}
 # What `vmap` runs as a loop holds its memory once for a whole batch. It still counts for a share,
 # so that chunks of heavy work stay short, and the cores finish together.
 _SHARED_BY = 32
 
 
-def footprint(jaxpr: Jaxpr, platform: str) -> int:
+def footprint(jaxpr: Jaxpr, looped: bool = False) -> int:
     """The most bytes that a jaxpr's intermediate values hold at one time, for each of a batch.
 
-    XLA fuses many of them away, so this is usually too high, which is the safe side.
+    XLA fuses many of them away, so this is usually too high, which is the safe side. With `looped`
+    the jaxpr is known to run on a CPU, and not to be differentiated, which would batch its loops.
     """
-    if jaxpr in (seen := _SEEN[platform]):
+    if jaxpr in (seen := _SEEN[looped]):
         return seen[jaxpr]
     live = {var for var in jaxpr.outvars if isinstance(var, Var)}
     given = {*jaxpr.invars, *jaxpr.constvars}
@@ -28,7 +28,7 @@ def footprint(jaxpr: Jaxpr, platform: str) -> int:
     for equation in reversed(jaxpr.eqns):
         inputs = {var for var in equation.invars if isinstance(var, Var)} - live - given
         held += sum(map(_bytes, inputs))
-        inner = _inside(equation.params, platform)
+        inner = _inside(equation.params, looped)
         results = sum(map(_bytes, live.intersection(equation.outvars)))
         peak = max(peak, held + max(inner - results, 0))
         held -= results
@@ -37,14 +37,14 @@ def footprint(jaxpr: Jaxpr, platform: str) -> int:
     return peak
 
 
-def _inside(params: dict[str, Any], platform: str) -> int:
-    """The footprint of what an equation calls. Of `by_platform`, only one branch is compiled."""
+def _inside(params: dict[str, Any], looped: bool) -> int:
+    """The footprint of what an equation calls."""
     called = list(jaxprs_in_params(params))
-    if choices := params.get("branches_platforms"):
+    if looped and (choices := params.get("branches_platforms")):
         branches = zip(called, choices, strict=True)
-        called = [jaxpr for jaxpr, names in branches if names is None or platform in names][:1]
-    most = max((footprint(jaxpr, platform) for jaxpr in called), default=0)
-    return most // _SHARED_BY if "sequential_vmap" in str(params.get("rule")) else most
+        called = [jaxpr for jaxpr, names in branches if names is None or "cpu" in names][:1]
+    most = max((footprint(jaxpr, looped) for jaxpr in called), default=0)
+    return most // _SHARED_BY if looped and "sequential_vmap" in str(params.get("rule")) else most
 
 
 def _bytes(var: Var) -> int:

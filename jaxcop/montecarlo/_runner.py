@@ -93,7 +93,7 @@ def run(
             budget = _devices.default_memory(pool)
         else:
             budget = whole(memory, "memory", least=1) // threads
-        each = footprint(study.fn.code.jaxpr, pool[0].platform)
+        each = footprint(study.fn.code.jaxpr, looped=on_cpu and not traced)
         chunk_size = max(budget // max(each, _LEAST_BYTES), 1)
     # Even chunks waste the least on padding, and leave no worker idle.
     workers = len(pool) * threads

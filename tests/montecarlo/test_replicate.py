@@ -213,12 +213,25 @@ def test_footprint_counts_what_is_alive_at_once():
             x = jnp.sin(x)
         return x.sum()
 
-    assert footprint(jax.make_jaxpr(jax.jit(chain))(np.ones(1000)).jaxpr, "cpu") == 2 * 8000
+    assert footprint(jax.make_jaxpr(jax.jit(chain))(np.ones(1000)).jaxpr) == 2 * 8000
 
 
 def test_what_a_cpu_runs_as_a_loop_leaves_room_for_a_larger_chunk():
     jaxpr = jax.make_jaxpr(one_at_a_time(lambda x: jnp.outer(x, x).sum()))(np.ones(1000)).jaxpr
-    assert footprint(jaxpr, "gpu") >= 8 * 1000**2 > 16 * footprint(jaxpr, "cpu")
+    assert footprint(jaxpr) >= 8 * 1000**2 > 16 * footprint(jaxpr, looped=True)
+
+
+def test_a_gradient_batches_those_loops_and_still_meets_the_budget():
+    heavy = one_at_a_time(lambda x: jnp.sin(jnp.outer(x, x) @ jnp.outer(x, x)).sum())
+
+    def total(scale):
+        def one(key):
+            return heavy(scale * jax.random.uniform(key, (100,)))
+
+        return replicate(one, KEY, 500, memory=2**22).sum()
+
+    compiled = jax.jit(jax.grad(total)).lower(0.1).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 4 * 2**22
 
 
 def test_progress(capsys, monkeypatch):

@@ -63,7 +63,7 @@ def coarse(
     # Past this frequency, the coarse grid cannot tell whether waves are needed.
     if has_two(size, frequencies) and 2 * frequencies <= len(grid.mass):
         weight = jnp.clip(_need(grid, frequencies, blended, solution) - 1, 0, 1)
-    return estimate._replace(density=density), weight, weight > 0
+    return estimate._replace(density=density), weight, (weight > 0) & has_two(size, frequencies)
 
 
 @quick_jit(0, 1, 2)

@@ -136,7 +136,9 @@ def _fit(estimator: LogSpline, size: int, slack: float, binned: Binned) -> Fit:
         estimate = when(refining, refine, estimate)
     density = estimate.density
     density = binned.if_boxes(partial(match_ties, estimator.size, binned, density), density)
-    changed, finish = binned.if_boxes(lambda: np.True_, refining), partial(_balanced, size, density)
+    # The coarse fit is balanced already, unless something has been done to it since.
+    changed = refining if binned.boxes is None else refining | binned.boxes.present
+    finish = partial(_balanced, size, density)
     density = when(changed, finish, density) if size == len(density) else finish()
     diagnostics = {"edf": estimate.edf, "edf_terms": estimate.edf_terms, "steps": estimate.steps}
     return Fit(Copula(density, (hats(size),) * 2), estimate.converged, binned.nobs, diagnostics)
