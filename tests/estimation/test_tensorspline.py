@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 import jaxcop as jc
+from experiments import soak
 from jaxcop.estimation import TensorSpline
 from jaxcop.estimation._loglinear.maxent import Waves
 from tests.support import density
@@ -118,3 +119,13 @@ def test_too_many_variables_are_refused():
             jc.fit(x, estimator)
     with pytest.raises(ValueError, match="size"):
         TensorSpline(size=2)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:TensorSpline does not fit")
+@pytest.mark.parametrize("seed", [1078, 1232])
+def test_a_few_repeated_rows_whose_start_leaves_a_margin_empty(seed):
+    x, weights = soak.table(seed, 3)
+    result = jc.fit(x, weights=weights)
+    assert result.converged
+    assert soak.fault(result.copula, "float64") is None

@@ -22,6 +22,8 @@ _ADAPTIVE_STEPS = 15
 # EM converges slowly where boxes hide much. It stops when a step gains this little log-likelihood.
 _EM_GAIN = 1e-6
 _MAX_EM_STEPS = 300
+# The share of a step at which the line search gives up.
+_SHORTEST = 1e-6
 # Momentum would overshoot while Newton's decrement is above this.
 _NEAR = 1e-2
 # Each variance is a power of two, so that the choice is constant between jumps.
@@ -193,10 +195,14 @@ def tilt(waves: Waves, offset: Array, target: Array, n: Array, boxes: Boxes | No
         move = -cho_solve((root, True), gradient)
         change, decrement = waves.combine(move), -matmul(gradient, move)
 
+        # A margin that is all but empty asks for a step of any size, so the search also goes
+        # on while a log probability would change by more than one.
+        shortest = jnp.minimum(_SHORTEST, 1 / jnp.abs(change).max())
+
         def too_long(length: Array) -> Array:
             growth = jax.nn.logsumexp(log_table + length * change)
             rest = length * matmul(ridge * (theta + length * move / 2) - goal, move)
-            return (growth + rest > 64 * eps(n) - length * decrement / 10) & (length > 1e-6)
+            return (growth + rest > 64 * eps(n) - length * decrement / 10) & (length > shortest)
 
         length = lax.while_loop(too_long, lambda length: length / 2, jnp.ones_like(n))
         theta, log_table = theta + length * move, log_table + length * change
