@@ -26,7 +26,8 @@ def replicate(
     """Call `fn(key)` n times with independent keys, and stack the results on a new first axis.
 
     Replication i gets `jax.random.fold_in(key, i)`, whatever n, the chunks and the devices, so
-    these change the results by rounding at most. Each chunk runs under `vmap`.
+    these change the results by rounding at most. Each chunk runs under `vmap`. `fn` is traced
+    once, so all its randomness must come from its key, and none from `np.random`.
 
     Every call traces `fn` anew, so it sees the present value of whatever `fn` closes over. It
     compiles only if the computation has changed: not for other arrays or scalars, nor for a new
