@@ -49,9 +49,8 @@ def balance(logits: Array, bases: Bases) -> Copula:
     """
     masses = _masses(bases, logits)
     volumes = outer(masses)
-    return Copula(
-        _exact(jnp.exp(scale(logits + jnp.log(volumes), masses)), masses) / volumes, bases
-    )
+    table = jnp.exp(scale(logits + jnp.log(volumes), masses))
+    return Copula(_exact(table, masses) / volumes, bases)
 
 
 def rebalance(density: Array, mass: np.ndarray) -> Array:
@@ -100,8 +99,7 @@ def scale(log_table: Array, masses: Sequence[Array]) -> Array:
             log_table -= log_table.max(axis, keepdims=True)
         rows, columns, error, _ = _sweeps(jnp.exp(log_table), masses)
         log_table += jnp.log(rows)[:, None] + jnp.log(columns)[None]
-    start = _Scaling(log_table, jnp.minimum(error, 1), jnp.int32(0))
-    return lax.while_loop(_unfinished, step, start).table
+    return _converge(step, log_table, jnp.minimum(error, 1))
 
 
 @scale.defjvp
@@ -122,8 +120,7 @@ def _polish(table: Array, masses: Sequence[Array]) -> Array:
         table *= (masses[1] / table.sum(0))[None]
         return _Scaling(table, _error(table, masses), state.steps + 1)
 
-    start = _Scaling(table, _error(table, masses), jnp.int32(0))
-    return lax.while_loop(_unfinished, step, start).table
+    return _converge(step, table, _error(table, masses))
 
 
 @_polish.defjvp
@@ -132,8 +129,13 @@ def _polish_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return table, table * _level(table, primals[1], tangents[0] / primals[0])
 
 
-def _unfinished(state: _Scaling) -> Array:
-    return (state.error > _tolerance(state.table)) & (state.steps < _MAX_STEPS)
+def _converge(step: Callable[[_Scaling], _Scaling], table: Array, error: Array) -> Array:
+    """Take steps from `table` until its margins are uniform to rounding."""
+
+    def unfinished(state: _Scaling) -> Array:
+        return (state.error > _tolerance(table)) & (state.steps < _MAX_STEPS)
+
+    return lax.while_loop(unfinished, step, _Scaling(table, error, jnp.int32(0))).table
 
 
 def _sweeps(table: Array, masses: Sequence[Array]) -> _Factors:
