@@ -1,14 +1,13 @@
-"""From what a user passes as a method to an `Estimator`, and what to use if that does not fit."""
+"""The estimator to use by default, and what to advise if an estimator does not fit."""
 
-from jaxcop._copula.interface import AbstractCopula
 from jaxcop.estimation._empirical.binned import EmpiricalBernstein, EmpiricalCheckerboard
 from jaxcop.estimation._estimator import Estimator
 from jaxcop.estimation._likelihood.factor import OneFactor
 from jaxcop.estimation._likelihood.penalised import MaximumLikelihood
 from jaxcop.estimation._loglinear.logspline import LogSpline
 from jaxcop.estimation._loglinear.tensorspline import TensorSpline
+from jaxcop.estimation._method import as_estimator
 from jaxcop.estimation._misfit import Check, Scope
-from jaxcop.estimation._parametric.estimators import OneFamily
 from jaxcop.estimation._series.series import Series
 from jaxcop.estimation._vine.vine import Vine
 
@@ -18,20 +17,9 @@ Method = Estimator | type | None
 _MOST_IN_A_TENSOR = 8
 
 
-def as_estimator(method: Method, dim: int) -> Estimator:
+def choose(method: Method, dim: int) -> Estimator:
     """The estimator that `method` stands for on `dim` variables. It is not yet resolved."""
-    if method is None:
-        return default_estimator(dim)
-    if isinstance(method, Estimator):
-        return method
-    if isinstance(method, type) and issubclass(method, Estimator):
-        raise ValueError(f"Pass an instance of the estimator: {method.__name__}(), with brackets.")
-    if issubclass(method if isinstance(method, type) else type(method), AbstractCopula):
-        return OneFamily(method)  # type: ignore[arg-type]
-    raise ValueError(
-        "The method must be an estimator, such as Series(Legendre(11)), or a family, such as "
-        f"reference.Student, not {type(method).__name__}. Put all the variables in x, as columns."
-    )
+    return default_estimator(dim) if method is None else as_estimator(method)
 
 
 def default_estimator(dim: int) -> Estimator:

@@ -19,7 +19,7 @@ from jaxcop._util.arrays import invalidate, is_concrete, require
 from jaxcop._util.blocks import dot_rows
 from jaxcop._util.checks import whole
 from jaxcop._util.pytree import pytree, static
-from jaxcop.estimation._choice import Method, as_estimator
+from jaxcop.estimation._choice import Method, choose
 from jaxcop.estimation._estimator import Estimator
 from jaxcop.estimation._fit import fit_data, settle
 
@@ -142,7 +142,7 @@ def _labelled(estimators: Any, dim: int) -> tuple[tuple[str, ...], list[Estimato
             "estimators must be a list or dict of one or more estimators, such as "
             f"[LogSpline(), Series(Legendre(11))], not {estimators!r}."
         )
-    methods = [as_estimator(one, dim) for one in given]
+    methods = [choose(one, dim) for one in given]
     return tuple(map(str, estimators if named else methods)), methods
 
 

@@ -13,7 +13,7 @@ from jaxcop._data.sample import Sample
 from jaxcop._util.arrays import invalidate, is_concrete
 from jaxcop._util.meshes import undivided
 from jaxcop._util.warn import warn
-from jaxcop.estimation._choice import Method, as_estimator, misfit_check
+from jaxcop.estimation._choice import Method, choose, misfit_check
 from jaxcop.estimation._estimator import Estimator, Fit
 from jaxcop.estimation._misfit import diagnose
 
@@ -120,7 +120,7 @@ def fit_data(
 
 def settle(method: Method, data: Data) -> Estimator:
     """The resolved estimator for this table, or a `ValueError` if it cannot serve."""
-    estimator = as_estimator(method, data.shape[1]).resolve(*data.shape)
+    estimator = choose(method, data.shape[1]).resolve(*data.shape)
     if data.ranges is not None and not estimator.uses_boxes:
         gaps = data.ranges.missing is not None
         raise ValueError(

@@ -21,7 +21,7 @@ from jaxcop._util.quadrature import gauss, grid_points
 from jaxcop._util.warn import warn
 from jaxcop.bases import Legendre
 from jaxcop.estimation import Estimator, Fit, Generator
-from jaxcop.estimation._choice import as_estimator
+from jaxcop.estimation._choice import choose
 from jaxcop.inference._ranked import FEWEST_ROWS, Ranked, rank
 from jaxcop.inference._results import TestResult, conclude
 from jaxcop.inference._terms import (
@@ -82,7 +82,7 @@ def goodness_of_fit_test(
     data, resamples = rank(x, nan_policy, FEWEST_ROWS), whole(resamples, "resamples", least=1)
     n, dim = data.counts.below.shape
     if isinstance(model, type) and issubclass(model, AbstractCopula) and not _by_tau(model):
-        model = as_estimator(model, dim)
+        model = choose(model, dim)
     if isinstance(model, Estimator):
         if not getattr(model, "valid", True):
             raise ValueError("A signed density cannot be simulated. Pass valid=True.")

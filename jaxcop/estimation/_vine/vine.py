@@ -14,6 +14,7 @@ from jaxcop._util.arrays import eagerly, is_concrete
 from jaxcop._util.checks import different_axes, whole
 from jaxcop._util.pytree import options
 from jaxcop.estimation._estimator import Estimator, Fit
+from jaxcop.estimation._method import as_estimator
 from jaxcop.estimation._vine.driver import Task, fit_concrete, fit_traced
 from jaxcop.estimation._vine.trees import Plan
 
@@ -77,10 +78,8 @@ class Vine(Estimator):
     progress: bool = False
 
     def __post_init__(self) -> None:
-        from jaxcop.estimation._choice import as_estimator  # which needs this class
-
         if self.pairs is not None:
-            object.__setattr__(self, "pairs", as_estimator(self.pairs, 2))
+            object.__setattr__(self, "pairs", as_estimator(self.pairs))
         if self.structure is not None and not isinstance(self.structure, _Given):
             object.__setattr__(self, "structure", _Given.of(read_structure(self.structure)))
         if self.truncation is not None:
