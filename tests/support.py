@@ -1,5 +1,6 @@
 """Fixtures and references that several test modules share. All of it is plain NumPy."""
 
+from contextlib import contextmanager
 from functools import reduce
 from unittest import mock
 
@@ -9,6 +10,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 import jaxcop as jc
+from jaxcop._util import batching
 
 
 def tolerance(dtype):
@@ -102,6 +104,11 @@ def factor_density(copula, u):
     return np.einsum("vq,jqp,njp->njv", factor.values(v), B, basis.values(u)).prod(axis=1) @ weights
 
 
+@contextmanager
 def accelerator_branch():
     """A context in which new traces take the accelerator's branch, to run it on the CPU."""
-    return mock.patch("jax.lax.platform_dependent", lambda *args, cpu, default: default(*args))
+    with (
+        mock.patch("jax.lax.platform_dependent", lambda *args, cpu, default: default(*args)),
+        mock.patch.object(batching, "_in_a_loop", batching._all_at_once),
+    ):
+        yield

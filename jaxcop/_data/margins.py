@@ -12,7 +12,7 @@ from jax import Array
 from jaxcop._data.incomplete import incomplete_boxes
 from jaxcop._data.ranks import Counts, count_on_host, count_traced, intervals
 from jaxcop._data.reading import Data, read
-from jaxcop._data.sample import Sample
+from jaxcop._data.sample import Sample, of_points
 from jaxcop._data.soft import mind_the_gradient, soften
 from jaxcop._util.arrays import invalidate, is_concrete, namespace
 from jaxcop._util.blocks import pad_rows
@@ -91,13 +91,12 @@ def to_sample(data: Data, margins: Margins = "interval") -> tuple[Sample, Any]:
     """The sample, and `True` or the traced verdict on the data.
 
     Concrete data are padded with rows of weight zero, so that nearby sizes share compiled code.
-    A sample of points has one array for both ends, by which an estimator can tell while tracing.
     """
     sample, ok = _boxes(data, margins)
     boxed = data.ranges is not None or (
         isinstance(margins, str) and margins in ("interval", "soft")
     )
-    return sample if boxed else Sample(sample.lower, sample.lower, sample.weights), ok
+    return sample if boxed else of_points(sample.lower, sample.weights), ok
 
 
 def _boxes(data: Data, margins: Margins) -> tuple[Sample, Any]:

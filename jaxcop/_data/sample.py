@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxcop._util.arrays import khatri_rao, matmul
 from jaxcop._util.blocks import sum_blocks
-from jaxcop._util.pytree import pytree
+from jaxcop._util.pytree import pytree, static
 from jaxcop.bases._basis import Bases
 
 
@@ -33,6 +33,8 @@ class Sample:
     lower: Array
     upper: Array
     weights: Array
+    # Whether every box is known, even under a trace, to be a point. See `of_points`.
+    _only_points: bool = static(default=False, repr=False)
 
     @property
     def dim(self) -> int:
@@ -70,6 +72,11 @@ class Sample:
         sizes, half = [basis.size for basis in bases], len(bases) // 2
         width = math.prod(sizes[:half]) + math.prod(sizes[half:])
         return sum_blocks(block, self, width)
+
+
+def of_points(u: Array, weights: Array) -> Sample:
+    """A sample of points, for which an estimator traces none of its code for boxes."""
+    return Sample(u, u, weights, _only_points=True)
 
 
 def outer_sum(factors: Sequence[Array], weights: Array) -> Array:

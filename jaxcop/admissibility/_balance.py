@@ -11,8 +11,8 @@ from jax import Array, lax
 
 from jaxcop._copula.tensor.copula import Copula
 from jaxcop._util.arrays import along, axis_sums, divide, eps, matmul, outer
-from jaxcop._util.batching import when
 from jaxcop._util.derivatives import with_value
+from jaxcop._util.stages import when
 from jaxcop.bases._basis import Bases
 
 _MAX_STEPS = 200

@@ -4,7 +4,9 @@ import math
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from jax.extend.core import Jaxpr, Var, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, Var, jaxprs_in_params
+
+from jaxcop._util.batching import one_at_a_time_p
 
 # A compiled function gives the same jaxpr to every trace, so it is read only once.
 _SEEN: dict[bool, WeakKeyDictionary[Jaxpr, int]] = {x: WeakKeyDictionary() for x in (False, True)}
@@ -28,7 +30,7 @@ def footprint(jaxpr: Jaxpr, looped: bool = False) -> int:
     for equation in reversed(jaxpr.eqns):
         inputs = {var for var in equation.invars if isinstance(var, Var)} - live - given
         held += sum(map(_bytes, inputs))
-        inner = _inside(equation.params, looped)
+        inner = _inside(equation, looped)
         results = sum(map(_bytes, live.intersection(equation.outvars)))
         peak = max(peak, held + max(inner - results, 0))
         held -= results
@@ -37,14 +39,14 @@ def footprint(jaxpr: Jaxpr, looped: bool = False) -> int:
     return peak
 
 
-def _inside(params: dict[str, Any], looped: bool) -> int:
+def _inside(equation: JaxprEqn, looped: bool) -> int:
     """The footprint of what an equation calls."""
-    called = list(jaxprs_in_params(params))
-    if looped and (choices := params.get("branches_platforms")):
+    called = list(jaxprs_in_params(equation.params))
+    if looped and (choices := equation.params.get("branches_platforms")):
         branches = zip(called, choices, strict=True)
         called = [jaxpr for jaxpr, names in branches if names is None or "cpu" in names][:1]
     most = max((footprint(jaxpr, looped) for jaxpr in called), default=0)
-    return most // _SHARED_BY if looped and "sequential_vmap" in str(params.get("rule")) else most
+    return most // _SHARED_BY if looped and equation.primitive is one_at_a_time_p else most
 
 
 def _bytes(var: Var) -> int:

@@ -9,12 +9,11 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import jaxcop as jc
-from jaxcop._util import batching
 from jaxcop.estimation._loglinear import newton as loglinear
 from jaxcop.estimation._loglinear import terms
 from jaxcop.estimation._loglinear.binning import Binned
 from jaxcop.estimation._loglinear.model import Design, Model
-from tests.support import assert_derivative, clayton, density, skewed
+from tests.support import accelerator_branch, assert_derivative, clayton, density, skewed
 
 # Several samples are stronger than the hats can follow, on purpose.
 pytestmark = pytest.mark.filterwarnings("ignore:LogSpline does not fit")
@@ -164,18 +163,13 @@ def test_a_batch_equals_its_members_and_a_fault_stays_in_one():
 
 
 @pytest.mark.slow
-def test_the_batched_solver_of_accelerators_agrees_with_the_loop(monkeypatch):
+def test_the_batched_solver_of_accelerators_agrees_with_the_loop():
     estimator, xs = jc.LogSpline(size=16, frequencies=3), np.stack([skewed(N), gaussian(-1, N)])
     xs = np.concatenate([xs, xs[:1].round()])
-    apart, branches = [jc.fit(x, estimator) for x in xs], []
-
-    def choose(*args, cpu, accelerator):
-        branches.append(accelerator)
-        return accelerator(*args)
-
-    monkeypatch.setattr(batching, "by_platform", choose)
-    together = jax.jit(jax.vmap(lambda x: jc.fit(x, estimator)))(xs)
-    assert branches and together.converged.all()
+    apart = [jc.fit(x, estimator) for x in xs]
+    with accelerator_branch():
+        together = jax.jit(jax.vmap(lambda x: jc.fit(x, estimator)))(xs)
+    assert together.converged.all()
     assert together.diagnostics["steps"].tolist() == [one.diagnostics["steps"] for one in apart]
     expected = [result.copula.coefficients for result in apart]
     assert_allclose(together.copula.coefficients, expected, rtol=1e-7)

@@ -16,9 +16,10 @@ from jax import Array, lax
 
 from jaxcop._data.sample import Sample
 from jaxcop._util.arrays import columns, divide, matmul, namespace, tensordot
-from jaxcop._util.batching import any_in_batch, when
+from jaxcop._util.batching import any_in_batch
 from jaxcop._util.blocks import sum_blocks
 from jaxcop._util.search import locate
+from jaxcop._util.stages import when
 from jaxcop.bases import Spline
 
 T = TypeVar("T")

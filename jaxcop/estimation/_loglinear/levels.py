@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcop._util.arrays import matmul
-from jaxcop._util.compiling import quick_jit
+from jaxcop._util.stages import stage
 from jaxcop.admissibility._balance import rebalance
 from jaxcop.estimation._loglinear.binning import Binned
 from jaxcop.estimation._loglinear.grid import Grid, make_grid
@@ -49,7 +49,7 @@ def has_two(size: int, frequencies: int) -> bool:
     return size > _COARSE_SIZE or frequencies > _COARSE_FREQUENCIES
 
 
-@quick_jit(0, 1, 2)
+@stage(0, 1, 2)
 def coarse(
     size: int, frequencies: int, slack: float, binned: Binned
 ) -> tuple[Estimate, Array, Array]:
@@ -66,7 +66,7 @@ def coarse(
     return estimate._replace(density=density), weight, (weight > 0) & has_two(size, frequencies)
 
 
-@quick_jit(0, 1, 2)
+@stage(0, 1, 2)
 def refine(
     size: int, frequencies: int, slack: float, binned: Binned, rough: Estimate, weight: Array
 ) -> Estimate:

@@ -11,10 +11,10 @@ from jax import Array
 from jaxcop._copula.tensor.copula import Copula
 from jaxcop._data.sample import Sample
 from jaxcop._util.arrays import is_concrete, transform
-from jaxcop._util.batching import one_at_a_time, when
+from jaxcop._util.batching import one_at_a_time
 from jaxcop._util.checks import check_limits
-from jaxcop._util.compiling import quick_jit
 from jaxcop._util.pytree import options
+from jaxcop._util.stages import stage, when
 from jaxcop.admissibility._balance import rebalance
 from jaxcop.bases import Spline
 from jaxcop.estimation._estimator import Estimator, Fit
@@ -109,7 +109,7 @@ def fit_pair(
             fitted on. A coarse, cheap fit then has the shape of a fine one.
         slack: A factor on the prior variances once they are chosen. Above one it smooths less.
     """
-    size, boxes = size or estimator.size, boxes and sample.lower is not sample.upper
+    size, boxes = size or estimator.size, boxes and not sample._only_points
     if not is_concrete(sample):
         return _fit_traced(estimator, size, boxes, slack, sample)
     # Each stage is compiled apart: a new sample size recompiles only the binning, and the fine
@@ -144,7 +144,7 @@ def _fit(estimator: LogSpline, size: int, slack: float, binned: Binned) -> Fit:
     return Fit(Copula(density, (hats(size),) * 2), estimate.converged, binned.nobs, diagnostics)
 
 
-@quick_jit(0)
+@stage(0)
 def _balanced(size: int, density: Array) -> Array:
     """The density on `hats(size)`, with margins uniform to rounding."""
     if size != len(density):

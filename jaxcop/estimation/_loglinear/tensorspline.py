@@ -95,7 +95,7 @@ class TensorSpline(Estimator):
     def estimate(self, sample: Sample) -> Fit:
         size = self.size or _DEFAULT_SIZES[sample.dim]
         stats = _statistics(size, sample)
-        narrow = sample.lower is sample.upper or (is_concrete(stats) and not stats.wide)
+        narrow = sample._only_points or (is_concrete(stats) and not stats.wide)
         return _from_statistics(size, stats, None if narrow else sample)
 
 

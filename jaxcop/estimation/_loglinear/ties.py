@@ -4,8 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcop._util.arrays import divide, matmul, outer
-from jaxcop._util.batching import when
-from jaxcop._util.compiling import quick_jit
+from jaxcop._util.stages import stage, when
 from jaxcop.estimation._loglinear.binning import Binned
 from jaxcop.estimation._loglinear.grid import hats
 
@@ -17,7 +16,7 @@ _MATCHING_STEPS = 20
 _LARGEST_CUT = 0.5
 
 
-@quick_jit(0)
+@stage(0)
 def match_ties(size: int, binned: Binned, density: Array) -> Array:
     """Move the cells of two discrete columns towards their counts, if chance cannot explain them.
 

@@ -181,7 +181,7 @@ class Likelihood(NamedTuple):
 def may_be_tied(sample: Sample) -> bool:
     """False if every row is known to be a point, which halves the code to compile."""
     if not is_concrete(sample):
-        return sample.lower is not sample.upper
+        return not sample._only_points
     lower, upper, weights = map(np.asarray, (sample.lower, sample.upper, sample.weights))
     return bool(np.any((upper - lower) * weights.sum() > _PAIR_POINT[0]))
 

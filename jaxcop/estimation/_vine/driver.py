@@ -19,10 +19,11 @@ from jaxcop._copula import edges
 from jaxcop._copula.vine.copula import VineCopula
 from jaxcop._copula.vine.structure import Structure, draw_order, edge_count, places
 from jaxcop._data.sample import Sample
-from jaxcop._util.batching import one_at_a_time, when
+from jaxcop._util.batching import one_at_a_time
 from jaxcop._util.blocks import pad_rows, rounded_rows
 from jaxcop._util.extras import import_extra
 from jaxcop._util.launching import cores, find_lapack, on_threads, one_blas_thread
+from jaxcop._util.stages import when
 from jaxcop.estimation._estimator import Estimator, Fit
 from jaxcop.estimation._vine.latent import Latent, first_guess, redraw, wide
 from jaxcop.estimation._vine.pairs import PairFit, fit_edge
@@ -123,7 +124,7 @@ def _zeros(shapes: Any) -> Any:
 
 def fit_traced(task: Task, sample: Sample, plan: Plan, order: Any) -> Fit:
     """The same fit as one program. Only for mere points is it known that no rounds are needed."""
-    fit = _fit_once if sample.lower is sample.upper else _fit_rounds
+    fit = _fit_once if sample._only_points else _fit_rounds
     return _compiled(fit, task, sample, plan, order)
 
 

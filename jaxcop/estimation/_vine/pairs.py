@@ -14,9 +14,9 @@ from jaxcop._copula.tensor.copula import Copula
 from jaxcop._copula.tensor.frames import independent
 from jaxcop._copula.vine.crease import Creased, gaussian_logpdf
 from jaxcop._copula.vine.links import up
-from jaxcop._data.sample import Sample
+from jaxcop._data.sample import of_points
 from jaxcop._util.arrays import matmul, side_by_side
-from jaxcop._util.batching import when
+from jaxcop._util.stages import when
 from jaxcop.estimation._estimator import Estimator, Fit
 from jaxcop.estimation._loglinear.logspline import LogSpline
 
@@ -49,7 +49,7 @@ def fit_edge(
     if estimator is None:
         fit = _default(u, weights, rho)
     else:
-        fit = _scored(estimator.estimate(Sample(u, u, weights)), u, weights)
+        fit = _scored(estimator.estimate(of_points(u, weights)), u, weights)
     return fit, jnp.stack(up(fit.pair, inputs[0], inputs[1], jnp.ones(2, bool), density=False)[:2])
 
 
@@ -88,7 +88,7 @@ def _default(u: Array, weights: Array, rho: Array) -> PairFit:
     toll = jnp.maximum(_LEAST_GAIN * weights.sum(), _LEAST_TOTAL_GAIN)
 
     def attempt(old: _Attempt) -> _Attempt:
-        fit = _MATRIX.estimate(Sample(u, u, old.rest))
+        fit = _MATRIX.estimate(of_points(u, old.rest))
         found = _scored(fit, u, weights)
         plain = _Attempt(found._replace(pair=_flat(fit.copula)), found.loglik, weights)
 

@@ -1,0 +1,93 @@
+"""Write a computation once, as stages and the control flow between them, and run it either way.
+
+On concrete values the control flow is Python's, so a stage is compiled only when some data reach
+it, and every caller shares it. Under a trace it is `lax`'s, and each body is traced once.
+"""
+
+import os
+from collections.abc import Callable
+from functools import cache, partial, wraps
+from typing import ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import jaxlib
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxcop._util.arrays import is_concrete
+from jaxcop._util.batching import any_in_batch, in_a_batch
+
+P = ParamSpec("P")
+T = TypeVar("T")
+X = TypeVar("X")
+
+
+def stage(*static_argnums: int) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """`jax.jit` for a program of many small kernels. On concrete arguments it runs at once.
+
+    A CPU then gets lighter code generation, which on arrays of a few thousand numbers compiles in
+    half the time and runs as fast. JAX takes such options only for a whole program.
+    """
+
+    def decorate(fn: Callable[P, T]) -> Callable[P, T]:
+        plain = jax.jit(fn, static_argnums=static_argnums)
+
+        @cache
+        def light() -> Callable[..., T]:
+            return jax.jit(fn, static_argnums=static_argnums, compiler_options=_light_options())
+
+        @wraps(fn)
+        def call(*args: P.args, **kwargs: P.kwargs) -> T:
+            if not is_concrete(args, kwargs):
+                return plain(*args, **kwargs)
+            with jax.core.eval_context():
+                return (light() if jax.default_backend() == "cpu" else plain)(*args, **kwargs)
+
+        return call
+
+    return decorate
+
+
+def when(flag: ArrayLike, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` if `flag` holds. A batch under `vmap` skips it if no member needs it."""
+    if is_concrete(flag):
+        return compute() if np.asarray(flag) else otherwise
+
+    def for_those_that_need_it() -> T:
+        return jax.tree.map(partial(jnp.where, in_a_batch(flag)), compute(), otherwise)
+
+    return lax.cond(any_in_batch(flag), for_those_that_need_it, lambda: otherwise)
+
+
+def fold(step: Callable[[T, X], T], state: T, items: X) -> T:
+    """`state = step(state, item)` along the first axis of the pytree `items`.
+
+    The loop is Python's if `state` and `items` are concrete, so whatever else `step` reads should
+    be concrete then too, or its body would be traced for each item.
+    """
+    if not is_concrete(state, items):
+        return lax.scan(lambda state, item: (step(state, item), None), state, items)[0]
+    leaves, structure = jax.tree.flatten(items)
+    for item in zip(*map(np.asarray, leaves), strict=True):
+        state = step(state, jax.tree.unflatten(structure, item))
+    return state
+
+
+def repeat(unfinished: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
+    """`state = step(state)` while `unfinished(state)`. As `fold`, but it has no reverse mode."""
+    while is_concrete(state):
+        if not unfinished(state):
+            return state
+        state = step(state)
+    return lax.while_loop(unfinished, step, state)
+
+
+def _light_options() -> dict[str, int | bool]:
+    options: dict[str, int | bool] = {"xla_backend_optimization_level": 1}
+    if jaxlib.__version__.startswith("0.10."):  # Later versions have only the one emitter.
+        options["xla_cpu_use_fusion_emitters"] = False
+    # What the user has asked of XLA stands.
+    flags = os.environ.get("XLA_FLAGS", "")
+    return {name: value for name, value in options.items() if name not in flags}
