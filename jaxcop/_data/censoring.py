@@ -1,19 +1,14 @@
 """Read which entries of a table are known only to lie in a range."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 
-from jaxcop._data.columns import read_content
-from jaxcop._data.ranks import Counts, count_on_host, count_traced
-from jaxcop._data.table import Column, named_columns, read_column, split_columns
-from jaxcop._util.arrays import is_concrete
-
-# Anything that `fit` takes as data, or a dict of some columns by name or position.
-Table = ArrayLike | Mapping[Any, Any] | Any
+from jaxcop._data.columns import Column, Flags, Series, read_column
+from jaxcop._data.sources import Source, named_columns, split_columns
+from jaxcop._util.arrays import Numbers, is_concrete, namespace, widest
 
 
 class Censoring(NamedTuple):
@@ -36,148 +31,69 @@ class Censoring(NamedTuple):
         [0.3 0.3 0.6 0.8]
     """
 
-    right: Table | None = None
-    left: Table | None = None
-    upper: Table | None = None
+    right: Source | None = None
+    left: Source | None = None
+    upper: Source | None = None
 
 
-class Ranges(NamedTuple):
-    """The entries that are not exact, as `(n, d)` flags of which at most one holds for an entry.
-
-    Attributes:
-        missing: Nothing is known. `None`, here and below, means that no entry is of this kind.
-        right: The value is above the one recorded.
-        left: The value is at most the one recorded.
-        between: The value is above the one recorded, and at most `upper`.
-        upper: One vector for each column, equal to the data except `between`.
-    """
-
-    missing: Any = None
-    right: Any = None
-    left: Any = None
-    between: Any = None
-    upper: Any = None
-
-
-class Spans(NamedTuple):
-    """Each entry as a run of *slots*, the places in its sorted column. All fields are `(n, d)`.
-
-    Tied values keep their mass in the first of their slots. One more slot, the last, is for the
-    mass beyond all recorded values.
-
-    Attributes:
-        start: The first slot that may hold the true value.
-        stop: One past the last.
-        home: The slot of the greatest value that the entry allows.
-        exact: Whether the entry is its true value.
-        known: Whether it says anything at all.
-    """
-
-    start: Any
-    stop: Any
-    home: Any
-    exact: Any
-    known: Any
-
-
-def read_ranges(x: Table, values: Any, censored: Any, missing: Any) -> tuple[Ranges | None, Any]:
-    """The ranges, or `None` if all entries are exact, and flags for contradictory entries.
-
-    Args:
-        x: The data as the user gave them.
-        values: The same as a list of `Column`, or a traced `(n, d)` array.
-        censored: As in `fit`.
-        missing: `(n, d)` flags for the gaps that are to be kept, or `None`.
-    """
+def censor(columns: Sequence[Column], censored: Censoring | Source) -> tuple[Column, ...]:
+    """The columns, with their entries marked as the argument `censored` of `fit` says."""
     given = censored if isinstance(censored, Censoring) else Censoring(right=censored)
-    if not isinstance(values, list):
-        gaps: Any = jnp.isnan(values)
-        values = [Column(k, values[:, k], gaps[:, k]) for k in range(values.shape[1])]
-    xp = np if is_concrete(values, given) else jnp
-    present = ~xp.stack([column.missing for column in values], axis=1)
-    right, left = (_mask(table, values, xp) & present for table in (given.right, given.left))
-    faulty, between, upper = right & left, None, None
-    if given.upper is not None:
-        upper, between, endless, reversed_ = _upper_ends(given.upper, x, values, xp)
-        faulty = faulty | reversed_ | (between & (right | left)) | (endless & left)
-        right = right | endless
-    if given.right is None and given.upper is None:
-        right = None
-    flags = [missing, right, None if given.left is None else left, between]
-    missing, right, left, between = (
-        None if flag is None or (is_concrete(flag) and not flag.any()) else flag for flag in flags
-    )
-    ranges = Ranges(missing, right, left, between, None if between is None else upper)
-    return None if all(field is None for field in ranges) else ranges, faulty
+    right, left = (_match(table, columns, "censored") for table in (given.right, given.left))
+    upper = _match(given.upper, columns, "Censoring.upper")
+    return tuple(_mark(c, right.get(k), left.get(k), upper.get(k)) for k, c in enumerate(columns))
 
 
-def find_spans(values: Any, ranges: Ranges) -> Spans:
-    """The spans of a table's entries."""
-    concrete = isinstance(values, list)
-    columns: Any = [c.values for c in values] if concrete else jnp.unstack(values, axis=1)
-    n = len(columns[0])
-    if ranges.upper is not None:
-        columns = [_join(*pair) for pair in zip(columns, ranges.upper, strict=True)]
-    last = len(columns[0])
-    if is_concrete(columns):
-        counts = count_on_host(columns, last)
-    else:
-        counts = count_traced(jnp.stack(columns, axis=1, dtype=_widest(columns)))
-    own, top = (Counts(*(count[part] for count in counts)) for part in (np.s_[:n], np.s_[-n:]))
-    xp = np if is_concrete(counts, ranges) else jnp
-    missing, right, left, between = (
-        np.zeros(own.below.shape, bool) if flag is None else flag for flag in ranges[:4]
-    )
-    start = xp.where(missing | left, 0, xp.where(right | between, own.up_to, own.below))
-    stop = xp.where(missing | right, last + 1, top.up_to)
-    home = xp.where(missing | right, last, top.below)
-    return Spans(start, stop, home, ~(missing | right | left | between), ~missing)
-
-
-def _widest(columns: Any) -> np.dtype:
-    return jnp.result_type(np.result_type(*(column.dtype for column in columns)))
-
-
-def _join(lower: Any, upper: Any) -> Any:
-    xp = np if is_concrete(lower, upper) else jnp
-    return xp.concatenate([xp.asarray(lower, upper.dtype), upper])
-
-
-def _mask(table: Any, values: list[Column], xp: Any) -> Any:
-    flags = [np.zeros(len(column.values), bool) for column in values]
-    for k, series in _match(table, values, "censored").items():
-        _, marks, unknown = _column(values[k].name, series)
-        if is_concrete(marks) and (odd := (marks != 0) & (marks != 1) & ~unknown).any():
-            raise ValueError(
-                f"censored holds {marks[odd.argmax()]} in row {odd.argmax()} of column "
-                f"{values[k].name!r}, but it is a mask: True where the true value is at least the "
-                "one recorded. For left-censored values and intervals, pass an "
-                "estimation.Censoring."
-            )
-        flags[k] = marks.astype(bool) & ~unknown
-    return xp.stack(flags, axis=1)
-
-
-def _upper_ends(table: Table, x: Table, values: list[Column], xp: Any) -> tuple[Any, ...]:
-    """The ends, and flags for those that are finite and above x, infinite, and below x."""
-    given, ends, flags = _match(table, values, "Censoring.upper"), [], []
-    originals = split_columns(x, 1, False) if is_concrete(x, table) else None
-    for k, (name, lower, missing) in enumerate(values):
-        _, upper, unknown = _column(name, given[k]) if k in given else values[k]
-        if originals and k in given:
-            upper = _in_units(name, given[k], originals[k][1])
-        dtype = np.result_type(lower.dtype, upper.dtype) if xp is np else _widest([lower, upper])
-        lower, upper = xp.asarray(lower, dtype), xp.asarray(upper, dtype)
-        upper = xp.where(unknown | missing, lower, upper)
+def _mark(column: Column, right: Series, left: Series, upper: Series) -> Column:
+    right, left, between = _mask(column, right), _mask(column, left), np.False_
+    if upper is not None:
+        lower, upper = _ends(column, read_column(column.name, upper))
+        xp = namespace(upper)
         endless = (upper > lower) & xp.isinf(upper)
-        ends.append(xp.where(endless, lower, upper))
-        flags.append(xp.stack([(upper > lower) & ~endless, endless, upper < lower]))
-    return ends, *xp.stack(flags, axis=-1)
+        between = (upper > lower) & ~endless
+        # A row of weight zero may contradict itself, so that is marked now and refused later.
+        contradiction = (upper < lower) | (between & (right | left))
+        right, left = right | endless | contradiction, left | contradiction
+        upper = xp.where(between, upper, lower)
+    right, left, between = map(_unless_empty, (right, left, between))
+    if not column.ordered and any(is_concrete(x) and x.ndim for x in (right, left, between)):
+        raise ValueError(
+            f"Column {column.name!r} holds labels without an order, so it cannot be censored. "
+            "Make it an ordered categorical, or mark its unknown values as missing."
+        )
+    upper = upper if between.ndim else None
+    return column._replace(right=right, left=left, between=between, upper=upper)
 
 
-def _in_units(name: Any, series: Any, original: Any) -> np.ndarray:
-    """The values of `series`, in the ticks or the codes of the `original` column."""
-    upper, lower = (read_content(name, column) for column in (series, original))
+def _unless_empty(flags: Flags) -> Flags:
+    return np.False_ if is_concrete(flags) and not flags.any() else flags
+
+
+def _mask(column: Column, series: Series) -> Flags:
+    if series is None:
+        return np.False_
+    mask = read_column(column.name, series).require_order()
+    if is_concrete(mask) and (odd := (mask.values != 0) & (mask.values != 1)).any():
+        raise ValueError(
+            f"censored holds {mask.values[odd.argmax()]} in row {odd.argmax()} of column "
+            f"{column.name!r}, but it is a mask: True where the true value is at least the one "
+            "recorded. For left-censored values and intervals, pass an estimation.Censoring."
+        )
+    marked = _unless_empty(mask.values.astype(bool) & ~mask.missing)
+    return marked & ~column.missing if marked.ndim else marked
+
+
+def _ends(column: Column, given: Column) -> tuple[Numbers, Numbers]:
+    """The recorded values and the `given` upper ends, in one dtype. A missing end says nothing."""
+    concrete = is_concrete(column.values, given.values)
+    upper = _in_units(given, column) if concrete else given.values
+    xp, dtype = np if concrete else jnp, widest(column.values, upper)
+    lower, upper = xp.asarray(column.values, dtype), xp.asarray(upper, dtype)
+    return lower, xp.where(given.missing | column.missing, lower, upper)
+
+
+def _in_units(upper: Column, lower: Column) -> Numbers:
+    """The values of `upper`, in the ticks or the codes of `lower`."""
     if upper.missing.all() or (upper.time, upper.labels) == (lower.time, lower.labels):
         return upper.values
     if upper.time is not None and lower.time is not None and upper.time.kind == lower.time.kind:
@@ -185,19 +101,19 @@ def _in_units(name: Any, series: Any, original: Any) -> np.ndarray:
         if (times.astype(lower.time) == times).all():
             return times.astype(lower.time).view(np.int64)
     raise ValueError(
-        f"The upper ends of column {name!r} are not of its own type. Give both the same unit of "
-        "time, or the same categories."
+        f"The upper ends of column {lower.name!r} are not of its own type. Give both the same unit "
+        "of time, or the same categories."
     )
 
 
-def _match(table: Any, values: list[Column], argument: str) -> dict[int, Any]:
+def _match(table: Source, columns: Sequence[Column], argument: str) -> dict[int, Series]:
     """The columns of a table that goes with the data, by their position in the data."""
     if table is None:
         return {}
-    names, n = [column.name for column in values], len(values[0].values)
+    names, n = [column.name for column in columns], len(columns[0].values)
     shape, example = (n, len(names)), f"{{{names[0]!r}: one entry for each row}}"
 
-    def place(name: Any) -> int:
+    def place(name: Hashable) -> int:
         if name not in names:
             raise ValueError(
                 f"{argument} names the column {name!r}, but the data's columns are {names}. "
@@ -234,9 +150,3 @@ def _match(table: Any, values: list[Column], argument: str) -> dict[int, Any]:
                 f"for each of the {n} rows."
             )
     return matched
-
-
-def _column(name: Any, series: Any) -> Column:
-    if is_concrete(series):
-        return read_column(name, series)
-    return Column(name, series, jnp.isnan(series))  # type: ignore[arg-type]

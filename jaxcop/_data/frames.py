@@ -3,13 +3,14 @@
 import datetime
 import decimal
 import importlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from types import ModuleType
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from jaxcop._data.columns import as_array, is_missing, library, zone_name
-from jaxcop._data.table import is_frame
+from jaxcop._data.columns import Series, as_array, is_missing, library, zone_name
+from jaxcop._data.sources import Source, is_frame
 from jaxcop._util.pytree import options
 
 LIBRARIES = ("pandas", "polars", "pyarrow")
@@ -35,14 +36,14 @@ class Layout:
     types: tuple[Type, ...]
 
     @classmethod
-    def of(cls, table: Any, columns: Sequence[Any]) -> Self | None:
+    def of(cls, table: Source, columns: Sequence[Series]) -> Self | None:
         """The layout of a table with these columns, or `None` if it belongs to no frame library."""
         own = next((library(x) for x in (table, *columns) if library(x) in LIBRARIES), None)
         if own is None:
             return None
         return cls(own, tuple(_DESCRIBE[own](x) if library(x) == own else Type() for x in columns))
 
-    def write(self, columns: Mapping[Any, np.ndarray]) -> Any:
+    def write(self, columns: Mapping[Hashable, np.ndarray]) -> Source:
         """The frame of these vectors, whose times are in UTC and whose categories are labels."""
         package = _import(self.library)
         pairs = zip(columns.items(), self.types, strict=True)
@@ -53,7 +54,7 @@ class Layout:
         return build({str(name): column for name, column in series.items()})
 
 
-def patch(series: Any, gaps: np.ndarray, values: np.ndarray, fallback: Layout | None) -> Any:
+def patch(series: Series, gaps: np.ndarray, values: np.ndarray, fallback: Layout | None) -> Series:
     """A copy of a column, of the same kind, with `values` where `gaps` is True.
 
     A column that is all gaps has no type to speak of, and takes the one type of `fallback`.
@@ -77,7 +78,7 @@ def patch(series: Any, gaps: np.ndarray, values: np.ndarray, fallback: Layout | 
     return package.chunked_array([*getattr(series, "chunks", [series]), new]).take(order)
 
 
-def with_columns(table: Any, columns: Mapping[Any, Any]) -> Any:
+def with_columns(table: Source, columns: Mapping[Hashable, Series]) -> Source:
     """A copy of a frame, a dict or a structured array in which some columns are replaced."""
     if isinstance(table, Mapping):
         return {**table, **{name: _like(table[name], new) for name, new in columns.items()}}
@@ -95,21 +96,21 @@ def with_columns(table: Any, columns: Mapping[Any, Any]) -> Any:
     return table
 
 
-def _like(old: Any, new: Any) -> Any:
+def _like(old: Series, new: Series) -> Series:
     """`new` with the index and the name of `old`, if those are pandas'."""
     if library(old) != "pandas":
         return new
     return new.set_axis(old.index).rename(old.name) if hasattr(old, "iloc") else new.array
 
 
-def _import(name: str) -> Any:
+def _import(name: str) -> ModuleType:
     try:
         return importlib.import_module(name)
     except ModuleNotFoundError as error:
         raise ImportError(f"This frame needs {name}. Run: pip install {name}") from error
 
 
-def _describe_pandas(series: Any) -> Type:
+def _describe_pandas(series: Series) -> Type:
     pandas, dtype = _import("pandas"), series.dtype
     if isinstance(dtype, pandas.ArrowDtype):
         return Type("arrow", _describe_arrow(pandas.Series(series).array.__arrow_array__()))
@@ -126,7 +127,7 @@ def _describe_pandas(series: Any) -> Type:
     return Type("object", (type(first).__name__, None) if known else ())
 
 
-def _write_pandas(values: np.ndarray, kind: Type) -> Any:
+def _write_pandas(values: np.ndarray, kind: Type) -> Series:
     pandas, (name, parameters) = _import("pandas"), kind
     if name == "arrow":
         array = _write_arrow(values, Type(*parameters))
@@ -153,7 +154,7 @@ def _write_pandas(values: np.ndarray, kind: Type) -> Any:
     return series.astype(name) if name else series
 
 
-def _describe_polars(series: Any) -> Type:
+def _describe_polars(series: Series) -> Type:
     dtype, name = series.dtype, type(series.dtype).__name__
     if name == "Enum":
         return Type(name, (tuple(dtype.categories.to_list()),))
@@ -161,7 +162,7 @@ def _describe_polars(series: Any) -> Type:
     return Type(name, tuple(getattr(dtype, field) for field in fields if hasattr(dtype, field)))
 
 
-def _write_polars(values: np.ndarray, kind: Type) -> Any:
+def _write_polars(values: np.ndarray, kind: Type) -> Series:
     polars, (name, parameters) = _import("polars"), kind
     series = polars.Series(values.tolist() if values.dtype == object else portable(values))
     dtype = getattr(polars, name, None)
@@ -173,7 +174,7 @@ def _write_polars(values: np.ndarray, kind: Type) -> Any:
     return series.cast(dtype(*parameters))
 
 
-def _describe_arrow(series: Any) -> Type:
+def _describe_arrow(series: Series) -> Type:
     types, dtype = _import("pyarrow").types, series.type
     if types.is_dictionary(dtype):
         chunks = getattr(series, "chunks", [series])
@@ -187,7 +188,7 @@ def _describe_arrow(series: Any) -> Type:
     return Type(str(dtype))
 
 
-def _write_arrow(values: np.ndarray, kind: Type) -> Any:
+def _write_arrow(values: np.ndarray, kind: Type) -> Series:
     arrow, (name, parameters) = _import("pyarrow"), kind
     if name == "dictionary":
         index, dtype, labels, ordered = parameters
@@ -206,7 +207,7 @@ def _write_arrow(values: np.ndarray, kind: Type) -> Any:
     return (array.cast(arrow.time64("ns")) if name.startswith("time") else array).cast(dtype)
 
 
-def _with_new(labels: Sequence[Any], values: np.ndarray) -> list[Any]:
+def _with_new(labels: Sequence[Hashable], values: np.ndarray) -> list[Hashable]:
     """The labels, followed by the values that are not among them."""
     return list(dict.fromkeys([*labels, *values.tolist()]))
 

@@ -8,15 +8,15 @@ y's normal score from theirs. Where few rows have a gap's index, a normal regres
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.scipy.special import ndtri
+from scipy.sparse.linalg import LinearOperator, cg
 
-from jaxcop._data.censoring import Spans
-from jaxcop._util.arrays import clamp, divide, eps, matmul
-from jaxcop._util.blocks import dot_rows, sum_blocks
+from jaxcop._data.spans import Spans
+from jaxcop._util.arrays import Numbers, clamp, divide, eps, namespace
+from jaxcop._util.blocks import dot_rows
+from jaxcop._util.host import dot, ndtri
 from jaxcop._util.krylov import solve_symmetric
+from jaxcop._util.stages import fold
 from jaxcop._util.stencil import lookup
 from jaxcop._util.tally import tally
 
@@ -30,76 +30,85 @@ _BANDWIDTH = 0.7
 _ROUNDS = 30
 # About the square of the nodes' spacing, below which no variance can be seen.
 _LEAST_VARIANCE = 0.01
+# This keeps a ratio of densities finite, and flat, far from every recorded row.
+_LEAST_DENSITY = 1e-9
 
 
-def normal_scores(spans: Spans, weights: Array, slots: int) -> Array:
+def normal_scores(spans: Spans, weights: Numbers, slots: int) -> Numbers:
     """Those of one column's ranks among its recorded values, and zero for its gaps."""
+    xp = namespace(weights)
     # Counting a censored value where it was recorded is rough, but these scores only set weights.
-    recorded = jnp.where(spans.stop == slots, spans.start - 1, spans.home)
-    masses = tally(recorded, jnp.where(spans.known, weights, 0), slots)
-    cdf = jnp.cumulative_sum(masses, include_initial=True)
+    recorded = xp.where(spans.stop == slots, xp.maximum(spans.start - 1, 0), spans.home)
+    masses = tally(recorded, xp.where(spans.known, weights, 0), slots)
+    cdf = xp.cumulative_sum(masses, include_initial=True)
     middle = (lookup(cdf, spans.start) + lookup(cdf, spans.stop)) / 2
-    return jnp.where(spans.known, _score(middle, cdf[-1]), 0)
+    return xp.where(spans.known, _score(middle, cdf[-1]), 0)
 
 
-def stand_in_weights(scores: Array, k: Array, known: Array, weights: Array) -> Array:
-    """The weights of column k's recorded values, with the weight of its gaps shared among them.
+def stand_in_weights(scores: Numbers, own: Numbers, known: Numbers, weights: Numbers) -> Numbers:
+    """The weights of one column's recorded values, with the weight of its gaps shared among them.
 
     Args:
         scores: `(n, d)`, from `normal_scores`.
-        k: The column.
+        own: `(d,)` flags, of which that column's alone is set.
         known: `(n,)` flags for its recorded values.
         weights: `(n,)`.
     """
-    rows = _Rows(
-        _index(scores, k, known, weights), scores[:, k], weights * known.astype(weights.dtype)
-    )
-
-    def tables(block: tuple[_Rows, Array]) -> tuple[Array, Array]:
-        rows, weights = block
-        hats = _hats(rows.predicted).T
-        seen = matmul(hats * rows.weights[None], _hats(rows.score))
-        return seen, matmul(hats, weights - rows.weights)
-
-    seen, gaps = sum_blocks(tables, (rows, weights), 2 * len(_NODES))
+    xp, size = namespace(weights), len(_NODES)
+    recorded, y = xp.where(known, weights, 0), scores[:, own.argmax()]
+    index = _Hats.at(_index(xp.where(own[None], 0, scores), y, recorded, weights))
+    score = _Hats.at(y)
+    cells = index.nodes[:, None] * size + score.nodes[None]
+    shares = index.shares[:, None] * (score.shares * recorded[None])[None]
+    seen = tally(cells.ravel(), shares.ravel(), size**2).reshape(size, size)
+    gaps = tally(index.nodes.ravel(), (index.shares * (weights - recorded)[None]).ravel(), size)
     by_index = gaps / (seen.sum(axis=1) + _MODEL_ROWS)
-    by_score = _modelled(seen, matmul(1 + by_index, seen), _MODEL_ROWS * by_index)
-    nodes = jnp.asarray(_NODES, weights.dtype)
-    gains = jnp.interp(rows.predicted, nodes, by_index) + jnp.interp(rows.score, nodes, by_score)
-    return rows.weights * (1 + gains)
+    by_score = _modelled(seen, dot(1 + by_index, seen), _MODEL_ROWS * by_index)
+    return recorded * (1 + index.interpolate(by_index) + score.interpolate(by_score))
 
 
-class _Rows(NamedTuple):
-    predicted: Array  # The index.
-    score: Array
-    weights: Array
+class _Hats(NamedTuple):
+    """The two nodes on either side of each value, and its shares in them, both `(2, n)`."""
+
+    nodes: Numbers
+    shares: Numbers
+
+    @staticmethod
+    def at(x: Numbers) -> "_Hats":
+        xp, last = namespace(x), len(_NODES) - 1
+        place = clamp((x - float(_NODES[0])) / float(_NODES[1] - _NODES[0]), 0, last)
+        left = xp.clip(place.astype(np.int32), 0, last - 1)
+        share = place - left.astype(x.dtype)
+        return _Hats(xp.stack([left, left + 1]), xp.stack([1 - share, share]))
+
+    def interpolate(self, heights: Numbers) -> Numbers:
+        return (self.shares * lookup(heights, self.nodes)).sum(axis=0)
 
 
-def _score(rank: Array, n: Array) -> Array:
+def _score(rank: Numbers, n: Numbers) -> Numbers:
     return ndtri(clamp((rank + 0.5) / (n + 1), eps(n), 1 - eps(n)))
 
 
-def _hats(x: Array) -> Array:
-    nodes = jnp.asarray(_NODES, x.dtype)
-    distance = jnp.abs(clamp(x, nodes[0], nodes[-1])[:, None] - nodes[None])
-    return jnp.maximum(1 - distance / (nodes[1] - nodes[0]), 0)
+def _index(others: Numbers, y: Numbers, recorded: Numbers, weights: Numbers) -> Numbers:
+    """The ridge regression of y on the `others`, standardised over all rows."""
+    host, dim = namespace(y) is np, others.shape[1]
+    over_rows = np.matmul if host else dot_rows
+    others = others - over_rows(recorded, others)[None] / recorded.sum()
+
+    def gram(slopes: Numbers) -> Numbers:
+        return over_rows(recorded * dot(others, slopes), others) + dim * slopes
+
+    target = over_rows(recorded * y, others)
+    if host:
+        slopes = cg(LinearOperator((dim, dim), gram, dtype=float), target, rtol=eps(y) ** 0.5)[0]
+    else:
+        slopes = solve_symmetric(gram, target)
+    index = dot(others, slopes)
+    index = index - (weights * index).sum() / weights.sum()
+    return index * ((weights * index**2).sum() / weights.sum() + 1e-12) ** -0.5
 
 
-def _index(scores: Array, k: Array, known: Array, weights: Array) -> Array:
-    """The ridge regression of column k on the others, standardised over all rows."""
-    dim, seen = scores.shape[1], jnp.where(known, weights, 0)
-    others = jnp.where((jnp.arange(dim, dtype=k.dtype) == k)[None], 0, scores)
-    others = others - dot_rows(seen, others)[None] / seen.sum()
-
-    def gram(slopes: Array) -> Array:
-        return dot_rows(seen * matmul(others, slopes), others) + dim * slopes
-
-    index = matmul(others, solve_symmetric(gram, dot_rows(seen * scores[:, k], others)))
-    index = index - jnp.sum(weights * index) / weights.sum()
-    return index * lax.rsqrt(jnp.sum(weights * index**2) / weights.sum() + 1e-12)
-
-
-def _modelled(seen: Array, settled: Array, left_over: Array) -> Array:
+def _modelled(seen: Numbers, settled: Numbers, left_over: Numbers) -> Numbers:
     """What each unit of weight gains from the regression, by its score.
 
     Args:
@@ -107,31 +116,28 @@ def _modelled(seen: Array, settled: Array, left_over: Array) -> Array:
         settled: The weight at each score, with what has been handed over by index.
         left_over: The weight at each index that is still to be handed over.
     """
-    nodes = jnp.asarray(_NODES, seen.dtype)
+    xp, nodes = namespace(seen), _NODES.astype(seen.dtype)
     by_index, by_score = seen.sum(axis=1), seen.sum(axis=0)
     offsets = nodes[None] - nodes[:, None]
-    kernel = jnp.exp(-((offsets / _BANDWIDTH) ** 2) / 2)
-    kernel = kernel / matmul(kernel, by_index)[:, None]
-    centre = matmul(kernel * offsets, by_index)
+    kernel = np.exp(-((offsets / _BANDWIDTH) ** 2) / 2)
+    kernel = kernel / dot(kernel, by_index)[:, None]
+    centre = dot(kernel * offsets, by_index)
     offsets = offsets - centre[:, None]
-    spread = matmul(kernel * offsets**2, by_index)
-    centred = nodes - matmul(nodes, by_index) / by_index.sum()
-    overall = centred / (matmul(centred**2 + _LEAST_VARIANCE, by_index))
+    spread = dot(kernel * offsets**2, by_index)
+    centred = nodes - dot(nodes, by_index) / by_index.sum()
+    overall = centred / dot(centred**2 + _LEAST_VARIANCE, by_index)
     # Where the index hardly varies among the rows nearby, the slope is that of all rows.
-    to_slope = (kernel * offsets + _LEAST_VARIANCE * overall[None]) / (spread + _LEAST_VARIANCE)[
-        :, None
-    ]
+    leverage = kernel * offsets + _LEAST_VARIANCE * overall[None]
+    to_mean, to_slope = dot(kernel, seen), dot(leverage / (spread + _LEAST_VARIANCE)[:, None], seen)
 
-    def one_round(_: Array, gains: Array) -> Array:
+    def one_round(gains: Numbers, _: Numbers) -> Numbers:
         masses = settled + by_score * gains
-        z = _score(jnp.cumsum(masses) - masses / 2, masses.sum())
-        level, square = (matmul(kernel, matmul(seen, power)) for power in (z, z**2))
-        slope = matmul(to_slope, matmul(seen, z))
-        variance = jnp.maximum(square - level**2 - slope**2 * spread, _LEAST_VARIANCE)[:, None]
-        distance = (z[None] - (level - slope * centre)[:, None]) ** 2 / variance
-        # The floor keeps the ratio finite, and flat, far from every recorded row.
-        density = jnp.exp(-distance / 2) * lax.rsqrt(variance) + 1e-9
-        ratio = density / matmul(by_index, density)[None]
-        return matmul(divide(left_over, matmul(ratio, by_score)), ratio)
+        z = _score(xp.cumsum(masses) - masses / 2, masses.sum())
+        mean, square, slope = dot(to_mean, z), dot(to_mean, z**2), dot(to_slope, z)
+        variance = xp.maximum(square - mean**2 - slope**2 * spread, _LEAST_VARIANCE)[:, None]
+        distance = (z[None] - (mean - slope * centre)[:, None]) ** 2 / variance
+        density = xp.exp(-distance / 2) / xp.sqrt(variance) + _LEAST_DENSITY
+        ratio = density / dot(by_index, density)[None]
+        return dot(divide(left_over, dot(ratio, by_score)), ratio)
 
-    return lax.fori_loop(0, _ROUNDS, one_round, jnp.zeros_like(by_score))
+    return fold(one_round, xp.zeros_like(by_score), xp.arange(_ROUNDS))

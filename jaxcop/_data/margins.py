@@ -1,7 +1,6 @@
 """Take data to the copula scale, by their ranks or by known margins."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
@@ -9,13 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop._data.incomplete import incomplete_boxes
-from jaxcop._data.ranks import Counts, count_on_host, count_traced, intervals
-from jaxcop._data.reading import Data, read
+from jaxcop._data.censoring import Censoring
+from jaxcop._data.columns import Column, Series
+from jaxcop._data.incomplete import boxes
+from jaxcop._data.ranks import Counts, intervals
+from jaxcop._data.reading import read
 from jaxcop._data.sample import Sample, of_points
 from jaxcop._data.soft import mind_the_gradient, soften
-from jaxcop._util.arrays import invalidate, is_concrete, namespace
+from jaxcop._data.sources import Source
+from jaxcop._data.table import Table, Verdict
+from jaxcop._util.arrays import Numbers, invalidate, is_concrete, namespace
 from jaxcop._util.blocks import pad_rows
+from jaxcop._util.host import by_column, host_or_jit
 from jaxcop._util.meshes import undivided
 
 RANK_RULES = ("interval", "rank/n", "rank/(n+1)", "soft")
@@ -25,7 +29,11 @@ Margins = str | Sequence[Any]
 
 @undivided
 def pseudo_obs(
-    x: Any, *, weights: Any = None, nan_policy: str = "raise", censored: Any = None
+    x: Source,
+    *,
+    weights: Series | None = None,
+    nan_policy: str = "raise",
+    censored: Censoring | Source | None = None,
 ) -> Array:
     """Ranks over n + 1, column by column, with ties given their average rank.
 
@@ -54,147 +62,116 @@ def pseudo_obs(
          [0.75  0.625]
          [0.5   0.25 ]]
     """
-    data = read(x, weights, nan_policy, least_columns=1, boxes=True, censored=censored)
-    if data.ranges is not None:
-        return _incomplete_ranks(data)
-    sample, ok = to_sample(data, "rank/(n+1)")
-    gaps = data.missing.any(axis=1)
-    if ok is True and is_concrete(sample):
-        return jax.device_put(
-            np.where(gaps[:, None], np.nan, np.asarray(sample.lower)[: len(gaps)])
-        )
-    return invalidate(ok, jnp.where(gaps[:, None], jnp.nan, sample.lower[: len(gaps)]))
+    table = read(x, weights, nan_policy, least_columns=1, boxes=True, censored=censored)
+    _mind_the_gradient(table)
+    lower, upper = _ranks(table, reweigh=False)
+    gaps = table.missing if table.keeps_gaps else table.missing.any(axis=1, keepdims=True)
+    u = jax.device_put(_among_known(lower, upper, table.frequencies, gaps).astype(table.dtype))
+    return u if table.ok is True else invalidate(table.ok, u)
 
 
-def _incomplete_ranks(data: Data) -> Array:
-    assert data.spans is not None
-    _mind_the_gradient(data)
-    n, known = data.shape[0], data.spans.known
-    weights = _weights(data)[:, None]
-    counts = jnp.where(known, weights, 0).sum(axis=0, keepdims=True)
-    lower, upper = (corner[:n] for corner in incomplete_boxes(data, reweigh=False))
-    if data.ranges is not None and data.ranges.missing is None:
-        known = ~data.missing.any(axis=1, keepdims=True)
-    return invalidate(data.ok, jnp.where(known, _mid_ranks(lower, upper, counts), jnp.nan))
+@host_or_jit()
+def _among_known(lower: Numbers, upper: Numbers, weights: Numbers, gaps: Numbers) -> Numbers:
+    xp = namespace(lower)
+    n = by_column(lambda gaps: xp.where(gaps, 0, weights).sum(keepdims=True), gaps)
+    return xp.where(gaps, np.nan, _mid_ranks(lower, upper, n))
 
 
-def _weights(data: Data) -> Any:
-    n, dtype = data.shape[0], data.dtype
-    return np.ones(n, dtype) if data.weights is None else data.weights.astype(dtype)
-
-
-def _mid_ranks(lower: Array, upper: Array, n: Array) -> Array:
-    return (n * (lower + upper) + 1) / (2 * (n + 1))
-
-
-def to_sample(data: Data, margins: Margins = "interval") -> tuple[Sample, Any]:
+def to_sample(table: Table, margins: Margins = "interval") -> tuple[Sample, Verdict]:
     """The sample, and `True` or the traced verdict on the data.
 
     Concrete data are padded with rows of weight zero, so that nearby sizes share compiled code.
     """
-    sample, ok = _boxes(data, margins)
-    boxed = data.ranges is not None or (
-        isinstance(margins, str) and margins in ("interval", "soft")
-    )
-    return sample if boxed else of_points(sample.lower, sample.weights), ok
-
-
-def _boxes(data: Data, margins: Margins) -> tuple[Sample, Any]:
-    rows, weights = data.padded_rows, _weights(data)
-    if not (isinstance(margins, str) and margins in RANK_RULES):
-        *corners, inside = _known_boxes(data, margins, weights)
-        lower, upper = (pad_rows(corner, rows, 0.5) for corner in corners)
-        sample = jax.device_put(Sample(lower, upper, pad_rows(weights, rows, 0)))
-        if data.ok is True and inside is True:
-            return sample, True
-        return sample, data.ok & inside & (data.ranges is not None or _varies(sample))
-    if margins == "soft":
-        sample, ok = _rank(data, "interval")
-        return soften(data, sample), ok
-    _mind_the_gradient(data)
-    return _rank(data, margins)
-
-
-def _mind_the_gradient(data: Data) -> None:
-    if not isinstance(data.values, list) and jnp.issubdtype(data.values.dtype, jnp.floating):
-        mind_the_gradient(data.values)
-
-
-def _rank(data: Data, margins: str) -> tuple[Sample, Any]:
-    rows, weights = data.padded_rows, _weights(data)
-    if data.spans is not None:
-        exact, weights = pad_rows(data.spans.exact, rows, 0), pad_rows(weights, rows, 0)
-        return _by_rule(Sample(*incomplete_boxes(data), weights), exact, margins), data.ok
-    if isinstance(data.values, list):
-        counts = count_on_host([column.values for column in data.values], rows)
+    rule, ok = margins if isinstance(margins, str) else None, table.ok
+    if rule not in RANK_RULES:
+        lower, upper, inside = _known_boxes(table, margins)
+        ok = ok & inside
     else:
-        counts = count_traced(data.values)
-    sample = _ranked(counts, pad_rows(weights, rows, 0), margins, data.weights is not None)
-    return sample, data.ok is True or data.ok & _varies(sample)
+        if rule != "soft":
+            _mind_the_gradient(table)
+        lower, upper = _ranks(table)
+        if rule in ("rank/n", "rank/(n+1)"):
+            exact = table.spans.exact if table.incomplete else np.True_
+            lower, upper = _to_points(lower, upper, table.frequencies, exact, rule)
+
+    def padded(x: Numbers, value: float) -> Numbers:
+        return pad_rows(x.astype(table.dtype, copy=False), table.padded_rows, value)
+
+    lower, weights = padded(lower, 0.5), padded(table.frequencies, 0)
+    if not table.incomplete and rule not in ("interval", "soft"):
+        return of_points(*jax.device_put((lower, weights))), ok
+    sample = jax.device_put(Sample(lower, padded(upper, 0.5), weights))
+    return soften(table, sample) if rule == "soft" else sample, ok
 
 
-@partial(jax.jit, static_argnums=(2, 3))
-def _ranked(counts: Counts, weights: Array, rule: str, weighted: bool) -> Sample:
-    n = weights.sum()
-    if weighted:
-        lower, upper = intervals(counts, weights)
-    else:
-        lower, upper = (jnp.minimum(count.astype(n.dtype) / n, 1) for count in counts)
-    return _by_rule(Sample(lower, upper, weights), True, rule)
+def _mind_the_gradient(table: Table) -> None:
+    if table.traced and jnp.issubdtype(table.stacked.values.dtype, jnp.floating):
+        mind_the_gradient(table.stacked.values)
 
 
-@partial(jax.jit, static_argnums=2)
-def _by_rule(sample: Sample, exact: Any, rule: str) -> Sample:
-    """The sample with the boxes of its `exact` entries shrunk to the points of a rank rule."""
-    if rule == "interval":
-        return sample
-    u = sample.upper if rule == "rank/n" else _mid_ranks(sample.lower, sample.upper, sample.nobs)
-    lower, upper = (jnp.where(exact, u, end) for end in (sample.lower, sample.upper))
-    return Sample(lower, upper, sample.weights)
+def _ranks(table: Table, reweigh: bool = True) -> tuple[Numbers, Numbers]:
+    """The boxes of the interval rule. To `reweigh` is to allow for gaps that are not at random."""
+    if table.incomplete:
+        return boxes(table.spans, table.masses if reweigh else table.estimate_masses(False))
+    return _complete_boxes(table.counts, table.weights, table.dtype)
 
 
-@jax.jit
-def _varies(sample: Sample) -> Array:
-    """Whether every column takes two values among the rows that count."""
-    used = sample.weights[:, None] > 0
-    top, bottom = jnp.where(used, sample.upper, -1), jnp.where(used, sample.upper, 2)
-    return jnp.all(top.max(axis=0) > bottom.min(axis=0))
+@host_or_jit(2)
+def _complete_boxes(
+    counts: Counts, weights: Numbers | None, dtype: np.dtype
+) -> tuple[Numbers, Numbers]:
+    if weights is not None:
+        return intervals(counts, weights.astype(dtype))
+    xp, n = namespace(counts.below), len(counts.below)
+    # XLA multiplies by a rounded 1/n, which can carry the last row past 1.
+    return counts.below.astype(dtype) / n, xp.minimum(counts.up_to.astype(dtype) / n, 1)
 
 
-def _known_boxes(data: Data, margins: Margins, weights: Any) -> tuple[Any, Any, Any]:
+@host_or_jit(4)
+def _to_points(
+    lower: Numbers, upper: Numbers, weights: Numbers, exact: Numbers, rule: str
+) -> tuple[Numbers, Numbers]:
+    """Shrink the boxes of the `exact` entries to the points of a rank rule."""
+    xp = namespace(lower)
+    u = upper if rule == "rank/n" else _mid_ranks(lower, upper, weights.sum())
+    return xp.where(exact, u, lower), xp.where(exact, u, upper)
+
+
+def _mid_ranks(lower: Numbers, upper: Numbers, n: Numbers) -> Numbers:
+    return (n * (lower + upper) + 1) / (2 * (n + 1))
+
+
+def _known_boxes(table: Table, margins: Margins) -> tuple[Numbers, Numbers, Verdict]:
     """The corners of the boxes under known margins, and the verdict of `known_margins`."""
-    u, inside = known_margins(data, margins, weights)
-    if (ranges := data.ranges) is None:
-        return u, u, inside
-    top = u
-    if ranges.upper is not None:
-        top, also = known_margins(data, margins, weights, ranges.upper)
-        inside = inside & also
-    xp = np if is_concrete(u, top, ranges) else jnp
-    missing, right, left = (False if flag is None else flag for flag in ranges[:3])
-    return xp.where(missing | left, 0, u), xp.where(missing | right, 1, top), inside
+    lower, inside = known_margins(table, margins)
+    if not table.incomplete:
+        return lower, lower, inside
+    upper, also = known_margins(table, margins, 1) if table.has_intervals else (lower, True)
+    from_0, to_1 = (
+        table.gather(lambda c: c.missing | c.left),
+        table.gather(lambda c: c.missing | c.right),
+    )
+    xp = namespace(lower, upper, from_0, to_1)
+    return xp.where(from_0, 0, lower), xp.where(to_1, 1, upper), inside & also
 
 
-def known_margins(
-    data: Data, margins: Margins, weights: Any, columns: Any = None
-) -> tuple[Any, Any]:
-    """The data on the copula scale, and `True` or the traced verdict that they lie in the cube."""
-    names, columns, gaps = data.names, columns or data.columns, data.missing
-    if not is_concrete(columns):
-        # A NaN that is left out must not reach the gradient of a margin's parameters.
-        columns = [jnp.where(gaps[:, k], jnp.ones_like(x), x) for k, x in enumerate(columns)]
-    if not isinstance(margins, str) and np.iterable(margins) and len(margins) == len(columns):
+def known_margins(table: Table, margins: Margins, end: int = 0) -> tuple[Numbers, Verdict]:
+    """One `end` of the entries on the copula scale, and the verdict that they lie in the cube."""
+    names, gaps = table.names, table.missing
+    if not isinstance(margins, str) and np.iterable(margins) and len(margins) == len(names):
         cdfs = list(map(_cdf, margins, names))
-        columns = tuple(cdf(column) for cdf, column in zip(cdfs, columns, strict=True))
-    elif margins != "uniform":
+        parts = [cdf(_without_nan(c, end)) for cdf, c in zip(cdfs, table.columns, strict=True)]
+    elif isinstance(margins, str) and margins == "uniform":
+        parts = [block.ends[end] for block in table.blocks]
+    else:
         raise ValueError(
-            f'margins must be one of {RANK_RULES}, "uniform", or {len(columns)} distribution '
+            f'margins must be one of {RANK_RULES}, "uniform", or {len(names)} distribution '
             f"functions, one for each column, not {margins!r}."
         )
-    xp = np if is_concrete(columns) else jnp
-    u = xp.stack([xp.asarray(column).astype(data.dtype) for column in columns], axis=1)
+    xp = np if is_concrete(parts) else jnp
+    u = xp.column_stack([xp.asarray(part).astype(table.dtype) for part in parts])
     inside = (u >= 0) & (u <= 1)
-    faulty = ~inside & ~gaps & (weights != 0)[:, None]
+    faulty = ~inside & ~gaps & table.used[:, None]
     if is_concrete(faulty) and faulty.any():
         row, k = np.argwhere(faulty)[0]
         raise ValueError(
@@ -202,10 +179,16 @@ def known_margins(
             "is expected. These look like raw data: leave `margins` at its default to rank them, "
             "or give their distribution functions."
         )
-    return namespace(u).where(inside & ~gaps, u, 0.5), is_concrete(faulty) or ~faulty.any()
+    return namespace(u, gaps).where(inside & ~gaps, u, 0.5), is_concrete(faulty) or ~faulty.any()
 
 
-def _cdf(margin: Any, name: Any) -> Callable[[Any], Any]:
+def _without_nan(column: Column, end: int) -> Numbers:
+    """A NaN that is left out must not reach the gradient of a margin's parameters."""
+    x = column.ends[end]
+    return x if is_concrete(x) else jnp.where(column.missing, jnp.ones_like(x), x)
+
+
+def _cdf(margin: Any, name: Hashable) -> Callable[[Any], Any]:
     # SciPy's families have a `cdf`, which takes the standard parameters without a word.
     ancestors = {cls.__name__ for cls in type(margin).__mro__}
     family = "rv_generic" in ancestors and not ancestors & {"rv_histogram", "rv_sample"}

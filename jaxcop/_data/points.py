@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcop._data.table import collect
+from jaxcop._data.sources import collect
 from jaxcop._util.arrays import as_float, is_concrete
 from jaxcop._util.blocks import pad_rows, rounded_rows
 from jaxcop._util.warn import warn

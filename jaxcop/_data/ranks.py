@@ -1,27 +1,30 @@
 """Ranks, with ties and weights."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop._util.arrays import clamp
+from jaxcop._util.arrays import Numbers, clamp, namespace
+from jaxcop._util.host import by_column
 from jaxcop._util.search import last_true
 from jaxcop._util.stencil import lookup
+from jaxcop._util.tally import scatter
 
 
 class Counts(NamedTuple):
     """For each entry of a table, how many entries of its column are `below` it and `up_to` it."""
 
-    below: Any
-    up_to: Any
+    below: Numbers
+    up_to: Numbers
 
 
-def count_on_host(columns: list[np.ndarray], rows: int) -> Counts:
-    """Sort with NumPy, in each column's own dtype. The result is padded with zeros to `rows`."""
-    counts = np.zeros((2, rows, len(columns)), np.int32)
+def count_on_host(columns: Sequence[Numbers]) -> Counts:
+    """Sort with NumPy, in each column's own dtype."""
+    counts = np.empty((2, len(columns), len(columns[0])), np.int32).mT
     for k, column in enumerate(columns):
         column = np.ascontiguousarray(column)
         order = np.argsort(column)
@@ -38,11 +41,15 @@ def count_traced(x: Array) -> Counts:
     """The same counts from JAX's sort."""
 
     def column(keys: Array) -> Counts:
-        ordered, first = lax.sort(keys, is_stable=False), jnp.zeros(keys.shape, jnp.int32)
-        return Counts(
-            last_true(lambda i: lookup(ordered, i - 1) < keys, first, len(keys)),
-            last_true(lambda i: lookup(ordered, i) <= keys, first, len(keys)) + 1,
-        )
+        ordered, first = lax.sort(keys, is_stable=False), jnp.zeros((2, len(keys)), jnp.int32)
+        with_ties = np.array([[False], [True]])
+
+        def counted(count: Array) -> Array:
+            last = lookup(ordered, count - 1)
+            return (last < keys[None]) | (with_ties & (last == keys[None]))
+
+        # One search finds both counts, and so is compiled once.
+        return Counts(*last_true(counted, first, len(keys) + 1))
 
     return jax.vmap(column, 1, 1)(_sort_keys(lax.stop_gradient(x)))
 
@@ -55,17 +62,21 @@ def _sort_keys(x: Array) -> Array:
     return jnp.where(bits < 0, -(bits & jnp.iinfo(bits.dtype).max), bits)
 
 
-def intervals(counts: Counts, weights: Array) -> tuple[Array, Array]:
+def intervals(counts: Counts, weights: Numbers) -> tuple[Array, Array]:
     """`F(x−)` and `F(x)` for the weighted empirical distribution function F of each column."""
+    xp, n = namespace(weights, *counts), len(weights)
 
-    def column(counts: Counts) -> tuple[Array, Array]:
-        # A tie's weights are dealt over all the places that it fills, so no place adds up more
-        # than √n of them. In one place, a float32 sum would drift and then stall.
-        row = lax.iota(counts.below.dtype, len(weights))
-        place = counts.below + lax.rem(row, jnp.maximum(counts.up_to - counts.below, 1))
-        tied = jnp.zeros_like(weights).at[place].add(weights, mode="promise_in_bounds")
-        cdf = jnp.cumulative_sum(tied, include_initial=True)
-        lower = clamp(lookup(cdf, counts.below) / cdf[-1])
-        return lower, clamp(lookup(cdf, counts.up_to) / cdf[-1], lower)
+    def column(below: Numbers, up_to: Numbers) -> tuple[Array, Array]:
+        # A tie's weights are dealt over all the slots that it fills, so no slot adds up more than
+        # √n of them. In one slot, a float32 sum would drift and then stall.
+        slot = below + xp.fmod(xp.arange(n, dtype=below.dtype), xp.maximum(up_to - below, 1))
+        return levels(scatter(slot, weights, n), below, up_to)
 
-    return jax.vmap(column, 1, 1)(counts)
+    return by_column(column, *counts)
+
+
+def levels(masses: Numbers, start: Numbers, stop: Numbers) -> tuple[Array, Array]:
+    """The shares of the `masses` that lie before the slots `start` and `stop`."""
+    cdf = namespace(masses).cumulative_sum(masses, include_initial=True)
+    lower = clamp(lookup(cdf, start) / cdf[-1])
+    return lower, clamp(lookup(cdf, stop) / cdf[-1], lower)

@@ -6,8 +6,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr, ndtri
 
-from jaxcop._data.reading import Data
 from jaxcop._data.sample import Sample
+from jaxcop._data.table import Table
 from jaxcop._util.arrays import clamp, divide, eps
 from jaxcop._util.blocks import pad_rows
 from jaxcop._util.stencil import lookup
@@ -18,7 +18,7 @@ from jaxcop._util.warn import warn
 _MOST_WINDOWS = 256
 
 
-def soften(data: Data, ranked: Sample) -> Sample:
+def soften(table: Table, ranked: Sample) -> Sample:
     """Replace ranks by a smooth, increasing function of the data that stays close to them.
 
     Each column is sorted and averaged in overlapping windows. The polygon from the windows' mean
@@ -28,16 +28,15 @@ def soften(data: Data, ranked: Sample) -> Sample:
 
     A censored value, a gap and a tie wider than a window keep their boxes.
     """
-    rows = len(ranked.weights)
-    exact = ~data.missing if data.spans is None else data.spans.exact
-    if isinstance(data.values, list):
-        # In float64 on the host, so that a large offset or unit costs no digits.
-        x = np.stack([column.astype(float) for column in data.columns], axis=1)
-        x = np.where(np.isfinite(x) & ~data.missing, x, np.nan)
-        x = x - np.nanmedian(x, axis=0)
-        x = (x / np.nanmax(np.abs(x), axis=0, initial=np.finfo(float).tiny)).astype(data.dtype)
+    rows, exact = len(ranked.weights), table.gather(lambda column: column.exact)
+    if table.traced:
+        x = table.stacked.values.astype(table.dtype)
     else:
-        x = data.values.astype(data.dtype)
+        # In float64 on the host, so that a large offset or unit costs no digits.
+        x = table.gather(lambda column: column.values.astype(float))
+        x = np.where(np.isfinite(x) & ~table.missing, x, np.nan)
+        x = x - np.nanmedian(x, axis=0)
+        x = (x / np.nanmax(np.abs(x), axis=0, initial=np.finfo(float).tiny)).astype(table.dtype)
     return _soften(pad_rows(x, rows, 0), pad_rows(exact, rows, 0), ranked)
 
 

@@ -8,11 +8,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxcop._data.censoring import Spans
-from jaxcop._util.arrays import divide, eps, matmul
+from jaxcop._data.spans import Spans
+from jaxcop._util.arrays import Numbers, divide, eps, matmul, namespace
 from jaxcop._util.krylov import solve_symmetric
+from jaxcop._util.stages import stage
 from jaxcop._util.stencil import lookup
 from jaxcop._util.tally import tally
 
@@ -21,16 +23,18 @@ from jaxcop._util.tally import tally
 _MAX_STEPS = 2000
 
 
-def kaplan_meier(spans: Spans, weights: Array, slots: int) -> Array:
+def kaplan_meier(spans: Spans, weights: Numbers, slots: int) -> Array:
     """The product-limit estimate for exact and right-censored values.
 
     Each censored value hands its weight on to all that lie to its right (Efron 1967).
     """
-    ended = tally(spans.start, jnp.where(spans.exact, weights, 0), slots)
-    lost = tally(spans.start, jnp.where(spans.exact, 0, weights), slots)
-    heirs = lax.cumsum(ended + jnp.append(lost[1:], jnp.zeros_like(lost[:1])), reverse=True)
-    growth = jnp.exp(jnp.cumsum(jnp.log1p(divide(lost, heirs))))
-    return (ended * growth).at[-1].add(jnp.sum(jnp.where(heirs == 0, lost * growth, 0)))
+    xp = namespace(weights)
+    ended = tally(spans.start, xp.where(spans.exact, weights, 0), slots)
+    lost = tally(spans.start, xp.where(spans.exact, 0, weights), slots)
+    heirs = xp.cumsum((ended + xp.pad(lost[1:], (0, 1)))[::-1])[::-1]
+    growth = xp.exp(xp.cumsum(xp.log1p(divide(lost, heirs))))
+    beyond = xp.sum(xp.where(heirs == 0, lost * growth, 0))
+    return ended * growth + xp.where(np.arange(slots) == slots - 1, beyond, 0)
 
 
 class _Search(NamedTuple):
@@ -41,6 +45,7 @@ class _Search(NamedTuple):
     excess: Array
 
 
+@stage(2)
 def turnbull(spans: Spans, weights: Array, slots: int) -> Array:
     """Turnbull's (1976) self-consistent estimate, for ranges of any kind.
 

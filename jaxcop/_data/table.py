@@ -1,123 +1,187 @@
-"""Read a user's table as columns that sort as the data do, each in its own precision."""
+"""A user's table once it has been read, and what is worked out from it, each thing once."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+import dataclasses
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
+from typing import TypeAlias
 
-import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxcop._data.columns import as_array, library, not_numeric, read_content
-from jaxcop._util.arrays import float_dtype
+from jaxcop._data.columns import Column
+from jaxcop._data.incomplete import Needs, slot_masses
+from jaxcop._data.ranks import Counts, count_on_host, count_traced
+from jaxcop._data.spans import Spans, find_spans
+from jaxcop._util.arrays import Numbers, float_dtype, is_concrete, namespace, widest
+from jaxcop._util.blocks import rounded_rows
+
+# `True` if the checks have passed, or the traced outcome of those that could not raise.
+Verdict: TypeAlias = bool | Array
 
 
-class Column(NamedTuple):
-    """One variable.
+@dataclasses.dataclass(frozen=True, eq=False)
+class Table:
+    """Columns of equal length, and how their rows count.
 
     Attributes:
-        name: Its label, or its position if it has none.
-        values: Numbers in the order of the data: timestamps as integers, categories as codes.
-        missing: Where there is no value. `values` is zero there.
+        parts: The columns. A traced array stays in one piece, as one `Column` of shape `(n, d)`,
+            so that a program does not grow with its width.
+        weights: `(n,)`, zero for omitted rows; `None` if every row counts once.
+        keeps_gaps: Whether rows that count may have missing values.
+        ok: The verdict of the checks.
     """
 
-    name: Any
-    values: np.ndarray
-    missing: np.ndarray
+    parts: tuple[Column, ...]
+    weights: Numbers | None = None
+    keeps_gaps: bool = False
+    ok: Verdict = True
 
+    @cached_property
+    def columns(self) -> tuple[Column, ...]:
+        """One `Column` for each variable."""
+        if not self._in_one_piece:
+            return self.parts
+        pairs = zip(*(jnp.unstack(x, axis=1) for x in self.parts[0][:2]), strict=True)
+        return tuple(Column(*pair, name=k) for k, pair in enumerate(pairs))
 
-def check_shape(
-    shape: tuple[int, ...], least_columns: int = 2, whole: bool = True, named: bool = False
-) -> None:
-    """Refuse anything but `(n, d)` with enough columns and, for a `whole` table, enough rows.
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of rows and of columns."""
+        first = self.parts[0].values
+        return len(first), first.shape[1] if self._in_one_piece else len(self.parts)
 
-    A table whose columns are `named` is the right way round, however wide it is.
-    """
-    if len(shape) != 2 or shape[1] < least_columns:
-        hint = " For a batch of samples, use jax.vmap." if len(shape) > 2 else ""
-        raise ValueError(
-            f"The data must have shape (n, d), one row for each observation and d ≥ "
-            f"{least_columns} columns, but got {shape}.{hint}"
+    @property
+    def names(self) -> list[Hashable]:
+        """The columns' labels, or their positions if they have none."""
+        return list(range(self.shape[1])) if self._in_one_piece else [c.name for c in self.parts]
+
+    @cached_property
+    def dtype(self) -> np.dtype:
+        """The float dtype for results: that of the float columns, or JAX's default."""
+        return float_dtype(*(part.values for part in self.parts))
+
+    @cached_property
+    def traced(self) -> bool:
+        """Whether any value is traced. Weights and masks may be so too, or alone."""
+        return not is_concrete([(part.values, part.upper) for part in self.parts])
+
+    @cached_property
+    def concrete(self) -> bool:
+        """Whether nothing at all is traced."""
+        masks = [(part.right, part.left) for part in self.parts]
+        return not self.traced and is_concrete(masks, self.weights, self.ok)
+
+    @property
+    def censored(self) -> bool:
+        """Whether any entry is censored, or under a trace may be."""
+        return any(part.censored for part in self.parts)
+
+    @property
+    def has_intervals(self) -> bool:
+        """Whether any column has upper ends."""
+        return any(part.upper is not None for part in self.parts)
+
+    @property
+    def incomplete(self) -> bool:
+        """Whether rows that count may have entries that are not exact."""
+        return self.keeps_gaps or self.censored
+
+    @property
+    def frequencies(self) -> Numbers:
+        """The weights as floats, and ones if there are none."""
+        if self.weights is None:
+            return np.ones(self.shape[0], self.dtype)
+        return self.weights.astype(self.dtype)
+
+    @property
+    def used(self) -> Numbers:
+        """Which rows count."""
+        return np.ones(self.shape[0], bool) if self.weights is None else self.weights.astype(bool)
+
+    @property
+    def padded_rows(self) -> int:
+        """The rows of its `Sample`. Concrete data get more, so nearby sizes share compiled code."""
+        return rounded_rows(self.shape[0]) if self.ok is True else self.shape[0]
+
+    # All the columns at once
+
+    @cached_property
+    def stacked(self) -> Column:
+        """The table as one `Column` of shape `(n, d)`. Concrete values would lose digits in it."""
+        if self._in_one_piece:
+            return self.parts[0]
+
+        def stack(vectors: Sequence[Numbers]) -> Numbers:
+            return _side_by_side(vectors, self.shape[0])
+
+        def flags(name: str) -> Numbers:
+            own = [getattr(column, name) for column in self.parts]
+            return stack(own) if any(x.ndim for x in own) else own[0]
+
+        return Column(
+            stack([column.values for column in self.parts]),
+            missing=flags("missing"),
+            right=flags("right"),
+            left=flags("left"),
+            between=flags("between"),
+            upper=stack([c.ends[1] for c in self.parts]) if self.has_intervals else None,
         )
-    if whole and not named and 2 <= shape[0] <= 10 and shape[1] > shape[0]:
-        raise ValueError(
-            f"The data have {shape[0]} rows and {shape[1]} columns, so they look transposed. "
-            "Rows are observations and columns are variables: pass x.T. If the shape is right, "
-            "pass a frame or a dict whose columns have names."
-        )
-    if whole and shape[0] < 2:
-        raise ValueError(f"Too few rows: the data have {shape[0]}, and at least 2 are needed.")
+
+    @property
+    def blocks(self) -> tuple[Column, ...]:
+        """What a formula is applied to: each concrete column, or a traced table `stacked`."""
+        return (self.stacked,) if self.traced else self.parts
+
+    def gather(self, formula: Callable[[Column], Numbers]) -> Numbers:
+        """An elementwise `formula` of the columns, as `(n, d)`."""
+        results = list(map(formula, self.blocks))
+        return results[0] if self.traced else _side_by_side(results, self.shape[0])
+
+    @property
+    def missing(self) -> Numbers:
+        """`(n, d)` flags for the gaps, whether they are kept or not."""
+        return self.gather(lambda column: column.missing)
+
+    # Ranks and margins
+
+    @property
+    def counts(self) -> Counts:
+        """Those of the n values of each column, followed by those of its upper ends, if any has."""
+        keys = [
+            namespace(*block.ends).concatenate(block.ends) if self.has_intervals else block.values
+            for block in self.blocks
+        ]
+        return count_traced(keys[0]) if self.traced else count_on_host(keys)
+
+    @cached_property
+    def spans(self) -> Spans:
+        """Where each entry may lie in its column."""
+        return find_spans(self.stacked, self.counts, self._slots)
+
+    @cached_property
+    def masses(self) -> Numbers:
+        """`(slots, d)`: the margins of an `incomplete` table, for its sample and for a model."""
+        return self.estimate_masses(reweigh=self.keeps_gaps and self.shape[1] > 1)
+
+    def estimate_masses(self, reweigh: bool) -> Numbers:
+        """`masses`. Without `reweigh`, each margin is that of its own recorded values alone."""
+        two_sided = [c.two_sided for c in self.parts] * (self.shape[1] // len(self.parts))
+        needs = Needs(self._slots, reweigh, self.censored, tuple(two_sided))
+        return slot_masses(needs, self.spans, self.frequencies)
+
+    @property
+    def _slots(self) -> int:
+        # Concrete tables of nearby sizes get as many, and those to spare stay empty.
+        rows = self.shape[0] if self.traced else rounded_rows(self.shape[0])
+        return rows * (2 if self.has_intervals else 1) + 1
+
+    @property
+    def _in_one_piece(self) -> bool:
+        return self.parts[0].values.ndim == 2
 
 
-def read_columns(x: Any, least_columns: int = 2, whole: bool = True) -> list[Column]:
-    """The columns of a concrete array, list of rows, dict of columns, or frame."""
-    return [read_column(name, series) for name, series in split_columns(x, least_columns, whole)]
-
-
-def split_columns(x: Any, least_columns: int = 2, whole: bool = True) -> list[tuple[Any, Any]]:
-    """The name and the series of each column, as the user's library holds it."""
-    columns = named_columns(x)
-    if columns is None:
-        x = as_array(x)
-        check_shape(x.shape, least_columns, whole)
-        return list(enumerate(x.T))
-    if len({len(series) for _, series in columns}) > 1:
-        lengths = {name: len(series) for name, series in columns}
-        raise ValueError(f"The columns must be equally long, but their lengths are {lengths}.")
-    if len(columns) == 1 < least_columns and (marks := set(str(columns[0][0])) & set(",;\t|")):
-        raise ValueError(
-            f"The data have the one column {columns[0][0]!r}, which looks like several. Read the "
-            f"file again with the separator {min(marks)!r}."
-        )
-    # pandas numbers the columns of an array that it is given.
-    named = isinstance(x, Mapping) or [name for name, _ in columns] != list(range(len(columns)))
-    check_shape((len(columns[0][1]) if columns else 0, len(columns)), least_columns, whole, named)
-    return columns
-
-
-def named_columns(x: Any) -> list[tuple[Any, Any]] | None:
-    """The names and series of a frame, a dict or a structured array; for anything else, `None`."""
-    x = collect(x)
-    if isinstance(x, Mapping):
-        return list(x.items())
-    if isinstance(x, np.ndarray | np.void) and x.dtype.names:
-        return [(name, x[name]) for name in x.dtype.names]
-    if not is_frame(x):
-        return None
-    if library(x) == "pyarrow":
-        return list(zip(x.column_names, x.columns, strict=True))
-    return list(x.items()) if library(x) == "pandas" else [(s.name, s) for s in x.get_columns()]
-
-
-def is_frame(x: Any) -> bool:
-    """Whether `x` is a pandas or polars frame, or an Arrow table, that holds its values."""
-    marks = {"pandas": "columns", "polars": "get_columns", "pyarrow": "column_names"}
-    return library(x) in marks and hasattr(type(x), marks[library(x)])
-
-
-def collect(x: Any) -> Any:
-    """A lazy frame, or one of another library, as one that `is_frame`. All else is left alone."""
-    if isinstance(x, np.ndarray | jax.Array | list | tuple | Mapping) or is_frame(x):
-        return x
-    import narwhals.stable.v2 as nw
-
-    frame = nw.from_native(x, pass_through=True)
-    if isinstance(frame, nw.LazyFrame):
-        frame = frame.collect()
-    if isinstance(frame, nw.DataFrame):
-        return frame.to_native() if is_frame(frame.to_native()) else frame.to_pandas()
-    if hasattr(x, "__arrow_c_stream__") and hasattr(x, "schema"):
-        return nw.from_arrow(x, backend="pyarrow").to_native()
-    return x
-
-
-def read_column(name: Any, series: Any) -> Column:
-    """One concrete column, which must have an order."""
-    content = read_content(name, series)
-    if content.labels is not None and not content.ordered:
-        kind = f"values such as {content.labels[0]!r}" if content.text else "unordered categories"
-        raise not_numeric(name, kind, " jaxcop.models.Joint.fit takes labels that have no order.")
-    return Column(name, content.values, content.missing)
-
-
-def working_dtype(columns: list[Column]) -> np.dtype:
-    """The float dtype for results: that of the float columns, or JAX's default."""
-    return float_dtype(*(column.values for column in columns))
+def _side_by_side(vectors: Sequence[Numbers], rows: int) -> Numbers:
+    """Vectors, or single flags, as the columns of an array in which each is contiguous."""
+    xp, dtype = np if is_concrete(vectors) else jnp, widest(*vectors)
+    return xp.stack([xp.broadcast_to(xp.asarray(x, dtype), (rows,)) for x in vectors]).T

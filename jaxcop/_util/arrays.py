@@ -5,13 +5,16 @@ import operator
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial, reduce
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+
+# An array of NumPy's or of JAX's, for a formula that serves both. See `namespace`.
+Numbers: TypeAlias = np.ndarray | Array
 
 # A GPU multiplies float32 matrices with ten bits of mantissa unless asked otherwise.
 matmul = partial(jnp.matmul, precision="highest")
@@ -35,9 +38,10 @@ def eagerly(*inputs: Any) -> AbstractContextManager[Any]:
     return jax.core.eval_context() if is_concrete(inputs) else nullcontext()
 
 
-def namespace(x: Any) -> Any:
-    """NumPy for a host array and `jax.numpy` otherwise, so that one formula serves both."""
-    return np if isinstance(x, np.ndarray | np.generic) else jnp
+def namespace(x: Any, *others: Any) -> Any:
+    """NumPy for a host array, unless one of the `others` is JAX's; otherwise `jax.numpy`."""
+    host = isinstance(x, np.ndarray | np.generic) and not any(isinstance(y, Array) for y in others)
+    return np if host else jnp
 
 
 def float_dtype(*values: Any) -> np.dtype:
@@ -50,6 +54,12 @@ def float_dtype(*values: Any) -> np.dtype:
         and not getattr(value, "weak_type", False)
     ]
     return jax.dtypes.canonicalize_dtype(np.float32 if sizes and max(sizes) == 4 else np.float64)
+
+
+def widest(*arrays: Numbers) -> np.dtype:
+    """The dtype that NumPy promotes `arrays` to or, if one is traced, the nearest that JAX has."""
+    dtype = np.result_type(*(array.dtype for array in arrays))
+    return dtype if is_concrete(arrays) else jax.dtypes.canonicalize_dtype(dtype)
 
 
 def as_float(x: Any, *like: Any) -> Array:
@@ -79,15 +89,16 @@ def eps(x: Any) -> float:
     return float(jnp.finfo(x.dtype).eps)
 
 
-def clamp(x: Array, low: ArrayLike = 0.0, high: ArrayLike = 1.0) -> Array:
+def clamp(x: Numbers, low: ArrayLike = 0.0, high: ArrayLike = 1.0) -> Array:
     """`jnp.clip`, but with slope one at the ends, where that has slope one half."""
-    return jnp.where(x < low, low, jnp.where(x > high, high, x))
+    xp = namespace(x, low, high)
+    return xp.where(x < low, low, xp.where(x > high, high, x))
 
 
-def divide(numerator: Array, denominator: Array, otherwise: ArrayLike = 0.0) -> Array:
+def divide(numerator: Numbers, denominator: Numbers, otherwise: ArrayLike = 0.0) -> Array:
     """The quotient, or `otherwise` where the denominator is zero, with finite gradients."""
-    zero = denominator == 0
-    return jnp.where(zero, otherwise, numerator / jnp.where(zero, 1, denominator))
+    xp, zero = namespace(numerator, denominator, otherwise), denominator == 0
+    return xp.where(zero, otherwise, numerator / xp.where(zero, 1, denominator))
 
 
 def once(x: Array) -> Array:

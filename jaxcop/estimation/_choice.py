@@ -1,7 +1,12 @@
-"""The estimator to use by default, and what to advise if an estimator does not fit."""
+"""The estimator to use by default, and the stages that follow each estimator."""
 
+from collections.abc import Callable
+
+from jaxcop._copula.interface import AbstractCopula
 from jaxcop.estimation._empirical.binned import EmpiricalBernstein, EmpiricalCheckerboard
 from jaxcop.estimation._estimator import Estimator
+from jaxcop.estimation._jumps.tensor import sharpen
+from jaxcop.estimation._jumps.vine import sharpen_vine
 from jaxcop.estimation._likelihood.factor import OneFactor
 from jaxcop.estimation._likelihood.penalised import MaximumLikelihood
 from jaxcop.estimation._loglinear.logspline import LogSpline
@@ -27,6 +32,13 @@ def default_estimator(dim: int) -> Estimator:
     if dim > _MOST_IN_A_TENSOR:
         return Vine()
     return LogSpline() if dim == 2 else TensorSpline()
+
+
+def stage_of_jumps(estimator: Estimator) -> Callable[..., AbstractCopula] | None:
+    """What lets an estimate jump between categories, if it is a smooth one on hat functions."""
+    if isinstance(estimator, Vine):
+        return sharpen_vine if isinstance(estimator.pairs, LogSpline | None) else None
+    return sharpen if isinstance(estimator, LogSpline | TensorSpline) else None
 
 
 def misfit_check(estimator: Estimator, dim: int) -> Check | None:

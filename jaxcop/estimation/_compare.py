@@ -12,16 +12,19 @@ from jax import Array, lax
 
 from jaxcop._copula.interface import AbstractCopula
 from jaxcop._copula.numerical import even_points
+from jaxcop._data.censoring import Censoring
+from jaxcop._data.columns import Series
 from jaxcop._data.margins import Margins, to_sample
-from jaxcop._data.reading import read
+from jaxcop._data.reading import check_columns, check_rows, read
 from jaxcop._data.sample import Sample
+from jaxcop._data.sources import Source
 from jaxcop._util.arrays import invalidate, is_concrete, require
 from jaxcop._util.blocks import dot_rows
 from jaxcop._util.checks import whole
 from jaxcop._util.pytree import pytree, static
 from jaxcop.estimation._choice import Method, choose
 from jaxcop.estimation._estimator import Estimator
-from jaxcop.estimation._fit import fit_data, settle
+from jaxcop.estimation._fit import fit_table, settle
 
 _POINTS_IN_A_BOX = 64
 
@@ -67,15 +70,15 @@ class Comparison:
 
 
 def compare(
-    x: Any,
+    x: Source,
     estimators: Sequence[Method] | Mapping[str, Method],
     key: Array,
     *,
     folds: int = 5,
-    weights: Any = None,
+    weights: Series | None = None,
     margins: Margins = "interval",
     nan_policy: str = "raise",
-    censored: Any = None,
+    censored: Censoring | Source | None = None,
 ) -> Comparison:
     """The cross-validated log-likelihood of several estimators, all on the same random folds.
 
@@ -104,19 +107,19 @@ def compare(
         >>> result.names[result.best]
         'size 8'
     """
-    data = read(x, weights, nan_policy, boxes=True, censored=censored)
-    rows, dim = data.shape
+    table = read(x, weights, nan_policy, boxes=True, censored=censored)
+    rows, dim = table.shape
     names, methods = _labelled(estimators, dim)
     folds = whole(folds, "folds", 2, rows)
     for method in methods:
-        settle(method, data)
-    sample, ok = to_sample(data, margins)
+        settle(method, table)
+    sample, ok = to_sample(table, margins)
     sample, held_out = _deal(sample, key, rows, folds)
 
     def score(method: Estimator, held_out: Array) -> tuple[Array, Array]:
         training = jnp.where(held_out, 0, sample.weights)
-        fold = read(x, training, nan_policy, boxes=True, censored=censored)
-        result = fit_data(fold, method, margins)
+        fold = check_columns(check_rows(table, training, nan_policy))
+        result = fit_table(fold, method, margins)
         return jnp.where(held_out, _log_density(result.copula, sample), 0), result.converged
 
     def cross_validate(method: Estimator) -> tuple[Array, Array]:
@@ -133,9 +136,11 @@ def compare(
     return result if ok is True else invalidate(ok, result)
 
 
-def _labelled(estimators: Any, dim: int) -> tuple[tuple[str, ...], list[Estimator]]:
+def _labelled(
+    estimators: Sequence[Method] | Mapping[str, Method], dim: int
+) -> tuple[tuple[str, ...], list[Estimator]]:
     named = isinstance(estimators, Mapping)
-    values = estimators.values() if named else estimators
+    values = estimators.values() if isinstance(estimators, Mapping) else estimators
     given = list(values) if np.iterable(values) else []
     if not given or not all(one is None or isinstance(one, Estimator | type) for one in given):
         raise ValueError(

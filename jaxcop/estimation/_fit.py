@@ -1,34 +1,36 @@
 """From a table to a copula."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 
-from jaxcop._copula.interface import AbstractCopula
+from jaxcop._data.censoring import Censoring
+from jaxcop._data.columns import Series
 from jaxcop._data.margins import RANK_RULES, Margins, to_sample
-from jaxcop._data.reading import Data, read
-from jaxcop._data.sample import Sample
+from jaxcop._data.reading import read
+from jaxcop._data.sources import Source
+from jaxcop._data.table import Table
 from jaxcop._util.arrays import invalidate, is_concrete
 from jaxcop._util.meshes import undivided
 from jaxcop._util.warn import warn
-from jaxcop.estimation._choice import Method, choose, misfit_check
+from jaxcop.estimation._choice import Method, choose, misfit_check, stage_of_jumps
 from jaxcop.estimation._estimator import Estimator, Fit
-from jaxcop.estimation._misfit import diagnose
+from jaxcop.estimation._jumps.knots import Staircase
+from jaxcop.estimation._misfit import describe, diagnose
 
 _invalidate = jax.jit(invalidate)
 
 
 @undivided
 def fit(
-    x: Any,
+    x: Source,
     estimator: Method = None,
     *,
-    weights: Any = None,
+    weights: Series | None = None,
     margins: Margins = "interval",
     nan_policy: str = "raise",
-    censored: Any = None,
+    censored: Censoring | Source | None = None,
 ) -> Fit:
     """Estimate the copula of raw data.
 
@@ -76,53 +78,56 @@ def fit(
         >>> print(result.converged, abs(jc.kendall_tau(result.copula) - 0.5) < 0.07)
         True True
     """
-    data = read(x, weights, nan_policy, boxes=True, censored=censored)
-    return fit_data(data, estimator, margins, warns=True)
+    table = read(x, weights, nan_policy, boxes=True, censored=censored)
+    return fit_table(table, estimator, margins, warns=True)
 
 
-def fit_data(
-    data: Data,
+def fit_table(
+    table: Table,
     method: Method,
     margins: Margins = "interval",
     *,
+    stairs: Sequence[Staircase] = (),
     warns: bool = False,
-    adjust: Callable[[AbstractCopula, Sample], AbstractCopula] | None = None,
 ) -> Fit:
-    """`fit`, for a table that has been read. Unless it `warns`, a misfit is only a diagnostic.
+    """`fit`, for a table that has been read: its sample, the estimate, its jumps, and the check.
 
-    `adjust` may improve the estimate before it is judged.
+    Args:
+        stairs: One for each column, if the estimate is to jump between categories.
+        warns: Whether a misfit raises a warning, and is not only a diagnostic.
     """
-    estimator = settle(method, data)
-    sample, ok = to_sample(data, margins)
-    if estimator.uses_nobs and data.weights is not None:
-        if not is_concrete(data.weights):
+    estimator = settle(method, table)
+    sample, ok = to_sample(table, margins)
+    if estimator.uses_nobs and table.weights is not None:
+        if not is_concrete(table.weights):
             ok = ok & (sample.nobs >= 2)
-        elif (total := float(data.weights.sum())) < 2:
+        elif (total := float(table.weights.sum())) < 2:
             raise ValueError(
                 f"The weights sum to {total:.6g}, which is too few observations. Weights are "
                 "frequencies: scale them to sum to the sample size."
             )
     result = estimator.estimate(sample)
-    if adjust is not None:
-        result = dataclasses.replace(result, copula=adjust(result.copula, sample))
+    if stairs and is_concrete(result, sample) and (sharpen := stage_of_jumps(estimator)):
+        result = dataclasses.replace(result, copula=sharpen(result.copula, sample, stairs))
     if check := misfit_check(estimator, sample.dim):
-        diagnostics, worst = diagnose(result.copula, sample, check.scope)
+        diagnostics = diagnose(result.copula, sample, check.scope)
         result = dataclasses.replace(result, diagnostics=result.diagnostics | diagnostics)
-        if warns and worst is not None and is_concrete(ok) and ok:
+        if warns and is_concrete(ok, diagnostics) and ok and float(diagnostics["misfit"]) > 1:
+            worst = describe(result.copula, sample, check.scope, table.names)
             ranked = isinstance(margins, str) and margins in RANK_RULES
+            hint = "" if ranked else "Check the margins that you gave. "
             warn(
-                f"{type(estimator).__name__} does not fit these data: "
-                f"{worst.describe(data.names)}, which is beyond sampling error. "
-                f"{'' if ranked else 'Check the margins that you gave. '}{check.way_out}"
+                f"{type(estimator).__name__} does not fit these data: {worst}, which is beyond "
+                f"sampling error. {hint}{check.way_out}"
             )
     return result if ok is True else _invalidate(ok, result)
 
 
-def settle(method: Method, data: Data) -> Estimator:
+def settle(method: Method, table: Table) -> Estimator:
     """The resolved estimator for this table, or a `ValueError` if it cannot serve."""
-    estimator = choose(method, data.shape[1]).resolve(*data.shape)
-    if data.ranges is not None and not estimator.uses_boxes:
-        gaps = data.ranges.missing is not None
+    estimator = choose(method, table.shape[1]).resolve(*table.shape)
+    if table.incomplete and not estimator.uses_boxes:
+        gaps = table.keeps_gaps
         raise ValueError(
             f"{type(estimator).__name__} cannot use {'gaps' if gaps else 'censored values'}: it "
             "would spread each evenly over its range, and so weaken the dependence. Use an "

@@ -10,36 +10,32 @@ unless its result is used.
 
 import enum
 import math
-from collections.abc import Callable
-from functools import lru_cache
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from functools import lru_cache, partial, reduce
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxcop._copula.factor.copula import FactorCopula
 from jaxcop._copula.tensor.copula import Copula
 from jaxcop._data.sample import Sample
-from jaxcop._util.arrays import is_concrete, matmul, namespace
-
-# An array of NumPy's or of JAX's.
-Numbers = np.ndarray | Array | Any
+from jaxcop._util.arrays import Numbers, is_concrete, namespace
+from jaxcop._util.host import dot, host_or_jit, to_device
+from jaxcop.bases._basis import Bases
 
 _LEVELS = (0.01, 0.05)
 _STRONG_RHO = 0.95
-# Smaller gaps pass, however large the sample. Near ρ = ±1 the allowance is a share of 1 − ρ².
-_HARMLESS_GAP = 0.05
-_HARMLESS_SHARE = 0.2
-# A gap counts from this many standard errors, plus √(2 log m) for the worst of m.
+# Smaller differences pass, however large the sample. Near ρ = ±1 the allowance is a share of
+# 1 − ρ².
+_HARMLESS, _HARMLESS_SHARE = 0.05, 0.2
+# A difference counts from this many standard errors, plus √(2 log m) for the worst of m.
 _ERRORS = 2.5
 # Spearman's ρ has a standard error of (1 − ρ²)/√n times about this, even with heavy tails.
 _RHO_ERROR = 1.2
 # Caps that keep the check's cost far below the fit's.
-_MOST_ROWS_FOR_RHO = 2**14
-_MOST_ROWS_FOR_TAILS = 2**17
-_MOST_COLUMNS = 256
+_MOST_ROWS_FOR_RHO, _MOST_ROWS_FOR_TAILS, _MOST_COLUMNS = 2**14, 2**17, 256
 
 
 class Scope(enum.Enum):
@@ -57,117 +53,115 @@ class Check(NamedTuple):
     way_out: str
 
 
-class Gap(NamedTuple):
-    """The worst difference of one kind between a model and its sample.
+class _Contrast(NamedTuple):
+    """One measure, in m places.
 
     Attributes:
-        largest: The largest absolute difference.
-        misfit: The highest ratio of a difference to what chance, or a harmless error, would allow.
-        fitted: The model's value where that ratio is highest.
-        observed: The sample's value there.
-        pair: The two columns there, or −1 for the mean over the pairs.
-        level: The tail's probability there, or 0 for ρ.
+        fitted: `(m,)`, the model's values.
+        observed: The sample's.
+        allowed: The differences that chance, or a harmless error, would explain.
+        pairs: `(m, 2)`, the columns; `None` for means over the pairs.
+        level: The tail's probability, or 0 for ρ.
     """
 
-    largest: Numbers
-    misfit: Numbers
     fitted: Numbers
     observed: Numbers
-    pair: Numbers
-    level: Numbers
+    allowed: Numbers
+    pairs: np.ndarray | None
+    level: float = 0.0
 
-    def describe(self, names: list[Any]) -> str:
-        """What is wrong, in words."""
-        j, k = self.pair
-        where = "averaged over the pairs" if j < 0 else f"of columns {names[j]!r} and {names[k]!r}"
+    @property
+    def gaps(self) -> Numbers:
+        return abs(self.fitted - self.observed)
+
+    @property
+    def misfit(self) -> Numbers:
+        return (self.gaps / self.allowed).max()
+
+    def describe(self, names: Sequence[Hashable]) -> str:
+        i, where = np.argmax(self.gaps / self.allowed), "averaged over the pairs"
+        if self.pairs is not None:
+            where = "of columns {!r} and {!r}".format(*(names[k] for k in self.pairs[i]))
         what = f"{self.level:.0%} joint tail" if self.level else "Spearman's ρ"
-        digits = max(2, 1 - math.floor(math.log10(abs(float(self.fitted - self.observed)))))
+        digits = max(2, 1 - math.floor(math.log10(self.gaps[i])))
         return (
-            f"its {what}, {where}, is {self.fitted:.{digits}f} where the sample has "
-            f"{self.observed:.{digits}f}"
+            f"its {what}, {where}, is {self.fitted[i]:.{digits}f} where the sample has "
+            f"{self.observed[i]:.{digits}f}"
         )
 
 
-def diagnose(
-    copula: Copula | FactorCopula, sample: Sample, scope: Scope
-) -> tuple[dict[str, Array], Gap | None]:
-    """The diagnostics, and the worst gap if it is known now to be a misfit."""
-    concrete, dtype = is_concrete(copula, sample), sample.weights.dtype
-    weak: Numbers = False
+def diagnose(copula: Copula | FactorCopula, sample: Sample, scope: Scope) -> dict[str, Array]:
+    """`misfit` and, unless the scope is `STRONG_RHO`, the largest gap of each kind."""
+    if not is_concrete(copula, sample):
+        copula, sample = lax.stop_gradient((copula, sample))
+    found = _diagnose(copula, sample, scope)
+    return to_device({name: x.astype(sample.weights.dtype) for name, x in found.items()})
+
+
+def describe(
+    copula: Copula | FactorCopula, sample: Sample, scope: Scope, names: Sequence[Hashable]
+) -> str:
+    """The worst misfit of a concrete model, in words."""
+    contrasts = _contrasts(*jax.device_get((copula, sample)), scope)
+    return max(contrasts, key=lambda contrast: contrast.misfit).describe(names)
+
+
+@host_or_jit(2)
+def _diagnose(copula: Copula | FactorCopula, sample: Sample, scope: Scope) -> dict[str, Numbers]:
+    xp = namespace(sample.weights)
     if scope is Scope.STRONG_RHO:
-        table = np.asarray(copula.coefficients) if concrete else copula.coefficients
-        first, second = (basis.mu.astype(table.dtype) for basis in copula.bases)
-        weak = abs(12 * _dot(_dot(first, table), second) - 3) < _STRONG_RHO
-        if concrete and weak:
-            return {"misfit": _zero(copula.coefficients)}, None
-    gaps = find_gaps(copula, sample, scope is Scope.RHO_AND_TAILS)
-    worst = worst_of(list(gaps.values()))
-    found = {"misfit": worst.misfit if concrete else jnp.where(weak, 0, worst.misfit)}
-    if scope is not Scope.STRONG_RHO:
-        found |= {f"{name}_gap": gap.largest for name, gap in gaps.items()}
-    diagnostics = jax.device_put({name: x.astype(dtype) for name, x in found.items()})
-    return diagnostics, worst if concrete and worst.misfit > 1 else None
+        first, second = (basis.mu.astype(copula._dtype) for basis in copula.bases)
+        weak = abs(12 * dot(dot(first, copula.coefficients), second) - 3) < _STRONG_RHO
+        if xp is np and weak:
+            return {"misfit": np.zeros(())}
+        return {"misfit": xp.where(weak, 0, _contrasts(copula, sample, scope)[0].misfit)}
+    rho, *tails = _contrasts(copula, sample, scope)
+    largest = partial(reduce, xp.maximum)
+    found = {"misfit": largest(c.misfit for c in (rho, *tails)), "rho_gap": rho.gaps.max()}
+    return found | ({"tail_gap": largest(c.gaps.max() for c in tails)} if tails else {})
 
 
-@jax.jit
-def _zero(like: Array) -> Array:
-    """A compiled call is several times quicker than a transfer to the device."""
-    return jnp.zeros((), like.dtype)
-
-
-def find_gaps(copula: Copula | FactorCopula, sample: Sample, tails: bool) -> dict[str, Gap]:
-    """The gaps in `"rho"` and, if asked for, in the `"tail"`."""
-    if is_concrete(copula, sample):
-        return _find_gaps(np.asarray, copula, sample, tails)
-    return _compiled_gaps(jnp.asarray, *lax.stop_gradient((copula, sample)), tails)
-
-
-def _find_gaps(
-    take: Callable[[Array], Numbers], copula: Copula | FactorCopula, sample: Sample, tails: bool
-) -> dict[str, Gap]:
+def _contrasts(copula: Copula | FactorCopula, sample: Sample, scope: Scope) -> list[_Contrast]:
+    """That of ρ, and then those of the tails."""
+    tails = scope is Scope.RHO_AND_TAILS
     columns = np.unique(np.linspace(0, sample.dim - 1, _MOST_COLUMNS).round().astype(np.int32))
-    rows = _Rows.of(
-        jax.tree.map(take, sample), columns, _MOST_ROWS_FOR_TAILS if tails else _MOST_ROWS_FOR_RHO
-    )
-    model = _Pairs(copula, take(copula.coefficients), columns)
+    rows = _Rows.of(sample, columns, _MOST_ROWS_FOR_TAILS if tails else _MOST_ROWS_FOR_RHO)
     with (
         np.errstate(all="ignore"),
         jax.numpy_dtype_promotion("standard"),
         jax.numpy_rank_promotion("allow"),
     ):
-        rho = 12 * model.moments([basis.mu[None] for basis in model.bases]) - 3
-        gaps = {"rho": _rho_gap(rho, rows)}
-        if tails:
-            gaps["tail"] = worst_of([_tail_gap(model, rows, level, rho > 0) for level in _LEVELS])
-        xp = namespace(rows.weights)
-        return {
-            name: gap._replace(pair=xp.where(gap.pair < 0, -1, xp.asarray(columns)[gap.pair]))
-            for name, gap in gaps.items()
-        }
-
-
-_compiled_gaps = jax.jit(_find_gaps, static_argnums=(0, 3))
+        model = (
+            _tensor_pairs(copula) if isinstance(copula, Copula) else _factor_pairs(copula, columns)
+        )
+        rho = 12 * model.moments([b.mu[None].astype(rows.weights.dtype) for b in model.bases]) - 3
+        contrasts = [_of_rho(rho, rows)]
+        for level in _LEVELS if tails else ():
+            contrasts += _of_tails(model, rows, level, rho > 0)
+    return contrasts
 
 
 class _Rows(NamedTuple):
-    """Corners as `(d, n)`, weights that sum to one, and the sample size that they are worth."""
+    """Some of a sample."""
 
-    lower: Numbers
+    columns: np.ndarray  # Which of them.
+    lower: Numbers  # (columns, rows)
     upper: Numbers
-    weights: Numbers
-    n: Numbers
+    weights: Numbers  # They sum to one.
+    n: Numbers  # The sample size that they are worth.
 
     @staticmethod
     def of(sample: Sample, columns: np.ndarray, most: int) -> "_Rows":
-        parts, count = (sample.lower, sample.upper, sample.weights), sample.weights.shape[0]
+        parts, count = [sample.lower, sample.upper, sample.weights], sample.weights.shape[0]
         xp, thinned = namespace(sample.weights), isinstance(count, int) and count > most
-        if thinned:
-            parts = tuple(xp.take(x, _spread(count, most), axis=0) for x in parts)  # type: ignore[assignment]
-        lower, upper, weights = (x.astype(float) if xp is np else x for x in parts)
+        parts = [x[_spread(count, most)] for x in parts] if thinned else parts
+        lower, upper, weights = (x.astype(float).T if xp is np else x.T for x in parts)
+        if len(columns) < sample.dim:
+            lower, upper = lower[columns], upper[columns]
         total = xp.maximum(weights.sum(), 1e-30)
         weights = weights / total
-        n = xp.minimum(total, 1 / xp.maximum(_dot(weights, weights), 1e-30)) if thinned else total
-        return _Rows(lower.T[columns], upper.T[columns], weights, n)
+        n = xp.minimum(total, 1 / xp.maximum(dot(weights, weights), 1e-30)) if thinned else total
+        return _Rows(columns, lower, upper, weights, n)
 
 
 @lru_cache(maxsize=16)
@@ -176,64 +170,71 @@ def _spread(count: int, most: int) -> np.ndarray:
     return np.sort(np.random.default_rng(0).choice(count, most, replace=False)).astype(np.int32)
 
 
-class _Pairs:
-    """Expectations under all pair margins of a matrix or factor copula."""
+class _Pairs(NamedTuple):
+    """All pair margins of a model.
 
-    def __init__(self, copula: Copula | FactorCopula, table: Numbers, columns: np.ndarray) -> None:
-        self.factor = copula.bases[0] if isinstance(copula, FactorCopula) else None
-        self.bases = copula.bases if self.factor is None else copula.bases[1:] * len(columns)
-        self.dtype = table.dtype if namespace(table) is jnp else float
-        self.tables: Any = self._margins(table) if self.factor is None else table[columns]
+    Attributes:
+        bases: The functions ψ of each variable.
+        moments: From `∫fψ` for m functions f of each variable to `E f(Uⱼ) g(Uₖ)`, as `(d m, d m)`.
+            Only the blocks with j < k mean anything.
+    """
 
-    def _margins(self, table: Numbers) -> dict[tuple[int, int], Numbers]:
-        masses, margins = [basis.mass.astype(table.dtype) for basis in self.bases], {}
-        for j, first in enumerate(masses[:-1]):
-            rest = table = table.reshape(len(first), -1)
-            for k in range(j + 1, len(masses)):
-                rest = pair = rest.reshape(len(first), len(masses[k]), -1)
-                for mass in masses[:k:-1]:
-                    pair = _dot(pair.reshape(-1, len(mass)), mass)
-                margins[j, k] = pair.reshape(len(first), -1)
-                rest = _dot(masses[k], rest)
-            table = _dot(first, table)
-        return margins
-
-    def moments(self, integrals: list[Numbers]) -> Numbers:
-        """`E f(Uⱼ) g(Uₖ)` as `(d m, d m)`, from `∫fψ` for m functions of each variable.
-
-        Only the blocks with j < k mean anything.
-        """
-        xp = np if is_concrete(self.tables, integrals) else jnp
-        vectors = [xp.asarray(x, self.dtype) for x in integrals]
-        if self.factor is not None:
-            links = _dot(xp.stack(vectors), self.tables.mT).reshape(-1, self.factor.size)
-            return _dot(_dot(links, self.factor.gram.astype(self.dtype)), links.T)
-        dim, size = len(vectors), len(vectors[0])
-        blocks = [[xp.zeros((size, size), self.dtype)] * dim for _ in range(dim)]
-        for (j, k), table in self.tables.items():
-            blocks[j][k] = _dot(_dot(vectors[j], table), vectors[k].T)
-        return xp.concatenate([xp.concatenate(row, axis=1) for row in blocks])
+    bases: Bases
+    moments: Callable[[list[Numbers]], Numbers]
 
 
-def _rho_gap(fitted: Numbers, rows: _Rows) -> Gap:
-    xp, dim = namespace(fitted), len(fitted)
+def _tensor_pairs(copula: Copula) -> _Pairs:
+    table, xp, axes = copula.coefficients, namespace(copula.coefficients), range(copula.dim)
+    masses, margins = [basis.mass.astype(table.dtype) for basis in copula.bases], {}
+    # An axis is summed away once its pairs are done, so a few passes over the tensor find all.
+    for j, first in enumerate(masses[:-1]):
+        rest = table = table.reshape(len(first), -1)
+        for k in axes[j + 1 :]:
+            rest = rest.reshape(len(first), len(masses[k]), -1)
+            margins[j, k] = dot(rest, reduce(np.kron, masses[k + 1 :], np.ones(1, table.dtype)))
+            rest = dot(masses[k], rest)
+        table = dot(first, table)
+
+    def moments(f: list[Numbers]) -> Numbers:
+        zero = np.zeros((len(f[0]),) * 2, f[0].dtype)
+        blocks = {(j, k): dot(dot(f[j], margin), f[k].T) for (j, k), margin in margins.items()}
+        return xp.block([[blocks.get((j, k), zero) for k in axes] for j in axes])
+
+    return _Pairs(copula.bases, moments)
+
+
+def _factor_pairs(copula: FactorCopula, columns: np.ndarray) -> _Pairs:
+    (factor, basis), tables = copula.bases, copula.coefficients[columns]
+
+    def moments(f: list[Numbers]) -> Numbers:
+        links = dot(namespace(tables).stack(f), tables.mT).reshape(-1, factor.size)
+        return dot(dot(links, factor.gram.astype(links.dtype)), links.T)
+
+    return _Pairs((basis,) * len(columns), moments)
+
+
+def _allowance(error: Numbers, harmless: Numbers | float = _HARMLESS) -> Numbers:
+    errors = _ERRORS + math.sqrt(2 * math.log(len(error)))
+    return namespace(error).maximum(errors * error, harmless)
+
+
+def _of_rho(fitted: Numbers, rows: _Rows) -> _Contrast:
+    xp, (j, k) = namespace(fitted), np.triu_indices(len(fitted), 1)
     x = rows.lower + rows.upper
-    x = x - _dot(x, rows.weights)[:, None]
-    covariance = 3 * _dot(x * rows.weights, x.T)
+    x = x - dot(x, rows.weights)[:, None]
     # The share of each column's variance that lies within its boxes, and can covary unseen.
-    unseen = _dot((rows.upper - rows.lower) ** 2, rows.weights)
-    scale = xp.sqrt(xp.diag(covariance) + unseen)
-    centre, room = covariance / (scale[:, None] * scale), unseen[:, None] + unseen
+    unseen = dot((rows.upper - rows.lower) ** 2, rows.weights)
+    x = x / xp.sqrt(dot(x**2, rows.weights) + unseen / 3)[:, None]
+    fitted, centre, room = fitted[j, k], dot(x * rows.weights, x.T)[j, k], unseen[j] + unseen[k]
     observed = xp.clip(fitted, centre - room, centre + room)
     rest = xp.maximum(1 - xp.minimum(fitted**2, observed**2), 1e-6)
-    error = _RHO_ERROR * rest / xp.sqrt(rows.n)
-    harmless = xp.minimum(_HARMLESS_GAP, _HARMLESS_SHARE * rest)
-    j, k = (index.astype(np.int32) for index in np.triu_indices(dim, 1))
-    return _judge(fitted[j, k], observed[j, k], error[j, k], harmless[j, k], np.c_[j, k], 0.0)
+    harmless = xp.minimum(_HARMLESS, _HARMLESS_SHARE * rest)
+    allowed = _allowance(_RHO_ERROR * rest / xp.sqrt(rows.n), harmless)
+    return _Contrast(fitted, observed, allowed, rows.columns[np.c_[j, k]])
 
 
-def _tail_gap(model: _Pairs, rows: _Rows, level: float, concordant: Numbers) -> Gap:
-    """Over the four corners of each pair, and over the means of like corners of all pairs."""
+def _of_tails(model: _Pairs, rows: _Rows, level: float, concordant: Numbers) -> list[_Contrast]:
+    """In the four corners of each pair, and in the means of like corners of all pairs."""
     xp, dim = namespace(rows.weights), len(rows.lower)
     # Tail 2j is the lower one of column j, and tail 2j + 1 its upper one, turned round.
     near = xp.stack([rows.lower, 1 - rows.upper], axis=1).reshape(2 * dim, -1)
@@ -247,62 +248,32 @@ def _tail_gap(model: _Pairs, rows: _Rows, level: float, concordant: Numbers) -> 
     masses = [basis.mass.astype(end.dtype) for basis in model.bases]
     joint = model.moments([xp.stack([b[0], m - b[1]]) for b, m in zip(below, masses, strict=True)])
     # Under known margins a tail can hold more rows than its share, or fewer.
-    fill = xp.clip(end, _dot(sure, rows.weights), _dot(maybe, rows.weights)) / end
+    fill = xp.clip(end, dot(sure, rows.weights), dot(maybe, rows.weights)) / end
     joint = joint * (fill[:, None] + fill) / 2
-    least, most = (_dot(flags * rows.weights, flags.T) for flags in (sure, maybe))
+    least, most = (dot(flags * rows.weights, flags.T) for flags in (sure, maybe))
     seen, base = xp.clip(joint, least, most), xp.minimum(end[:, None], end)
 
     column, upper = np.divmod(np.arange(2 * dim, dtype=np.int32), 2)
     ahead, alike = column[:, None] < column, upper[:, None] == upper
-    a, b = np.nonzero(ahead)
     # Counts this small are far from normal: two more of them keep the bound safe.
-    error = xp.sqrt(xp.maximum(joint, seen) / rows.n + 2 / rows.n**2) / base
-    model, data = ((x / base)[a, b] for x in (joint, seen))
-    each = _judge(model, data, error[a, b], _HARMLESS_GAP, np.c_[column[a], column[b]], level)
+    error = xp.sqrt(xp.maximum(joint, seen) / rows.n + 2 / rows.n**2)
+    fitted, observed, error = ((x / base)[np.nonzero(ahead)] for x in (joint, seen, error))
+    pairs = rows.columns[column[np.argwhere(ahead)]]
+    each = _Contrast(fitted, observed, _allowance(error), pairs, level)
 
     def mean_over(chosen: Numbers) -> Numbers:
         shares = chosen / (base * xp.maximum(chosen.sum(), 1))
         fitted, observed = (xp.sum(shares * x) for x in (joint, seen))
         # A row's influence. Its second term is there because ranks fix the size of each tail.
         pull = shares * least / 2
-        influence = xp.sum(sure * _dot(shares, sure), axis=0)
-        influence = influence - _dot((pull.sum(axis=0) + pull.sum(axis=1)) / end, sure)
-        variance = _dot(influence**2, rows.weights) * xp.maximum(fitted / (observed + 1e-9), 1)
+        influence = xp.sum(sure * dot(shares, sure), axis=0)
+        influence = influence - dot((pull.sum(axis=0) + pull.sum(axis=1)) / end, sure)
+        variance = dot(influence**2, rows.weights) * xp.maximum(fitted / (observed + 1e-9), 1)
         floor = xp.sum(shares**2 * xp.maximum(joint, seen)) / 2 + 2 * shares.max() ** 2 / rows.n
         return xp.stack([fitted, observed, xp.sqrt(xp.maximum(variance, floor) / rows.n)])
 
     # One pair has few rows in its tails, but a tensor that is too coarse fails in all pairs alike.
     along = ahead & (concordant[column][:, column] == alike)
     groups = [along, along & alike & (upper == 0), along & alike & (upper == 1)]
-    model, data, error = xp.stack([mean_over(group) for group in groups], axis=1)
-    no_pair = np.full((3, 2), -1, np.int32)
-    return worst_of([each, _judge(model, data, error, _HARMLESS_GAP, no_pair, level)])
-
-
-def _judge(
-    fitted: Numbers,
-    observed: Numbers,
-    error: Numbers,
-    harmless: Numbers,
-    pairs: np.ndarray,
-    level: float,
-) -> Gap:
-    xp, errors = namespace(fitted), _ERRORS + math.sqrt(2 * math.log(len(pairs)))
-    gap = xp.abs(fitted - observed)
-    ratio = gap / xp.maximum(errors * error, harmless)
-    i = xp.argmax(ratio)
-    return Gap(gap.max(), ratio[i], fitted[i], observed[i], xp.asarray(pairs)[i], xp.asarray(level))
-
-
-def worst_of(gaps: list[Gap]) -> Gap:
-    """The gap with the highest misfit."""
-    if len(gaps) == 1:
-        return gaps[0]
-    xp = namespace(gaps[0].misfit)
-    stacked = Gap(*map(xp.stack, zip(*gaps, strict=True)))
-    i = xp.argmax(stacked.misfit)
-    return Gap(*(field[i] for field in stacked))._replace(largest=stacked.largest.max())
-
-
-def _dot(a: Numbers, b: Numbers) -> Numbers:
-    return a @ b if namespace(a) is namespace(b) is np else matmul(a, b)
+    fitted, observed, error = xp.stack([mean_over(group) for group in groups], axis=1)
+    return [each, _Contrast(fitted, observed, _allowance(error), None, level)]

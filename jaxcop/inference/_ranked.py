@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcop._data.ranks import Counts, count_on_host, count_traced
+from jaxcop._data.ranks import Counts, count_on_host
 from jaxcop._data.reading import read
 from jaxcop._data.sample import Sample
 from jaxcop.montecarlo._runner import read_key
@@ -32,18 +32,16 @@ class Ranked(NamedTuple):
 def rank(x: Any, nan_policy: str, fewest_rows: int = 2) -> Ranked:
     """Check and rank `x`. Unlike `fit` this cannot pad, since a resample moves whole rows."""
     data = read(x, None, nan_policy)
-    if isinstance(data.values, list):
+    if not data.traced:
         kept = slice(None) if data.weights is None else data.weights
-        columns = [column.values[kept] for column in data.values]
-        counts, ok = count_on_host(columns, len(columns[0])), np.True_
+        counts, ok = count_on_host([column.values[kept] for column in data.columns]), np.True_
     elif nan_policy == "omit":
         raise ValueError(
             'A test cannot use nan_policy="omit" under jit or vmap, where the number of rows is '
             "fixed. Drop the incomplete rows first."
         )
     else:
-        counts = count_traced(data.values)
-        ok = data.ok & counts.below.any(axis=0).all()
+        counts, ok = data.counts, data.ok
     check_rows(rows := len(counts.below), fewest_rows)
     ones: Any = np.ones(rows, data.dtype)
     return Ranked(counts, ones, ok)

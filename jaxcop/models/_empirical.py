@@ -1,16 +1,19 @@
 """A margin estimated from one column."""
 
 import math
+from collections.abc import Hashable
 from typing import Any, NamedTuple, final
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxcop._data.censoring import Censoring
-from jaxcop._data.columns import read_content
-from jaxcop._data.reading import Data, read
-from jaxcop._util.arrays import float_dtype, invalidate, is_concrete, namespace
+from jaxcop._data.columns import Series
+from jaxcop._data.reading import check_columns, check_rows, parse
+from jaxcop._data.table import Table
+from jaxcop._util.arrays import Numbers, float_dtype, invalidate, is_concrete, namespace
 from jaxcop._util.pytree import pytree, static
 from jaxcop.models._labels import check_text
 from jaxcop.models._observed import Observed, observe
@@ -50,20 +53,20 @@ class EmpiricalMargin:
         0.625 [0 1 5]
     """
 
-    knots: Any
-    levels: Any
+    knots: Numbers
+    levels: Numbers
     units: Units = static()
     tails: Tails | None = None
 
     @classmethod
     def fit(
         cls,
-        x: Any,
+        x: Series,
         *,
-        weights: Any = None,
+        weights: Series | None = None,
         discrete: bool | None = None,
         nan_policy: str = "raise",
-        censored: Any = None,
+        censored: Censoring | Series | None = None,
         tails: str | None = None,
         bounds: Bounds | None = None,
     ) -> "EmpiricalMargin":
@@ -93,41 +96,29 @@ class EmpiricalMargin:
             >>> print(0.4 < margin.tails[1].shape < 0.7, margin.quantile(1 - 1e-6) > losses.max())
             True True
         """
-        name = getattr(x, "name", None) or 0
-        if np.ndim(x) != 1:
-            raise _not_a_series(x)
-        if is_concrete(x):
-            source: Any = check_text(name, read_content(name, x))
-            codes = np.ma.array(source.values, mask=source.missing)
-            table: Any = {name: x if source.ordered else codes}
-        else:
-            table = jnp.asarray(x)[:, None]
-            source, name = table.dtype, 0
-        if censored is not None:
-            given = censored if isinstance(censored, Censoring) else Censoring(censored)
-            censored = Censoring(*(None if part is None else {name: part} for part in given))
+        table = parse_series(x, censored)
+        check_text(table.columns[0])
         policy = "omit" if nan_policy == "keep" else nan_policy
-        data = read(table, weights, policy, least_columns=1, boxes=True, censored=censored)
-        margin = estimate(name, *observe(data, [source])[0], Wishes(discrete, tails, bounds))
-        return margin if data.ok is True else invalidate(data.ok, margin)
+        table = check_columns(check_rows(table, weights, policy))
+        return fit_margin(table, 0, Wishes(discrete, tails, bounds))
 
-    def cdf(self, x: Any) -> Any:
+    def cdf(self, x: Series) -> Numbers:
         """`P(X ≤ x)`, in the shape of x."""
         return self._sides(x)[1][0]
 
-    def sf(self, x: Any) -> Any:
+    def sf(self, x: Series) -> Numbers:
         """`P(X > x)`, in the shape of x. Far in a Pareto tail it keeps digits that cdf loses."""
         return self._sides(x)[1][1]
 
-    def quantile(self, q: Any) -> Any:
+    def quantile(self, q: ArrayLike) -> Numbers:
         """The least x with `cdf(x) ≥ q`, in the shape of q. Levels are clamped to [0, 1]."""
         return self._quantile(q)
 
-    def logpdf(self, x: Any) -> Any:
+    def logpdf(self, x: Series) -> Numbers:
         """The log density; for atoms, integers and times, the log probability of the value."""
         return self._log_density(self.units.encode(x))
 
-    def _log_density(self, x: Any) -> Any:
+    def _log_density(self, x: Series) -> Numbers:
         x, knots, levels, tails = self._arrays(x)
         xp, whole, rounded = namespace(x), self.units.whole, self.units.rounded
         if rounded:
@@ -146,12 +137,12 @@ class EmpiricalMargin:
         log = xp.where(atom > 0, log, log - math.log(self.units.step)) if rounded else log
         return xp.where(xp.isnan(x + levels[0]), np.nan, log)
 
-    def _sides(self, x: Any) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
+    def _sides(self, x: Series) -> tuple[tuple[Numbers, Numbers], tuple[Numbers, Numbers]]:
         """`P(X < x)` and `P(X ≤ x)`, each with its complement."""
         x, knots, levels, tails = self._arrays(self.units.encode(x))
         xp = namespace(x)
 
-        def level(x: Any, side: str) -> tuple[Any, Any]:
+        def level(x: Series, side: str) -> tuple[Numbers, Numbers]:
             below = follow(knots, levels, x, side)[0]
             if tails is None:
                 return below, 1 - below
@@ -166,7 +157,7 @@ class EmpiricalMargin:
         wide = (lower[0] < upper[0]) | (lower[1] > upper[1])
         return (xp.where(wide, lower[0], upper[0]), xp.where(wide, lower[1], upper[1])), upper
 
-    def _quantile(self, q: Any, complement: Any = None) -> Any:
+    def _quantile(self, q: Series, complement: Numbers | None = None) -> Numbers:
         q, knots, levels, tails = self._arrays(q)
         xp, x = namespace(q), follow(levels, knots, q, "left")[0]
         if tails is not None:
@@ -178,7 +169,7 @@ class EmpiricalMargin:
                 x = xp.clip(x, 0.5 - low.bound, high.bound - 0.5)
         return self.units.decode(xp.round(x) if self.units.whole else x)
 
-    def _arrays(self, x: Any) -> tuple[Any, Any, Any, Tails | None]:
+    def _arrays(self, x: Series) -> tuple[Numbers, Numbers, Numbers, Tails | None]:
         if np.ndim(self.knots) != 1:
             raise ValueError("This is a batch of margins. Call the model under jax.vmap.")
         xp, dtype = (np, float) if is_concrete(self, x) else (jnp, float_dtype(x, self.knots))
@@ -198,12 +189,12 @@ class Wishes(NamedTuple):
     bounds: Bounds | None = None
 
 
-def estimate(name: Any, units: Units, column: Observed, wishes: Wishes) -> EmpiricalMargin:
-    """The margin of a column that has been read."""
-    discrete, tails, bounds = wishes
+def fit_margin(table: Table, k: int, wishes: Wishes) -> EmpiricalMargin:
+    """The margin of column k of a table that has been read. It is NaN if the table is faulty."""
+    (units, column), (discrete, tails, bounds) = observe(table, k), wishes
     if tails not in (None, "pareto"):
         raise ValueError(f'tails must be "pareto" or None, not {tails!r}.')
-    low, high = read_bounds(name, units, column, bounds)
+    low, high = read_bounds(table.columns[k].name, units, column, bounds)
     labelled = units.labels is not None or units.dtype == "bool"
     if discrete is None and labelled:
         discrete = True
@@ -211,7 +202,8 @@ def estimate(name: Any, units: Units, column: Observed, wishes: Wishes) -> Empir
     plan = _Plan(discrete, size, units.whole, (low, high) if tails and not labelled else None)
     if not is_concrete(column):
         knots, levels, fitted = _compiled_graph(column, plan)
-        return EmpiricalMargin(knots, levels, units, fitted)
+        margin = EmpiricalMargin(knots, levels, units, fitted)
+        return margin if table.ok is True else invalidate(table.ok, margin)
     if discrete and len(np.unique(column.values[column.counts > 0])) > size:
         raise ValueError(f"A discrete margin has at most {size} values. Pass discrete=False.")
     dtype = np.float32 if units.dtype == "float32" else np.float64
@@ -220,7 +212,7 @@ def estimate(name: Any, units: Units, column: Observed, wishes: Wishes) -> Empir
 
 
 def read_bounds(
-    name: Any, units: Units, column: Observed, bounds: Bounds | None
+    name: Hashable, units: Units, column: Observed, bounds: Bounds | None
 ) -> tuple[float, float]:
     """The user's bounds in `units`, within what the dtype holds. The data must respect them."""
     if bounds is None:
@@ -248,23 +240,15 @@ def read_bounds(
     return max(low, units.limits[0]), min(high, units.limits[1])
 
 
-def read_series(x: Any, weights: Any, nan_policy: str) -> Data:
-    """`read` for a single column that has an order."""
+def parse_series(x: Series, censored: Censoring | Series | None = None) -> Table:
+    """One column as a table that is yet to be checked."""
     if np.ndim(x) != 1:
-        raise _not_a_series(x)
-    table = {getattr(x, "name", None) or 0: x} if is_concrete(x) else jnp.asarray(x)[:, None]
-    return read(table, weights, nan_policy, least_columns=1)
-
-
-def from_column(data: Data, k: int, series: Any) -> EmpiricalMargin:
-    """The plain margin of the one column of `read_series`, which the user gave as `series`."""
-    name = data.names[k]
-    source = read_content(name, series) if is_concrete(series) else data.values.dtype
-    return estimate(name, *observe(data, [source])[k], Wishes())
-
-
-def _not_a_series(x: Any) -> ValueError:
-    return ValueError(f"Expected a single series of shape (n,), but got {np.shape(x)}.")
+        raise ValueError(f"Expected a single series of shape (n,), but got {np.shape(x)}.")
+    name = getattr(x, "name", None) or 0
+    if censored is not None:
+        given = censored if isinstance(censored, Censoring) else Censoring(censored)
+        censored = Censoring(*(None if part is None else {name: part} for part in given))
+    return parse({name: x}, censored, least_columns=1)
 
 
 class _Plan(NamedTuple):
@@ -276,7 +260,7 @@ class _Plan(NamedTuple):
     bounds: tuple[float, float] | None
 
 
-def _graph(column: Observed, plan: _Plan) -> tuple[Any, Any, Tails | None]:
+def _graph(column: Observed, plan: _Plan) -> tuple[Numbers, Numbers, Tails | None]:
     counted = tally(column)
     discrete = looks_discrete(counted) if plan.discrete is None else plan.discrete
     graph = corners(counted, discrete, plan.size)

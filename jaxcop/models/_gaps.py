@@ -1,6 +1,7 @@
 """Fill the gaps of a table. Each row is a box, so all patterns of gaps share one program."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -8,16 +9,16 @@ import numpy as np
 from jax import Array
 
 from jaxcop._copula.conditions import Side
-from jaxcop._util.arrays import eps, is_concrete, namespace
+from jaxcop._copula.interface import AbstractCopula
+from jaxcop._data.columns import Series
+from jaxcop._util.arrays import Numbers, eps, is_concrete, namespace
 from jaxcop._util.blocks import rounded_rows
 from jaxcop._util.warn import warn
 from jaxcop.models import _margins as law
 from jaxcop.models import _sklar as sklar
 from jaxcop.models._empirical import EmpiricalMargin
 from jaxcop.models._margins import Level
-
-if TYPE_CHECKING:
-    from jaxcop.models._joint import Joint
+from jaxcop.models._variables import Variables
 
 # The likeliest label is the one that most of this many conditional quantiles fall on.
 _VOTES = 25
@@ -25,31 +26,33 @@ _VOTES = 25
 _POOLED_ROWS = 2048
 
 
-def fill_gaps(joint: "Joint", columns: list[Any], key: Array | None) -> tuple[list[Any], list[Any]]:
+def fill_gaps(
+    copula: AbstractCopula, variables: Variables, columns: list[Series], key: Array | None
+) -> tuple[list[Numbers], list[Numbers]]:
     """For each column, flags for its gaps and a value for each row, to be used where they hold."""
-    ends = [joint._in_column(k, law.ends, x) for k, x in enumerate(columns)]
-    xp = np if is_concrete(ends, key, joint) else jnp
+    ends = [variables.call(k, law.ends, x) for k, x in enumerate(columns)]
+    xp = np if is_concrete(ends, key, copula, variables.margins) else jnp
     gaps = [xp.isnan(xp.asarray(upper.below)) for _, upper in ends]
-    dtype = joint.copula._dtype
+    dtype = copula._dtype
 
-    def unknown(k: int) -> Any:
+    def unknown(k: int) -> Numbers:
         # A label that has no order and never occurred has no neighbour to stand for it.
-        margin = joint.margins[k]
+        margin = variables.margins[k]
         return gaps[k] | law.impossible(margin, columns[k]) if law.is_nominal(margin) else gaps[k]
 
-    given = [_condition(xp, unknown(k), ends[k], dtype) for k in joint._axes]
+    given = [_condition(xp, unknown(k), ends[k], dtype) for k in variables.axes]
     if xp is jnp:
-        return gaps, _values(joint, given, key)
+        return gaps, _values(copula, variables, given, key)
 
     (rows,) = np.nonzero(np.any(gaps, axis=0))
     if not len(rows):
         return gaps, [np.zeros(len(gap)) for gap in gaps]
-    _warn_if_outside(joint, columns, rows)
+    _warn_if_outside(variables, columns, rows)
     labels = [gap.any() for gap in gaps]
-    exact = joint.copula._conditions_exactly((Side.RANGE,) * len(given), key is not None)
+    exact = copula._conditions_exactly((Side.RANGE,) * len(given), key is not None)
     size = len(rows) if exact else _POOLED_ROWS
 
-    def solve(start: int) -> list[Any]:
+    def solve(start: int) -> list[Numbers]:
         # Only rows with a gap are solved, and nearby numbers of them share compiled code.
         own = rows[start : start + size]
         chosen = np.resize(own, rounded_rows(min(size, len(rows))))
@@ -57,14 +60,16 @@ def fill_gaps(joint: "Joint", columns: list[Any], key: Array | None) -> tuple[li
             c._replace(lower=_take(c.lower, chosen), upper=_take(c.upper, chosen)) for c in given
         ]
         own_key = jax.random.fold_in(key, start) if key is not None and start else key
-        return [values[: len(own)] for values in _values(joint, ends, own_key, labels)]
+        return [values[: len(own)] for values in _values(copula, variables, ends, own_key, labels)]
 
     blocks = zip(*map(solve, range(0, len(rows), size)), strict=True)
     places = np.minimum(np.searchsorted(rows, np.arange(len(gaps[0]))), len(rows) - 1)
     return gaps, [np.concatenate(parts)[places] for parts in blocks]
 
 
-def _condition(xp: Any, gap: Any, ends: tuple[Level, Level], dtype: np.dtype) -> sklar.Condition:
+def _condition(
+    xp: ModuleType, gap: Numbers, ends: tuple[Level, Level], dtype: np.dtype
+) -> sklar.Condition:
     def level(known: Level, unknown: Level) -> Level:
         pairs = zip(known, unknown, strict=True)
         return Level(*(xp.where(gap, end, xp.asarray(x, dtype)) for x, end in pairs))
@@ -78,35 +83,39 @@ def _take(level: Level, rows: np.ndarray) -> Level:
 
 
 def _values(
-    joint: "Joint", given: list[sklar.Condition], key: Array | None, needed: Any = None
-) -> list[Any]:
-    copula, unbounded = joint.copula, joint._unbounded
+    copula: AbstractCopula,
+    variables: Variables,
+    given: list[sklar.Condition],
+    key: Array | None,
+    needed: Sequence[bool] | None = None,
+) -> list[Numbers]:
+    unbounded = variables.unbounded
     if key is not None:
         u, complement = sklar.conditional_sample(copula, key, given, (), unbounded)
-        return joint._values(*_off_the_edges(u, complement), {})
+        return variables.values(*_off_the_edges(u, complement), {})
     u, complement = _off_the_edges(*sklar.conditional_quantile(copula, 0.5, given, unbounded))
-    values = joint._values(u, complement, {})
+    values = variables.values(u, complement, {})
     nominal = [
         (axis, k)
-        for axis, k in enumerate(joint._axes)
-        if law.is_nominal(joint.margins[k]) and (needed is None or needed[k])
+        for axis, k in enumerate(variables.axes)
+        if law.is_nominal(variables.margins[k]) and (needed is None or needed[k])
     ]
     if nominal:
         levels = ((np.arange(_VOTES) + 0.5) / _VOTES).astype(u.dtype)[:, None]
         votes = sklar.conditional_quantile(copula, levels, given, False)[0]
         votes = np.asarray(votes) if is_concrete(votes) else votes
         for axis, k in nominal:
-            values[k] = _likeliest(joint.margins[k], votes[..., axis])
+            values[k] = _likeliest(variables.margins[k], votes[..., axis])
     return values
 
 
-def _off_the_edges(u: Any, complement: Any) -> tuple[Any, Any]:
+def _off_the_edges(u: Array, complement: Array | None) -> tuple[Array, Array | None]:
     """A known value beyond the support has the level 0 or 1, where a quantile may be infinite."""
     complement = None if complement is None else jnp.where(complement == 0, eps(u), complement)
     return jnp.where((u == 0) | (u == 1), jnp.clip(u, eps(u), 1 - eps(u)), u), complement
 
 
-def _likeliest(margin: EmpiricalMargin, levels: Any) -> Any:
+def _likeliest(margin: EmpiricalMargin, levels: Numbers) -> Numbers:
     """For each row, the label on which most of the levels `(votes, n)` fall."""
     xp = namespace(levels)
     cells = xp.searchsorted(xp.asarray(margin.levels, levels.dtype), levels)
@@ -114,13 +123,13 @@ def _likeliest(margin: EmpiricalMargin, levels: Any) -> Any:
     return margin.quantile(xp.take_along_axis(levels, support.argmax(axis=0)[None], axis=0)[0])
 
 
-def _warn_if_outside(joint: "Joint", columns: list[Any], rows: np.ndarray) -> None:
-    for k, name in enumerate(joint._keys):
-        outside = np.asarray(law.impossible(joint.margins[k], columns[k]))[rows]
+def _warn_if_outside(variables: Variables, columns: list[Series], rows: np.ndarray) -> None:
+    for k, name in enumerate(variables.keys):
+        outside = np.asarray(law.impossible(variables.margins[k], columns[k]))[rows]
         if outside.any():
             treatment = (
                 "unknown"
-                if law.is_nominal(joint.margins[k])
+                if law.is_nominal(variables.margins[k])
                 else 'at the nearest possible value; tails="pareto" extends a margin'
             )
             warn(

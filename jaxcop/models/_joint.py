@@ -1,29 +1,37 @@
 """Joint distributions by Sklar's theorem."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, final
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TypeAlias, final
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcop._copula.arguments import as_copula
 from jaxcop._copula.interface import AbstractCopula
-from jaxcop._data.columns import as_array
+from jaxcop._data.censoring import Censoring
+from jaxcop._data.columns import Series, as_array
 from jaxcop._data.frames import Layout, Type, patch, portable, with_columns
-from jaxcop._data.table import collect, named_columns
-from jaxcop._util.arrays import float_dtype, is_concrete
+from jaxcop._data.reading import parse
+from jaxcop._data.sources import Source, collect, named_columns
+from jaxcop._util.arrays import Numbers, float_dtype, is_concrete
 from jaxcop._util.pytree import assemble, checked_pytree, static
 from jaxcop.estimation._choice import Method
+from jaxcop.estimation._estimator import Fit
 from jaxcop.models import _margins as law
 from jaxcop.models import _sklar as sklar
 from jaxcop.models._empirical import Bounds
-from jaxcop.models._fitting import check_names, fit_copula, fit_margins, independence, read_table
+from jaxcop.models._fitting import TailsByColumn, check_names, fit_joint, independence
 from jaxcop.models._gaps import fill_gaps
 from jaxcop.models._given import read_condition
-from jaxcop.models._margins import Level
+from jaxcop.models._margins import Level, Margin
 from jaxcop.models._scipy import describe
+from jaxcop.models._variables import Variables
+
+# Points of the cube, and their complements if those are known to more digits.
+Levels: TypeAlias = tuple[Array, Array | None]
 
 
 @final
@@ -37,7 +45,7 @@ class Joint:
     `EmpiricalMargin` describes. A batch of models is called under `vmap`.
 
     Args:
-        copula: Any copula, or a `Fit`.
+        copula: AbstractCopula | Fit copula, or a `Fit`.
         margins: One distribution for each variable: a list, or a dict by name. Each has `cdf`;
             `quantile`, `icdf` or `ppf`; and `logpdf`, `log_prob` or `logpmf`. NumPyro's and SciPy's
             do, but SciPy's cannot run under `jit`, `vmap` or `grad`. The `EmpiricalMargin` of a
@@ -58,13 +66,15 @@ class Joint:
     """
 
     copula: AbstractCopula
-    margins: tuple[Any, ...]
-    names: tuple[Any, ...] | None = static()
+    margins: tuple[Margin, ...]
+    names: tuple[Hashable, ...] | None = static()
     # The positions of the constant columns that the copula leaves out.
     _idle: tuple[int, ...] = static(default=())
     _layout: Layout | None = static(default=None)
 
-    def __init__(self, copula: Any, margins: Sequence[Any] | Mapping[Any, Any]) -> None:
+    def __init__(
+        self, copula: AbstractCopula | Fit, margins: Sequence[Margin] | Mapping[Hashable, Margin]
+    ) -> None:
         copula, named = as_copula(copula, "Joint"), isinstance(margins, Mapping)
         fault = f"Give a list or a dict of {copula.dim} margins, one for each variable."
         if not isinstance(margins, Sequence | Mapping) or len(margins) < copula.dim:
@@ -81,23 +91,24 @@ class Joint:
     @classmethod
     def fit(
         cls,
-        x: Any,
+        x: Source,
         estimator: Method = None,
         *,
-        margins: Mapping[Any, Any] | None = None,
-        weights: Any = None,
+        margins: Mapping[Hashable, Margin] | None = None,
+        weights: Series | None = None,
         nan_policy: str = "raise",
-        censored: Any = None,
-        tails: str | Mapping[Any, str | None] | None = None,
-        bounds: Mapping[Any, Bounds] | None = None,
+        censored: Censoring | Source | None = None,
+        tails: TailsByColumn = None,
+        bounds: Mapping[Hashable, Bounds] | None = None,
     ) -> "Joint":
         """Fit the copula to the ranks of a table, and a margin to each column.
 
         Args:
             x: `(n, d)`: whatever `jaxcop.fit` takes. Columns may also be constant, or hold strings
                 or unordered categories. The copula leaves the constant ones out.
-            estimator: As in `fit`. Outside `jit`, the default also lets the density jump between
-                categories, so that combinations that never occur stay rare.
+            estimator: As in `fit`. Outside `jit`, `LogSpline`, `TensorSpline` and a `Vine` of
+                `LogSpline` pairs, and so the default, also let the density jump between categories,
+                so that combinations that never occur stay rare.
             margins: For some columns, by name or else by position, a distribution of your own, or
                 a SciPy family such as `stats.gamma` to fit by maximum likelihood. The others get an
                 `EmpiricalMargin`.
@@ -125,49 +136,51 @@ class Joint:
             >>> print(np.isfinite(joint.logpdf({"loss": 1000.0, "line": "fire"})))
             True
         """
-        table = read_table(x, weights, nan_policy, censored)
-        laws = fit_margins(table, margins, tails, bounds)
-        for key, margin in zip(table.keys, laws, strict=True):
-            law.check_margin(margin, key)
-        fitted = [
-            None if key in (margins or ()) else m for key, m in zip(table.keys, laws, strict=True)
-        ]
-        named = dict(zip(table.keys, laws, strict=True)) if table.named else laws
-        return cls(fit_copula(table, estimator, fitted), named)._with_layout(table.layout)
+        x = collect(x)
+        table, found = parse(x, censored), named_columns(x)
+        copula, laws = fit_joint(table, estimator, weights, nan_policy, margins, tails, bounds)
+        if found is None:
+            return cls(copula, laws)
+        layout = Layout.of(x, [series for _, series in found])
+        return cls(copula, dict(zip(table.names, laws, strict=True)))._with_layout(layout)
 
     @property
     def dim(self) -> int:
         """The number of columns."""
         return len(self.margins)
 
-    def logpdf(self, x: Any) -> Array:
+    def logpdf(self, x: Source) -> Array:
         """`log c(F₁(x₁), …) + Σ log fⱼ(xⱼ)`, as `(...)`: −∞ off the support, NaN if x is missing.
 
         At an atom fⱼ is its probability, and c is averaged over `[Fⱼ(xⱼ−), Fⱼ(xⱼ)]`.
         """
         columns = self._columns(x)
         lower, upper = self._box(columns)
-        terms = [self._in_column(k, law.log_density, x) for k, x in enumerate(columns)]
+        terms = [self._variables.call(k, law.log_density, x) for k, x in enumerate(columns)]
         if any(map(law.may_have_atoms, self.margins)) and not _are_points(lower, upper):
-            log_copula = sklar.log_box_density(self.copula, lower, upper, self._unbounded)
+            log_copula = sklar.log_box_density(self.copula, lower, upper, self._variables.unbounded)
         else:
             log_copula = self.copula._tail_logpdf(*upper)
         return sklar.total(log_copula, sklar.stack(terms, self.copula._dtype))
 
-    def pdf(self, x: Any) -> Array:
+    def pdf(self, x: Source) -> Array:
         """The exponential of `logpdf`."""
         return jnp.exp(self.logpdf(x))
 
-    def cdf(self, x: Any) -> Array:
+    def cdf(self, x: Source) -> Array:
         """`P(X ≤ x)`, as `(...)`."""
         columns = self._columns(x)
         probability = self.copula.cdf(self._box(columns)[1].below)
         for k in self._idle:
-            reached = jnp.asarray(self._in_column(k, law.sides, columns[k])[1], probability.dtype)
+            reached = jnp.asarray(
+                self._variables.call(k, law.sides, columns[k])[1], probability.dtype
+            )
             probability = jnp.multiply(*jnp.broadcast_arrays(probability, reached))
         return probability
 
-    def sample(self, key: Array, shape: int | Sequence[int] = (), *, as_frame: bool = False) -> Any:
+    def sample(
+        self, key: Array, shape: int | Sequence[int] = (), *, as_frame: bool = False
+    ) -> Source:
         """New rows in the data's units.
 
         Args:
@@ -187,11 +200,11 @@ class Joint:
     def conditional_sample(
         self,
         key: Array,
-        given: Mapping[Any, Any],
+        given: Mapping[Hashable, Series],
         shape: int | Sequence[int] = (),
         *,
         as_frame: bool = False,
-    ) -> Any:
+    ) -> Source:
         """Whole rows given some of the columns, as the copula's method but in their units.
 
         Args:
@@ -209,21 +222,23 @@ class Joint:
                 occurred, and for a range of probability zero. Under a trace that row is NaN.
         """
         conditions, ok = self._conditions(given)
-        levels = sklar.conditional_sample(self.copula, key, conditions, shape, self._unbounded)
+        levels = sklar.conditional_sample(
+            self.copula, key, conditions, shape, self._variables.unbounded
+        )
         return self._rows(_unless(ok, levels), given, as_frame)
 
     def conditional_quantile(
-        self, q: Any, given: Mapping[Any, Any], *, as_frame: bool = False
-    ) -> Any:
+        self, q: ArrayLike, given: Mapping[Hashable, Series], *, as_frame: bool = False
+    ) -> Source:
         """The q-quantile of each column, `given` some of them as in `conditional_sample`.
 
         Labels that have no order are ranked as their margin lists them.
         """
         conditions, ok = self._conditions(given)
-        levels = sklar.conditional_quantile(self.copula, q, conditions, self._unbounded)
+        levels = sklar.conditional_quantile(self.copula, q, conditions, self._variables.unbounded)
         return self._rows(_unless(ok, levels), given, as_frame)
 
-    def fill(self, x: Any, key: Array | None = None) -> Any:
+    def fill(self, x: Source, key: Array | None = None) -> Source:
         """A copy of a table with its gaps filled, each row given all that it holds.
 
         Args:
@@ -251,7 +266,7 @@ class Joint:
         columns = self._columns(x)
         if any(np.ndim(column) != 1 for column in columns):
             raise ValueError("fill takes a table of shape (n, d). For more axes, use jax.vmap.")
-        gaps, values = fill_gaps(self, columns, key)
+        gaps, values = fill_gaps(self.copula, self._variables, columns, key)
         if not is_concrete(columns, values):
             filled = [
                 jnp.where(gap, new, jnp.asarray(old, new.dtype))
@@ -273,11 +288,11 @@ class Joint:
             array[:, k] = patched.get(name, array[:, k])
         return array
 
-    def margin(self, *names: Any) -> "Joint":
+    def margin(self, *names: Hashable) -> "Joint":
         """The joint distribution of two or more of the columns, in the order given."""
         check_names(names, self._keys)
         kept = [self._keys.index(name) for name in names]
-        axes = [self._axes.index(k) for k in kept if k not in self._idle]
+        axes = [self._variables.axes.index(k) for k in kept if k not in self._idle]
         idle = tuple(place for place, k in enumerate(kept) if k in self._idle)
         copula: AbstractCopula
         if len(axes) < 2 <= len(set(kept)) == len(kept):
@@ -300,17 +315,13 @@ class Joint:
         )
 
     @property
-    def _keys(self) -> tuple[Any, ...]:
+    def _keys(self) -> tuple[Hashable, ...]:
         return self.names or tuple(range(self.dim))
 
     @property
-    def _axes(self) -> list[int]:
-        """For each variable of the copula, the position of its column."""
-        return [k for k in range(self.dim) if k not in self._idle]
-
-    @property
-    def _unbounded(self) -> bool:
-        return any(map(law.may_be_unbounded, self.margins))
+    def _variables(self) -> Variables:
+        axes = [k for k in range(self.dim) if k not in self._idle]
+        return Variables(self._keys, self.margins, axes)
 
     def _with_layout(self, layout: Layout | None) -> "Joint":
         return assemble(Joint, **vars(self) | {"_layout": layout})
@@ -319,7 +330,7 @@ class Joint:
         layout = self._layout
         return layout and Layout(layout.library, tuple(layout.types[k] for k in columns))
 
-    def _columns(self, x: Any) -> list[Any]:
+    def _columns(self, x: Source) -> list[Series]:
         found = named_columns(x)
         if self.names and found is not None:
             present = dict(found)
@@ -342,21 +353,17 @@ class Joint:
             raise ValueError(f"Rows must have shape (..., {self.dim}), but got {x.shape}.")
         return [x[..., k] for k in range(self.dim)]
 
-    def _in_column(self, k: int, fn: Any, *args: Any) -> Any:
-        """`fn(margin, *args)`, with the column named in any error."""
-        try:
-            return fn(self.margins[k], *args)
-        except ValueError as error:
-            raise ValueError(f"In column {self._keys[k]!r}: {error}") from error
-
-    def _box(self, columns: list[Any]) -> tuple[Level, Level]:
+    def _box(self, columns: list[Series]) -> tuple[Level, Level]:
         lower, upper = zip(
-            *(self._in_column(k, law.ends, columns[k]) for k in self._axes), strict=True
+            *(self._variables.call(k, law.ends, columns[k]) for k in self._variables.axes),
+            strict=True,
         )
         dtype = self.copula._dtype
         return sklar.stack_levels(lower, dtype), sklar.stack_levels(upper, dtype)
 
-    def _conditions(self, given: Mapping[Any, Any]) -> tuple[list[sklar.Condition], list[Any]]:
+    def _conditions(
+        self, given: Mapping[Hashable, Series]
+    ) -> tuple[list[sklar.Condition], list[Numbers]]:
         """A condition on the copula's scale, and the traced verdicts on the idle columns."""
         if not isinstance(given, Mapping):
             raise ValueError(
@@ -364,31 +371,16 @@ class Joint:
             )
         check_names(given, self._keys)
         known = {
-            k: self._in_column(k, read_condition, given[key], self.copula._dtype)
+            k: self._variables.call(k, read_condition, given[key], self.copula._dtype)
             for k, key in enumerate(self._keys)
             if key in given
         }
         verdicts = [known[k].upper.below >= 0 for k in self._idle if k in known]
-        return [known.get(k, sklar.UNKNOWN) for k in self._axes], verdicts
+        return [known.get(k, sklar.UNKNOWN) for k in self._variables.axes], verdicts
 
-    def _values(self, u: Any, complement: Any, given: Mapping[Any, Any]) -> list[Any]:
-        """Points of the cube in the data's units, with the given values put back as they came."""
-        if is_concrete(u, complement):
-            u, complement = jax.tree.map(np.asarray, (u, complement))
-
-        def column(k: int, key: Any, margin: Any) -> Any:
-            # A constant is its own quantile at any level.
-            axis = self._axes.index(k) if k in self._axes else 0
-            if key in given and not isinstance(given[key], slice):
-                return law.repeat(margin, given[key], u[..., axis])
-            above = None if complement is None else complement[..., axis]
-            return law.quantile(margin, u[..., axis], above)
-
-        return list(map(column, range(self.dim), self._keys, self.margins))
-
-    def _rows(self, levels: tuple[Any, Any], given: Mapping[Any, Any], as_frame: bool) -> Any:
+    def _rows(self, levels: Levels, given: Mapping[Hashable, Series], as_frame: bool) -> Source:
         u, complement = levels
-        columns = self._values(u, complement, given)
+        columns = self._variables.values(u, complement, given)
         if as_frame:
             if not is_concrete(columns) or u.ndim > 2:
                 raise ValueError(
@@ -402,7 +394,7 @@ class Joint:
         return _array(columns)
 
 
-def _array(columns: Sequence[Any]) -> Any:
+def _array(columns: Sequence[Numbers]) -> Numbers:
     if not is_concrete(columns):
         return jnp.stack(columns, axis=-1, dtype=float_dtype(*columns))
     numeric = all(column.dtype.kind in "biuf" for column in columns)
@@ -416,7 +408,7 @@ def _are_points(lower: Level, upper: Level) -> bool:
     return not np.any((lower.below < upper.below) | (lower.above > upper.above))
 
 
-def _unless(verdicts: Sequence[Any], levels: Any) -> Any:
+def _unless(verdicts: Sequence[Numbers], levels: Levels) -> Levels:
     """`levels`, with NaN in the rows that fail a verdict."""
 
     def spoil(u: Array) -> Array:

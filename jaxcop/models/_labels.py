@@ -2,13 +2,13 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
-from jaxcop._data.columns import Content
+from jaxcop._data.columns import Column
 from jaxcop._util.warn import warn
 
 # Digits with any separators, perhaps with a sign, a currency, an exponent or a per cent sign.
@@ -27,12 +27,13 @@ _MANY_LABELS = 10
 _MOST_GUIDES = 32
 
 
-def check_text(name: Any, content: Content) -> Content:
-    """`content`, unless it is plain text that holds numbers, dates or identifiers."""
-    if not content.text or content.labels is None:
-        return content
-    labels = np.array([str(label).strip() for label in content.labels], object)
-    counts = np.bincount(content.values[~content.missing], minlength=len(labels))
+def check_text(column: Column) -> None:
+    """Refuse plain text that holds numbers, dates or identifiers."""
+    if not column.text or column.labels is None:
+        return
+    name = column.name
+    labels = np.array([str(label).strip() for label in column.labels], object)
+    counts = np.bincount(column.values[~column.missing], minlength=len(labels))
     escape = "If these really are labels, give the column a categorical type."
     dates, numbers = (
         np.array([bool(pattern.fullmatch(label)) for label in labels])
@@ -59,12 +60,11 @@ def check_text(name: Any, content: Content) -> Content:
             f"{counts.sum():,} rows, such as {labels[0]!r}. A label that occurs once "
             f"teaches nothing. Leave the column out, or group its values. {escape}"
         )
-    _warn_of_twins(name, content.labels)
-    return content
+    _warn_of_twins(name, column.labels)
 
 
-def _warn_of_twins(name: Any, labels: Sequence[Any]) -> None:
-    first: dict[str, Any] = {}
+def _warn_of_twins(name: Hashable, labels: Sequence[Hashable]) -> None:
+    first: dict[str, Hashable] = {}
     for label in labels:
         twin = first.setdefault(unicodedata.normalize("NFC", str(label).strip()), label)
         if twin is not label:
@@ -75,19 +75,19 @@ def _warn_of_twins(name: Any, labels: Sequence[Any]) -> None:
             return
 
 
-def put_in_order(contents: Sequence[Content], weights: np.ndarray) -> list[Content]:
+def put_in_order(columns: Sequence[Column], weights: np.ndarray) -> list[Column]:
     """The columns, with unordered labels renumbered so that neighbours are alike.
 
     A copula is smooth, so it does best where the dependence is monotone. The order is that of the
     first axis of a correspondence analysis: each label has its means of the other columns, and the
     labels are sorted along the direction in which those vary most.
     """
-    if all(content.ordered for content in contents):
-        return list(contents)
-    guides = [_guide(content, weights) for content in contents]
+    if all(column.ordered for column in columns):
+        return list(columns)
+    guides = [_guide(column, weights) for column in columns]
     return [
-        content if content.ordered else _sorted(content, guides[:k] + guides[k + 1 :], weights)
-        for k, content in enumerate(contents)
+        column if column.ordered else _sorted(column, guides[:k] + guides[k + 1 :], weights)
+        for k, column in enumerate(columns)
     ]
 
 
@@ -111,11 +111,11 @@ class _Guide(NamedTuple):
         return table.reshape(size, places) @ self.vectors
 
 
-def _guide(content: Content, weights: np.ndarray) -> _Guide:
-    weights = np.where(content.missing, 0, weights)
-    codes = np.unique(content.values, return_inverse=True)[1]
+def _guide(column: Column, weights: np.ndarray) -> _Guide:
+    weights = np.where(column.missing, 0, weights)
+    codes = np.unique(column.values, return_inverse=True)[1]
     shares = np.bincount(codes, weights) / max(weights.sum(), np.finfo(float).tiny)
-    if content.ordered:
+    if column.ordered:
         scores = ndtri(np.where(shares > 0, np.cumsum(shares) - shares / 2, 0.5))
         return _Guide(scores[codes] * (weights > 0))
     order = np.argsort(-shares, kind="stable")
@@ -124,9 +124,9 @@ def _guide(content: Content, weights: np.ndarray) -> _Guide:
     return _Guide(weights > 0, np.minimum(np.argsort(order), len(common))[codes], vectors)
 
 
-def _sorted(content: Content, guides: Sequence[_Guide], weights: np.ndarray) -> Content:
-    labels, weights = content.labels or (), np.where(content.missing, 0, weights)
-    groups = content.values.astype(np.int64)
+def _sorted(column: Column, guides: Sequence[_Guide], weights: np.ndarray) -> Column:
+    labels, weights = column.labels or (), np.where(column.missing, 0, weights)
+    groups = column.values.astype(np.int64)
     counts = np.bincount(groups, weights, len(labels))
     sums = np.hstack([guide.sums(groups, len(labels), weights) for guide in guides])
     roots = np.sqrt(np.where(counts > 0, counts, 1))
@@ -134,5 +134,5 @@ def _sorted(content: Content, guides: Sequence[_Guide], weights: np.ndarray) -> 
     # The sign of a singular vector is arbitrary, and may differ between machines.
     scores *= np.sign(scores[np.argmax(np.abs(scores) > np.abs(scores).max() / 2)])
     order = np.argsort(np.where(counts > 0, -scores.round(12), np.inf), kind="stable")
-    codes = np.where(content.missing, 0, np.argsort(order)[content.values])
-    return content._replace(values=codes, labels=tuple(labels[code] for code in order))
+    codes = np.where(column.missing, 0, np.argsort(order)[column.values])
+    return column._replace(values=codes, labels=tuple(labels[code] for code in order))

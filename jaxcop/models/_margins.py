@@ -1,15 +1,16 @@
 """One way to call every margin: jaxcop's, NumPyro's, SciPy's or the user's."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop._util.arrays import as_float, divide, is_concrete, namespace
+from jaxcop._data.columns import Series
+from jaxcop._util.arrays import Numbers, as_float, divide, is_concrete, namespace
 from jaxcop._util.derivatives import sparse_jvp
 from jaxcop.models._empirical import EmpiricalMargin
 from jaxcop.models._scipy import is_family
@@ -25,19 +26,22 @@ _LOG_DENSITY = ("logpdf", "log_prob", "logpmf")
 _FARTHEST = 1e18
 _ROUNDING = 2 * float(np.finfo(np.float32).eps)
 
+# Any distribution with a cdf, a quantile function and a log density, by whatever names.
+Margin: TypeAlias = Any
+
 
 class Level(NamedTuple):
     """A probability and its complement. Near 1, only the complement keeps the digits."""
 
-    below: Any
-    above: Any
+    below: Numbers
+    above: Numbers
 
 
 class Unimplemented(ValueError):
     """A margin has a method in name only."""
 
 
-def check_margin(margin: Any, name: Any) -> Any:
+def check_margin(margin: Margin, name: Hashable) -> Margin:
     """`margin`, if it has the methods of a distribution."""
     if is_family(margin) or isinstance(margin, type):
         family = getattr(margin, "__name__", None) or f"stats.{margin.name}"
@@ -56,24 +60,24 @@ def check_margin(margin: Any, name: Any) -> Any:
     return margin
 
 
-def may_have_atoms(margin: Any) -> bool:
+def may_have_atoms(margin: Margin) -> bool:
     """Whether a value can stand for an interval on the copula's scale."""
     return isinstance(margin, EmpiricalMargin) or _counts(margin)
 
 
-def is_constant(margin: Any) -> bool:
+def is_constant(margin: Margin) -> bool:
     """Whether a margin is known, outside a trace, to have a single value."""
     if not isinstance(margin, EmpiricalMargin) or not is_concrete(margin):
         return False
     return bool(np.all(margin.knots[..., 0] == margin.knots[..., -1]))
 
 
-def may_be_unbounded(margin: Any) -> bool:
+def may_be_unbounded(margin: Margin) -> bool:
     """Whether a margin can tell apart levels that differ from 1 by less than a rounding error."""
     return not isinstance(margin, EmpiricalMargin) or margin.tails is not None
 
 
-def ends(margin: Any, x: Any) -> tuple[Level, Level]:
+def ends(margin: Margin, x: Series) -> tuple[Level, Level]:
     """`P(X < x)` and `P(X ≤ x)`."""
     if isinstance(margin, EmpiricalMargin):
         lower, upper = margin._sides(x)
@@ -85,13 +89,13 @@ def ends(margin: Any, x: Any) -> tuple[Level, Level]:
     return _level(margin, xp.ceil(x) - 1), _level(margin, xp.floor(x))
 
 
-def sides(margin: Any, x: Any) -> tuple[Any, Any]:
+def sides(margin: Margin, x: Series) -> tuple[Numbers, Numbers]:
     """`ends` without the complements."""
     lower, upper = ends(margin, x)
     return lower.below, upper.below
 
 
-def impossible(margin: Any, x: Any) -> Any:
+def impossible(margin: Margin, x: Series) -> Numbers:
     """Whether x lies beyond the support, or is a label that never occurred. NaN is neither."""
     if not isinstance(margin, EmpiricalMargin):
         return log_density(margin, x) == -np.inf
@@ -108,16 +112,16 @@ def impossible(margin: Any, x: Any) -> Any:
     return unseen if margin.units.labels is not None else unseen & (x != near)
 
 
-def is_nominal(margin: Any) -> bool:
+def is_nominal(margin: Margin) -> bool:
     """Whether a margin's values are labels without an order."""
     return isinstance(margin, EmpiricalMargin) and not margin.units.ordered
 
 
-def quantile(margin: Any, u: Any, complement: Any = None) -> Any:
+def quantile(margin: Margin, u: Numbers, complement: Numbers | None = None) -> Numbers:
     """The quantiles at levels `u`: a NumPy array unless they are traced.
 
     Args:
-        margin: Any margin.
+        margin: Margin margin.
         u: The levels.
         complement: `1 − u`, if it is known to more digits than u holds.
     """
@@ -133,7 +137,7 @@ def quantile(margin: Any, u: Any, complement: Any = None) -> Any:
     return np.asarray(x) if is_concrete(x) else x
 
 
-def log_density(margin: Any, x: Any) -> Any:
+def log_density(margin: Margin, x: Series) -> Numbers:
     """The log density, or the log probability of an atom; −∞ off the support."""
     if isinstance(margin, EmpiricalMargin):
         return margin.logpdf(x)
@@ -147,7 +151,7 @@ def log_density(margin: Any, x: Any) -> Any:
     return jnp.where(inside, value, jnp.where(jnp.isnan(x), jnp.nan, -jnp.inf))
 
 
-def repeat(margin: Any, x: Any, like: Any) -> Any:
+def repeat(margin: Margin, x: Series, like: Numbers) -> Numbers:
     """The given values `x` as a column of the result, which has the shape of `like`."""
     ours = isinstance(margin, EmpiricalMargin)
     if is_concrete(x, like):
@@ -157,7 +161,7 @@ def repeat(margin: Any, x: Any, like: Any) -> Any:
     return margin.units.decode(column) if ours else column
 
 
-def _numpyro_quantile(margin: Any, u: Any, complement: Any) -> Array:
+def _numpyro_quantile(margin: Margin, u: Numbers, complement: Numbers | None) -> Array:
     u = as_float(u, *jax.tree.leaves(margin))
     above = 1 - u if complement is None else jnp.asarray(complement, u.dtype)
     try:
@@ -178,7 +182,7 @@ def _numpyro_quantile(margin: Any, u: Any, complement: Any) -> Array:
 
 
 @jax.custom_jvp
-def _search(margin: Any, u: Array, above: Array) -> Array:
+def _search(margin: Margin, u: Array, above: Array) -> Array:
     """The least x with `F(x) ≥ u`, by bisecting the integers that order the floats."""
     bits = np.dtype(f"int{8 * u.dtype.itemsize}")
     shape = jax.eval_shape(_shortfall, margin, u, above, u).shape
@@ -213,26 +217,26 @@ _search.defjvp(_search_jvp, symbolic_zeros=True)
 _compiled_search = jax.jit(_search)
 
 
-def _shortfall(margin: Any, u: Array, above: Array, x: Array) -> Array:
+def _shortfall(margin: Margin, u: Array, above: Array, x: Array) -> Array:
     """`u − F(x)`, from the nearer tail."""
     level = ends(margin, x)[1]
     return jnp.where(u > 0.5, level.above.astype(u.dtype) - above, u - level.below.astype(u.dtype))
 
 
-def _bound(margin: Any, name: str, like: Array) -> Array:
+def _bound(margin: Margin, name: str, like: Array) -> Array:
     """An end of a NumPyro distribution's support."""
     end = getattr(_support(margin), name, np.inf if name == "upper_bound" else -np.inf)
     end = jnp.asarray(end, like.dtype)
     return jnp.broadcast_to(end, jnp.broadcast_shapes(end.shape, like.shape))
 
 
-def _support(margin: Any) -> Any:
+def _support(margin: Margin) -> Any:
     """The constraint on which a NumPyro distribution's formulas hold; for others, `None`."""
     support = getattr(margin, "support", None)
     return support if hasattr(support, "feasible_like") else None
 
 
-def _counts(margin: Any) -> bool:
+def _counts(margin: Margin) -> bool:
     """Whether a foreign margin lives on the integers."""
     if hasattr(margin, "is_discrete"):
         return bool(margin.is_discrete)
@@ -243,7 +247,7 @@ def _counts(margin: Any) -> bool:
     )
 
 
-def _level(margin: Any, x: Any) -> Level:
+def _level(margin: Margin, x: Series) -> Level:
     if (support := _support(margin)) is None:
         below = _call(margin, _CDF, x)
         return Level(below, _call(margin, _SURVIVAL, x) if _has(margin, _SURVIVAL) else 1 - below)
@@ -261,11 +265,11 @@ def _level(margin: Any, x: Any) -> Level:
     )
 
 
-def _has(margin: Any, names: Sequence[str]) -> bool:
+def _has(margin: Margin, names: Sequence[str]) -> bool:
     return any(callable(getattr(margin, name, None)) for name in names)
 
 
-def _call(margin: Any, names: Sequence[str], x: Any) -> Any:
+def _call(margin: Margin, names: Sequence[str], x: Series) -> Numbers:
     name = next(name for name in names if hasattr(margin, name))
     try:
         return getattr(margin, name)(x)
@@ -278,14 +282,14 @@ def _call(margin: Any, names: Sequence[str], x: Any) -> Any:
         raise _unimplemented(margin, name) from error
 
 
-def _unimplemented(margin: Any, name: str) -> Unimplemented:
+def _unimplemented(margin: Margin, name: str) -> Unimplemented:
     return Unimplemented(
         f"{type(margin).__name__} does not implement {name}. Use another margin, such as SciPy's "
         "version of it."
     )
 
 
-def _numbers(x: Any) -> Any:
+def _numbers(x: Series) -> Numbers:
     if not is_concrete(x):
         return as_float(x)
     if is_series(x) or np.ma.is_masked(x) or np.asarray(x).dtype == object:

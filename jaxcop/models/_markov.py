@@ -16,6 +16,7 @@ from jaxcop._copula.expansion import expand
 from jaxcop._copula.interface import AbstractCopula
 from jaxcop._copula.tensor.copula import Copula
 from jaxcop._copula.tensor.frames import dependence
+from jaxcop._data.reading import check_columns, check_rows
 from jaxcop._util.arrays import divide, invalidate, is_concrete, matmul, transform
 from jaxcop._util.checks import as_shape, whole
 from jaxcop._util.meshes import undivided
@@ -26,7 +27,7 @@ from jaxcop.bases import Spline
 from jaxcop.bases._basis import cross_gram
 from jaxcop.estimation import Estimator, fit
 from jaxcop.models import _margins as law
-from jaxcop.models._empirical import from_column, read_series
+from jaxcop.models._empirical import Wishes, fit_margin, parse_series
 from jaxcop.models._given import read_condition
 from jaxcop.models._joint import Joint
 
@@ -71,15 +72,13 @@ class MarkovChain:
         With `nan_policy="omit"` a gap removes the two pairs that touch it; it is never bridged.
         Faults are handled as in `jaxcop.fit`. Smoothing is chosen as if the pairs were independent.
         """
-        data = read_series(x, None, nan_policy)
-        pairs: Any
-        if isinstance(data.values, list):
-            series = np.ma.array(data.values[0].values, mask=data.values[0].missing)
-            pairs = np.ma.stack([series[:-1], series[1:]], axis=1)
-        else:
-            pairs = jnp.concatenate([data.values[:-1], data.values[1:]], axis=1)
-        chain = cls(fit(pairs, estimator, nan_policy=nan_policy).copula, from_column(data, 0, x))
-        return chain if data.ok is True else invalidate(data.ok, chain)
+        table = parse_series(x)
+        column = table.columns[0].require_order()
+        table = check_columns(check_rows(table, None, nan_policy, boxes=False))
+        series = column.values if table.traced else np.ma.array(column.values, mask=column.missing)
+        copula = fit({0: series[:-1], 1: series[1:]}, estimator, nan_policy=nan_policy).copula
+        chain = cls(copula, fit_margin(table, 0, Wishes()))
+        return chain if table.ok is True else invalidate(table.ok, chain)
 
     def copula_at(self, lag: int) -> Any:
         """The copula of `(Xₜ, Xₜ₊ₗ)`: the ⋆-power, for a static `lag` of 1 or more.

@@ -1,11 +1,11 @@
 """Generalised Pareto tails (Pickands 1975), for NumPy arrays and JAX's alike."""
 
-from typing import Any, final
+from typing import final
 
 import jax
 import numpy as np
 
-from jaxcop._util.arrays import eps, namespace
+from jaxcop._util.arrays import Numbers, eps, namespace
 from jaxcop._util.pytree import pytree
 from jaxcop.models._observed import Observed
 from jaxcop.models._polygon import LEAST_TIES, Tally, follow, jump
@@ -43,24 +43,24 @@ class ParetoTail:
         bound: The greatest possible value of X, or ∞.
     """
 
-    threshold: Any
-    mass: Any
-    scale: Any
-    shape: Any
-    knee: Any
-    bound: Any
+    threshold: Numbers
+    mass: Numbers
+    scale: Numbers
+    shape: Numbers
+    knee: Numbers
+    bound: Numbers
 
-    def covers(self, x: Any) -> Any:
+    def covers(self, x: Numbers) -> Numbers:
         """Whether x lies in the tail or beyond its bound."""
         return (x > self.threshold) & (self.mass > 0)
 
-    def survival(self, x: Any) -> Any:
+    def survival(self, x: Numbers) -> Numbers:
         """`P(X > x)`, where the tail `covers` x."""
         xp, cut = namespace(x), self._cut
         share = xp.maximum(xp.exp(self._log_survival(self._excess(x))) - cut, 0) / (1 - cut)
         return xp.where(x >= self.bound, 0, self.mass * share)
 
-    def log_density(self, x: Any, whole: bool) -> Any:
+    def log_density(self, x: Numbers, whole: bool) -> Numbers:
         """The log density where the tail `covers` x, or the log mass of what rounds to x."""
         xp, y = namespace(x), self._excess(x)
         scale = self._scale_at(y)
@@ -72,7 +72,7 @@ class ParetoTail:
         log = log + xp.log(xp.where(self.mass > 0, self.mass, 1) / (1 - self._cut))
         return xp.where((x > self.bound) | xp.isinf(x), -np.inf, log)
 
-    def quantile(self, above: Any) -> Any:
+    def quantile(self, above: Numbers) -> Numbers:
         """The x with `P(X > x) = above`, for levels below `mass`."""
         xp, cut = namespace(above), self._cut
         share = xp.clip(above / xp.where(self.mass > 0, self.mass, 1), 0, 1)
@@ -85,22 +85,22 @@ class ParetoTail:
         return xp.where(share > 0, xp.minimum(x, self.bound), self.bound)
 
     @property
-    def _cut(self) -> Any:
+    def _cut(self) -> Numbers:
         """The share of the unbounded law that lies beyond the bound."""
         xp = namespace(self.bound)
         beyond = xp.exp(self._log_survival(self._excess(self.bound)))
         return xp.where(xp.isfinite(self.bound) & (self.mass > 0), beyond, 0)
 
-    def _excess(self, x: Any) -> Any:
+    def _excess(self, x: Numbers) -> Numbers:
         xp = namespace(x)
         inside = xp.where(x > self.bound, self.bound, x)
         return xp.where(xp.isfinite(inside) & (x > self.threshold), inside - self.threshold, 0)
 
-    def _scale_at(self, y: Any) -> Any:
+    def _scale_at(self, y: Numbers) -> Numbers:
         xp = namespace(y)
         return xp.maximum(self.scale + self.shape * xp.minimum(y, self.knee), eps(y) * self.scale)
 
-    def _log_survival(self, y: Any) -> Any:
+    def _log_survival(self, y: Numbers) -> Numbers:
         xp = namespace(y)
         before = xp.minimum(y, self.knee)
         growth = xp.maximum(self.shape * before / self.scale, eps(y) - 1)
@@ -111,7 +111,11 @@ Tails = tuple[ParetoTail, ParetoTail]
 
 
 def fit_tails(
-    column: Observed, tally: Tally, graph: tuple[Any, Any], bounds: tuple[Any, Any], whole: bool
+    column: Observed,
+    tally: Tally,
+    graph: tuple[Numbers, Numbers],
+    bounds: tuple[float, float],
+    whole: bool,
 ) -> Tails:
     """The lower and the upper tail of a column whose middle is the polygon `graph`.
 
@@ -131,7 +135,9 @@ def fit_tails(
     exact = ~column.left & ~column.right
     middles = (column.lower + column.values) / 2
 
-    def tail(sign: int, threshold: Any, mass: Any, extreme: Any, censored: Any) -> ParetoTail:
+    def tail(
+        sign: int, threshold: Numbers, mass: Numbers, extreme: Numbers, censored: Numbers
+    ) -> ParetoTail:
         bound = sign * xp.asarray(bounds[sign > 0], threshold.dtype) + half
         heap = xp.where(exact & (column.lower == extreme), column.counts, 0).sum() >= LEAST_TIES
         closed = (heap & (jump(*graph, extreme) > 0)) | (sign * extreme >= bound)
@@ -146,7 +152,14 @@ def fit_tails(
     )
 
 
-def _fit(threshold: Any, mass: Any, bound: Any, y: Any, weights: Any, censored: Any) -> ParetoTail:
+def _fit(
+    threshold: Numbers,
+    mass: Numbers,
+    bound: Numbers,
+    y: Numbers,
+    weights: Numbers,
+    censored: Numbers,
+) -> ParetoTail:
     """Fit the excesses y by the posterior mean of θ = ξ/σ (Zhang & Stephens 2009).
 
     For a given θ the best ξ is `Σ log(1 + θy) / k`, where the sum is over all excesses and k counts
@@ -161,13 +174,13 @@ def _fit(threshold: Any, mass: Any, bound: Any, y: Any, weights: Any, censored: 
     y, seen = y / unit, xp.where(censored, 0, weights)
     k = xp.maximum(seen.sum(), 1)
 
-    def profile(theta: Any) -> tuple[Any, Any]:
+    def profile(theta: Numbers) -> tuple[Numbers, Numbers]:
         logs = xp.log1p(xp.maximum(theta[:, None] * y[None], eps(y) - 1))
         shape = (logs * weights[None]).sum(axis=1) / k
         shape = xp.where(shape == 0, theta, shape)
         return shape, k * (xp.log(theta / shape) - 1) - (logs * seen[None]).sum(axis=1)
 
-    def off_zero(theta: Any) -> Any:
+    def off_zero(theta: Numbers) -> Numbers:
         return xp.where(abs(theta) < _LEAST_SHAPE, _LEAST_SHAPE, theta)
 
     order = xp.argsort(y)

@@ -3,11 +3,11 @@
 Every function here takes NumPy arrays or JAX's, and keeps to shapes that are known in advance.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxcop._util.arrays import eps, namespace
+from jaxcop._util.arrays import Numbers, eps, namespace
 from jaxcop._util.derivatives import with_value
 from jaxcop.models._observed import Observed
 
@@ -36,14 +36,14 @@ class Tally(NamedTuple):
         size: The number of distinct values.
     """
 
-    values: Any
-    counts: Any
-    below: Any
-    up_to: Any
-    size: Any
+    values: Numbers
+    counts: Numbers
+    below: Numbers
+    up_to: Numbers
+    size: Numbers
 
     @property
-    def once_each(self) -> Any:
+    def once_each(self) -> Numbers:
         """`counts`, with zeros for the repeats of the last value."""
         xp = namespace(self.values)
         return xp.where(xp.arange(len(self.values), dtype=np.int32) < self.size, self.counts, 0)
@@ -68,7 +68,7 @@ def tally(column: Observed) -> Tally:
     return Tally(x[rows], counts[stop] - counts[first], below, up_to, seen[-1])
 
 
-def looks_discrete(tally: Tally) -> Any:
+def looks_discrete(tally: Tally) -> Numbers:
     """Whether a new observation is very likely one of the values already seen."""
     xp, counts = namespace(tally.values), tally.once_each
     rare = (counts > 0) & (counts < 2)
@@ -77,7 +77,9 @@ def looks_discrete(tally: Tally) -> Any:
     return (xp.where(rare, counts, 0).sum() <= _MOST_UNSEEN * counts.sum()) & ~strays
 
 
-def corners(tally: Tally, discrete: Any, size: int = MAX_VALUES) -> tuple[Any, Any]:
+def corners(
+    tally: Tally, discrete: Numbers | bool, size: int = MAX_VALUES
+) -> tuple[Numbers, Numbers]:
     """The knots and levels: two corners for each of `size` values, the last maybe repeated."""
     xp, n, last = namespace(tally.values), tally.once_each.sum(), tally.size - 1
     discrete = discrete & (tally.size <= size)
@@ -96,7 +98,7 @@ def corners(tally: Tally, discrete: Any, size: int = MAX_VALUES) -> tuple[Any, A
     return xp.repeat(tally.values[kept], 2), xp.maximum.accumulate(levels.ravel())
 
 
-def _order_statistics(tally: Tally, bins: Any, size: int) -> Any:
+def _order_statistics(tally: Tally, bins: Numbers, size: int) -> Numbers:
     """The places of `bins + 1` values that crowd towards the tails, then the last again."""
     xp, index = namespace(tally.values), np.arange(size, dtype=tally.values.dtype)
     t = xp.where(index < bins, index / bins, 1)
@@ -106,7 +108,7 @@ def _order_statistics(tally: Tally, bins: Any, size: int) -> Any:
     return xp.where(t == 1, tally.size - 1, places)
 
 
-def _with_gaps(tally: Tally, kept: Any, bins: Any) -> Any:
+def _with_gaps(tally: Tally, kept: Numbers, bins: Numbers) -> Numbers:
     """Give the spare places of `kept` to the two ends of the least likely empty stretches.
 
     If the m spacings of a bin are those of uniform values, one of them takes a share s of its width
@@ -126,7 +128,7 @@ def _with_gaps(tally: Tally, kept: Any, bins: Any) -> Any:
     return xp.sort(xp.where(real, gap + spare % 2, kept))
 
 
-def follow(xs: Any, ys: Any, x: Any, side: str) -> tuple[Any, Any]:
+def follow(xs: Numbers, ys: Numbers, x: Numbers, side: str) -> tuple[Numbers, Numbers]:
     """The value and the slope of a rising polygon as x is approached from one side."""
     xp = namespace(xs)
     after = xp.searchsorted(xs, x, side=side)
@@ -139,7 +141,7 @@ def follow(xs: Any, ys: Any, x: Any, side: str) -> tuple[Any, Any]:
     return xp.where(xp.isnan(x), np.nan, y), slope
 
 
-def jump(xs: Any, ys: Any, x: Any) -> Any:
+def jump(xs: Numbers, ys: Numbers, x: Numbers) -> Numbers:
     """The height of the polygon's vertical side at x, if it has one there, and otherwise zero."""
     xp = namespace(xs)
     i, j = (xp.searchsorted(xs, x, side=side) for side in ("left", "right"))

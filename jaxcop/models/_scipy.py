@@ -1,6 +1,6 @@
 """SciPy's families as margins: recognising, fitting and naming them. SciPy is imported on use."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -43,7 +43,7 @@ def describe(margin: Any) -> str:
 
 
 def fit_family(
-    name: Any, family: Any, units: Units, column: Observed, bounds: Bounds | None
+    name: Hashable, family: Any, units: Units, column: Observed, bounds: Bounds | None
 ) -> Any:
     """The member of `family` with the greatest likelihood, given the weights and the censoring.
 
@@ -79,7 +79,7 @@ def fit_family(
 
 
 def _first_guess(
-    name: Any, family: Any, column: Observed, bounds: Bounds
+    name: Hashable, family: Any, column: Observed, bounds: Bounds
 ) -> tuple[np.ndarray, np.ndarray]:
     """Parameters that ignore weights and censoring, and flags for those that may move."""
     x = (column.lower + column.values) / 2
@@ -153,7 +153,7 @@ def _exact(column: Observed) -> np.ndarray:
     return ~column.left & ~column.right & (column.lower == column.values)
 
 
-def _misfit(name: Any, family: Any, reason: str) -> ValueError:
+def _misfit(name: Hashable, family: Any, reason: str) -> ValueError:
     return ValueError(
         f"SciPy's {family.name} cannot be fitted to column {name!r}: {reason}. Choose another "
         f"family, give it its parameters as in stats.{family.name}(...), or leave it empirical."

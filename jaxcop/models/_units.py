@@ -2,14 +2,14 @@
 
 import collections
 import numbers
-from typing import Any
+from collections.abc import Hashable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcop._data.columns import Content, is_missing, library, read_content
-from jaxcop._util.arrays import float_dtype, is_concrete, namespace
+from jaxcop._data.columns import Column, Series, is_missing, library, read_column
+from jaxcop._util.arrays import Numbers, float_dtype, is_concrete, namespace
 from jaxcop._util.pytree import options
 from jaxcop.models._clock import are_local_dates, to_utc, wall_dates
 
@@ -36,23 +36,23 @@ class Units:
     dtype: str
     origin: int | float = 0
     step: int = 1
-    labels: tuple[Any, ...] | None = None
+    labels: tuple[Hashable, ...] | None = None
     ordered: bool = True
     rounded: bool = False
     zone: str | None = None
 
     @classmethod
-    def of(cls, content: Content, used: np.ndarray) -> tuple["Units", np.ndarray]:
+    def of(cls, column: Column, used: np.ndarray) -> tuple["Units", np.ndarray]:
         """The units that suit the `used` rows of a column, and all its rows in those units."""
-        _require_exact(content)
-        values, zone = content.values, None
-        if content.labels is not None:
-            return cls("int64", labels=content.labels, ordered=content.ordered), 1.0 * values
-        if content.time is not None and content.zone is not None:
-            times = values.view(content.time)
-            if are_local_dates(times[used], content.zone):
-                values, zone = wall_dates(times, content.zone).view(np.int64), content.zone
-        name, seen = (content.time or values.dtype).name, values[used]
+        _require_lossless(column)
+        values, zone = column.values, None
+        if column.labels is not None:
+            return cls("int64", labels=column.labels, ordered=column.ordered), 1.0 * values
+        if column.time is not None and column.zone is not None:
+            times = values.view(column.time)
+            if are_local_dates(times[used], column.zone):
+                values, zone = wall_dates(times, column.zone).view(np.int64), column.zone
+        name, seen = (column.time or values.dtype).name, values[used]
         low, high = seen.min().item(), seen.max().item()
         floats = values.dtype.kind == "f"
         # Beyond this size every float is whole, whatever it measures.
@@ -84,7 +84,7 @@ class Units:
         low, high = info.min + margin * (info.min < 0), info.max - margin
         return float(-((self.origin - low) // self.step)), float((high - self.origin) // self.step)
 
-    def native(self, x: Any) -> np.ndarray:
+    def native(self, x: Series) -> np.ndarray:
         """A user's concrete values as a NumPy array of this column's kind."""
         if isinstance(x, jax.Array) and (self.labels is not None or self._timed):
             return self.decode(self.encode(x))
@@ -92,12 +92,12 @@ class Units:
             return self._objects(x)
         if self._timed:
             return self._times(x)
-        content = _read(x)
-        values, missing = content.values, content.missing
+        column = _read(x)
+        values, missing = column.values, column.missing
         values = np.where(missing, np.nan, values) if missing.any() else values
         return values.astype(np.result_type(values, self.dtype))
 
-    def encode(self, x: Any) -> Any:
+    def encode(self, x: Series) -> Numbers:
         """Values as floats, NaN where they are missing: on the host in float64 unless traced."""
         if not is_concrete(x):
             return self.scale(jnp.asarray(x))
@@ -107,10 +107,10 @@ class Units:
             return self._codes(self._objects(x))
         if self._timed:
             x = self._times(x) if self.zone is None else wall_dates(self._times(x), self.zone)
-        content = _read(x)
-        return np.where(content.missing, np.nan, self.scale(content.values))
+        column = _read(x)
+        return np.where(column.missing, np.nan, self.scale(column.values))
 
-    def decode(self, x: Any) -> Any:
+    def decode(self, x: Numbers) -> Numbers:
         """The inverse of `encode`. Traced results are floats."""
         if not is_concrete(x):
             if x.dtype == np.float32 and abs(self.origin) > self.whole * 2**24 * self.step:
@@ -140,7 +140,7 @@ class Units:
     def _timed(self) -> bool:
         return np.dtype(self.dtype).kind in "mM"
 
-    def _objects(self, x: Any) -> np.ndarray:
+    def _objects(self, x: Series) -> np.ndarray:
         if isinstance(x, tuple) and x in (self.labels or ()):
             return np.fromiter([x], object).reshape(())
         if is_series(x):
@@ -162,25 +162,25 @@ class Units:
             raise ValueError(f"{error.args[0]!r} is not one of the categories {known}.") from None
         return np.array(codes, float).reshape(items.shape)
 
-    def _times(self, x: Any) -> np.ndarray:
+    def _times(self, x: Series) -> np.ndarray:
         """Times in UTC. For local dates, one that names no zone is read on the local clock."""
-        content = _read(x, labels=True)
-        if content.labels is not None:
-            times = np.array(content.labels, self.dtype)[content.values]
-        elif content.missing.all():
-            times = content.values.astype(np.int64).astype(self.dtype)
-        elif content.time is None or content.time.kind != np.dtype(self.dtype).kind:
+        column = _read(x, labels=True)
+        if column.labels is not None:
+            times = np.array(column.labels, self.dtype)[column.values]
+        elif column.missing.all():
+            times = column.values.astype(np.int64).astype(self.dtype)
+        elif column.time is None or column.time.kind != np.dtype(self.dtype).kind:
             raise ValueError(f"This column holds {self.dtype} times, but got {x!r}.")
         else:
-            times = content.values.astype(content.time).astype(self.dtype)
-        times = np.where(content.missing, np.array("NaT", self.dtype), times)
-        if self.zone is None or content.zone is not None:
+            times = column.values.astype(column.time).astype(self.dtype)
+        times = np.where(column.missing, np.array("NaT", self.dtype), times)
+        if self.zone is None or column.zone is not None:
             return times
         # Draws come in UTC and name no zone, so a time that is a local date as UTC stays so.
         wall = wall_dates(times, self.zone).view(np.int64)
         return np.where(self.scale(wall) % 1 == 0, times, to_utc(times, self.zone))
 
-    def scale(self, values: Any) -> Any:
+    def scale(self, values: Numbers) -> Numbers:
         """`encode` for an array of numbers, codes or ticks."""
         xp, floats = namespace(values), jnp.issubdtype(values.dtype, jnp.floating)
         if xp is np and self.whole and not floats:
@@ -205,26 +205,26 @@ def _distance(values: np.ndarray, origin: int) -> np.ndarray:
     return np.where(values.ravel() < origin, -gap, gap).reshape(values.shape)
 
 
-def _require_exact(content: Content) -> None:
-    if not content.exact:
+def _require_lossless(column: Column) -> None:
+    if not column.lossless:
         raise ValueError("Integers beyond 2⁶³ have no margin here. Convert them to floats.")
 
 
-def is_series(x: Any) -> bool:
+def is_series(x: Series) -> bool:
     """Whether `x` is a column of a frame library."""
     return library(x) in ("pandas", "polars", "pyarrow") and hasattr(x, "__len__")
 
 
-def _read(x: Any, labels: bool = False) -> Content:
-    """`read_content` for any shape. Text and categories are refused unless `labels`."""
+def _read(x: Series, labels: bool = False) -> Column:
+    """`read_column` for any shape. Text and categories are refused unless `labels`."""
     flat = is_series(x) or np.ndim(x) == 1
-    content = read_content(getattr(x, "name", "x"), x if flat else np.ravel(x))
-    _require_exact(content)
-    if content.labels is not None and not labels:
-        if not all(isinstance(label, numbers.Real) for label in content.labels):
-            raise ValueError(f"This column holds numbers, but got {content.labels[0]!r}.")
-        content = content._replace(values=np.array(content.labels)[content.values])
-    shape = content.values.shape if flat else np.shape(x)
-    return content._replace(
-        values=content.values.reshape(shape), missing=content.missing.reshape(shape)
+    column = read_column(getattr(x, "name", "x"), x if flat else np.ravel(x))
+    _require_lossless(column)
+    if column.labels is not None and not labels:
+        if not all(isinstance(label, numbers.Real) for label in column.labels):
+            raise ValueError(f"This column holds numbers, but got {column.labels[0]!r}.")
+        column = column._replace(values=np.array(column.labels)[column.values])
+    shape = column.values.shape if flat else np.shape(x)
+    return column._replace(
+        values=column.values.reshape(shape), missing=column.missing.reshape(shape)
     )

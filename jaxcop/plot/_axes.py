@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxcop._copula.arguments import as_copula, holds_copula
-from jaxcop._data.table import split_columns
+from jaxcop._data.sources import split_columns
 from jaxcop._util.extras import import_extra
 from jaxcop.models import Joint
 

@@ -12,7 +12,7 @@ from scipy import stats
 from scipy.optimize import isotonic_regression
 
 import jaxcop as jc
-from jaxcop._data.incomplete import margin_atoms
+from jaxcop._data.incomplete import row_masses
 from jaxcop._data.reading import read
 from jaxcop.estimation import Censoring, Estimator
 from tests.support import assert_derivative, skewed
@@ -160,10 +160,11 @@ def test_known_margins_and_rank_rules_keep_the_ranges():
 
 def test_the_atoms_of_a_margin_are_its_masses():
     lost = RIGHT | (X.max(axis=0, keepdims=True) == X)
-    atoms = margin_atoms(read(X, None, "raise", boxes=True, censored=lost))[1]
+    table = read(X, None, "raise", boxes=True, censored=lost)
+    masses = row_masses(table.spans.home[:, 1], table.masses[:, 1], np.ones(N))
     F = stats.ecdf(stats.CensoredData.right_censored(X[:, 1], lost[:, 1])).cdf.evaluate
-    assert_allclose((atoms.values <= X[:, 1:]) @ atoms.weights / N, F(X[:, 1]))
-    assert_allclose(atoms.beyond / N, 1 - F(99))
+    assert_allclose((X[:, 1] <= X[:, 1:]) @ masses / N, F(X[:, 1]))
+    assert_allclose(table.masses[-1, 1] / N, 1 - F(99))
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from scipy import stats
 
 import jaxcop as jc
 from jaxcop.estimation import EmpiricalBernstein, OneFactor, Sample, TensorSpline
-from jaxcop.estimation._misfit import find_gaps
+from jaxcop.estimation._misfit import Scope, diagnose
 from tests.support import factor_copula, random_copula
 
 TENSOR = random_copula(jc.Spline(4), jc.Legendre(3), jc.Spline([0.1, 0.7]))
@@ -37,10 +37,10 @@ def test_the_gaps_are_those_of_the_pair_margins(copula):
         upper = lower + q[:, None]
         seen = ((u[:, None, pair] > lower) & (u[:, None, pair] < upper)).all(axis=2).mean(axis=0)
         tails.append(np.abs(np.asarray(copula.margin(*pair).probability(lower, upper)) - seen) / q)
-    gaps = find_gaps(copula, ranked(x), tails=True)
+    gaps = diagnose(copula, ranked(x), Scope.RHO_AND_TAILS)
     rho = np.abs(jc.spearman_rho(copula) - stats.spearmanr(x)[0]).max()
-    assert_allclose([gaps["rho"].largest, gaps["tail"].largest], [rho, np.max(tails)], atol=1e-4)
-    traced = jax.jit(find_gaps, static_argnums=2)(copula, ranked(x), True)
+    assert_allclose([gaps["rho_gap"], gaps["tail_gap"]], [rho, np.max(tails)], atol=1e-4)
+    traced = jax.jit(diagnose, static_argnums=2)(copula, ranked(x), Scope.RHO_AND_TAILS)
     jax.tree.map(assert_allclose, traced, gaps)
 
 
@@ -51,7 +51,7 @@ def test_the_true_model_raises_no_alarm_with_or_without_ties_and_gaps():
         if k % 4 == 0:
             gone = (u[:, :1] > 0.7) & np.array([False, True, False])
             sample = Sample(np.where(gone, 0, u), np.where(gone, 1, u), sample.weights)
-        assert all(gap.misfit < 1 for gap in find_gaps(TENSOR, sample, tails=True).values())
+        assert diagnose(TENSOR, sample, Scope.RHO_AND_TAILS)["misfit"] < 1
 
 
 def test_a_coarse_tensor_owns_up_to_its_tails():

@@ -13,7 +13,7 @@ from jax.sharding import PartitionSpec as P
 from jaxcop._data.margins import RANK_RULES, Margins, known_margins
 from jaxcop._data.reading import read
 from jaxcop._data.sample import Sample
-from jaxcop._data.table import check_shape
+from jaxcop._data.sources import check_shape
 from jaxcop._util.arrays import invalidate, is_concrete
 from jaxcop._util.blocks import pad_rows, rounded_rows
 from jaxcop._util.closures import Closure, capture
@@ -149,11 +149,10 @@ def accumulate(
 def _piece(series: Series, margins: Margins, nan_policy: str, x: Any, weights: Any) -> SeriesSums:
     data = read(x, weights, nan_policy, whole=False)
     n, series = data.shape[0], series.resolve(*data.shape)
-    weights = np.ones(n, data.dtype) if data.weights is None else data.weights.astype(data.dtype)
-    u, inside = known_margins(data, margins, weights)
+    u, inside = known_margins(data, margins)
     # Concrete pieces of nearby sizes share compiled code.
     rows = rounded_rows(max(n, 1)) if data.ok is True else max(n, 1)
-    u, weights = pad_rows(u, rows, 0.5), pad_rows(weights, rows, 0)
+    u, weights = pad_rows(u, rows, 0.5), pad_rows(data.frequencies, rows, 0)
     return _sum(series, Sample(u, u, weights), data.ok & inside)
 
 

@@ -9,9 +9,10 @@ import jaxcop as jc
 from jaxcop._data.margins import to_sample
 from jaxcop._data.reading import read
 from jaxcop.bases._steps import Steps
+from jaxcop.estimation._jumps.tensor import _transfer, sharpen
+from jaxcop.estimation._jumps.vine import sharpen_vine
 from jaxcop.models import EmpiricalMargin, Joint, VineCopula
-from jaxcop.models._cells import _transfer, sharpen
-from jaxcop.models._vine_cells import sharpen_vine
+from jaxcop.models._fitting import _staircase
 
 KEY = jax.random.key(0)
 HATS = jc.Spline.for_tails(6)
@@ -24,7 +25,7 @@ def flat(dim):
 def sharpened(start, columns, how=sharpen, **options):
     data = read(np.column_stack(columns), options.get("weights"), "keep", boxes=True)
     margins = [EmpiricalMargin.fit(x, nan_policy="omit", **options) for x in columns]
-    return Joint(how(start, to_sample(data)[0], margins), margins)
+    return Joint(how(start, to_sample(data)[0], list(map(_staircase, margins))), margins)
 
 
 def test_the_default_fit_keeps_groups_apart_and_unseen_cells_rare():
@@ -80,7 +81,10 @@ def test_a_fit_that_suits_the_counts_is_left_alone():
         rng = np.random.default_rng(seed)
         columns = [*rng.integers(0, 4, (2, 300)), np.maximum(rng.normal(size=300), 0)]
         sample = to_sample(read(np.column_stack(columns), None, "raise"))[0]
-        changed += sharpen(start, sample, list(map(EmpiricalMargin.fit, columns))) is not start
+        changed += (
+            sharpen(start, sample, [_staircase(EmpiricalMargin.fit(x)) for x in columns])
+            is not start
+        )
     assert changed <= 1
 
 

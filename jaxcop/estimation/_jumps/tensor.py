@@ -10,7 +10,7 @@ discrete axes together. A continuous axis enters twice: by its stretches between
 hat. A ratio has a gamma prior of mean 1, as in Clayton & Kaldor (1987), mixed with a spike near 0
 for cells that cannot occur. The prior of each table is chosen by marginal likelihood. The tables
 are fitted by turns, with the rows shared among the cells by EM. The knots depend on the data, so
-all this runs on the host.
+all this runs on the host, and compiles nothing.
 """
 
 import itertools
@@ -19,29 +19,20 @@ from collections.abc import Sequence
 from functools import reduce
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from scipy.special import expit, gammaln, logit, ndtri
 
 from jaxcop._copula.tensor.copula import Copula
 from jaxcop._data.sample import Sample
-from jaxcop._util.arrays import along, outer
-from jaxcop.admissibility._balance import balance
-from jaxcop.bases import Basis, Spline
+from jaxcop._util.arrays import along, divide, outer
+from jaxcop.bases import Basis
 from jaxcop.bases._basis import cross_gram
 from jaxcop.bases._steps import Steps
-from jaxcop.models._empirical import EmpiricalMargin
+from jaxcop.estimation._jumps.knots import Finer, Staircase, finer_basis
 
 # The default tensor of eight variables has 1.7 million coefficients.
 _MOST_COEFFICIENTS = 2**21
-# An ordered column with more values than this is smooth enough as it is.
-_MOST_LEVELS = 32
-# Of a continuous column, the heaps and gaps that get knots.
-_MOST_JUMPS = 8
-# A gap is a stretch whose density is this far below that on both sides of it.
-_GAP_DEPTH = 10.0
-# A jump needs this many observations on each side, and a heap this many in it.
-_LEAST_ROWS = 10
 # The prior's strengths, in observations for each cell.
 _STRENGTHS = 2.0 ** np.arange(-4, 14)
 # The prior's chances that a cell cannot occur, and the mean ratio of such a cell.
@@ -53,6 +44,8 @@ _FINENESS = 16
 _MOST_SWEEPS = 40
 # The sweeps stop when no cell moves by this share of its standard error.
 _TOLERANCE = 0.05
+# Margins within this of uniform are repaired, which leaks as little into the empty cells.
+_UNIFORM, _MOST_SCALINGS = 1e-5, 200
 
 
 class _Axis(NamedTuple):
@@ -78,11 +71,11 @@ class _Table(NamedTuple):
     coarse: bool
 
 
-def sharpen(copula: Copula, sample: Sample, margins: Sequence[EmpiricalMargin]) -> Copula:
+def sharpen(copula: Copula, sample: Sample, stairs: Sequence[Staircase]) -> Copula:
     """A tensor on hats with jumps added to suit its sample, or the same object if it needs none."""
     weights = np.asarray(sample.weights, float)
     nobs = weights.sum()
-    bases, jumps = zip(*_finer_bases(copula.bases, margins, nobs), strict=True)
+    bases, jumps = zip(*_finer_bases(copula.bases, stairs, nobs), strict=True)
     stepped = [k for k, basis in enumerate(bases) if basis is not copula.bases[k]]
     if not stepped:
         return copula
@@ -103,60 +96,46 @@ def sharpen(copula: Copula, sample: Sample, margins: Sequence[EmpiricalMargin]) 
     shares = _fit_ratios(table * volumes, axes, tables, weights[weights > 0])
     if shares is None:
         return copula
-    logits = np.log(np.maximum(shares / volumes, np.finfo(np.float32).tiny))
-    return balance(jnp.asarray(logits, sample.weights.dtype), tuple(bases))
+    coefficients = with_uniform_margins(shares / volumes, bases).astype(copula._dtype)
+    return Copula(jax.device_put(coefficients), bases)
 
 
-class _Finer(NamedTuple):
-    """A basis, and the levels at which it can jump."""
+def with_uniform_margins(density: np.ndarray, bases: Sequence[Basis]) -> np.ndarray:
+    """Coefficients with nearly uniform margins, made a copula's by Sinkhorn's scaling."""
+    masses = [basis.mass for basis in bases]
+    shares = np.maximum(density, np.finfo(np.float32).tiny) * outer(masses)
+    for _ in range(_MOST_SCALINGS):
+        if _scale(shares, masses) < _UNIFORM:
+            break
+    # Slices that are still too heavy are scaled down, and what is missing is spread independently.
+    _scale(shares, masses, most=1)
+    missing = [np.maximum(mass - _margin(shares, (k,)), 0) for k, mass in enumerate(masses)]
+    shares += outer([missing[0], *(divide(part, part.sum()) for part in missing[1:])])
+    return shares / outer(masses)
 
-    basis: Basis
-    jumps: np.ndarray = np.zeros(0)
+
+def _scale(shares: np.ndarray, masses: Sequence[np.ndarray], most: float = np.inf) -> float:
+    """Match each margin of `shares` in turn, in place. The result is the largest relative error."""
+    error = 0.0
+    for k, mass in enumerate(masses):
+        factors = mass / _margin(shares, (k,))
+        shares *= along(np.minimum(factors, most), k, shares.ndim)
+        error = max(error, np.abs(factors - 1).max())
+    return error
 
 
-def _finer_bases(
-    smooth: Sequence[Basis], margins: Sequence[EmpiricalMargin], nobs: float
-) -> list[_Finer]:
+def _margin(shares: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
+    return shares.sum(axis=tuple(k for k in range(shares.ndim) if k not in axes))
+
+
+def _finer_bases(smooth: Sequence[Basis], stairs: Sequence[Staircase], nobs: float) -> list[Finer]:
     """The finer bases, less those that grow most if the tensor would be too large."""
-    finer = [_finer(basis, margin, nobs) for basis, margin in zip(smooth, margins, strict=True)]
+    finer = [finer_basis(basis, own, nobs) for basis, own in zip(smooth, stairs, strict=True)]
     growth = [new.basis.size / old.size for new, old in zip(finer, smooth, strict=True)]
     for k in np.argsort(growth)[::-1]:
         if math.prod(basis.size for basis, _ in finer) > _MOST_COEFFICIENTS:
-            finer[k] = _Finer(smooth[k])
+            finer[k] = Finer(smooth[k])
     return finer
-
-
-def _finer(smooth: Basis, margin: EmpiricalMargin, nobs: float) -> _Finer:
-    """Step functions for a discrete column, and otherwise hats with two close knots at a jump."""
-    x, starts, ends = margin.knots[::2], *np.asarray(margin.levels, float).reshape(-1, 2).T
-    first = np.r_[True, np.diff(x) > 0]
-    x, starts, ends = x[first].astype(float), starts[first], ends[first]
-    if np.array_equal(starts[1:], ends[:-1]) and (
-        len(x) <= _MOST_LEVELS or not margin.units.ordered
-    ):
-        basis = Steps(np.unique(np.r_[0, ends[:-1], 1]))
-        return _Finer(basis, basis.breaks[1:-1])
-
-    heaps = np.flatnonzero(ends - starts >= max(_LEAST_ROWS / nobs, 1 / _MOST_LEVELS))
-    heaps = heaps[np.argsort((starts - ends)[heaps])[: _MOST_JUMPS // 2]]
-    density = (starts[1:] - ends[:-1]) / np.diff(x)
-    around = np.minimum(np.r_[0, density[:-1]], np.r_[density[1:], 0])
-    gaps = np.flatnonzero(around > _GAP_DEPTH * density)
-    gaps = gaps[np.argsort(density[gaps] / around[gaps])]
-    jumps = np.r_[starts[heaps], ends[heaps], (ends[gaps] + starts[gaps + 1]) / 2]
-    jumps = jumps[np.minimum(jumps, 1 - jumps) * nobs >= _LEAST_ROWS][:_MOST_JUMPS]
-    if not len(jumps):
-        return _Finer(smooth)
-    ramp = half_ramp(nobs)
-    knots = smooth.breaks[np.abs(smooth.breaks[:, None] - jumps).min(axis=1) > 4 * ramp]
-    within = (knots[:, None] > starts[heaps]) & (knots[:, None] < ends[heaps])
-    knots = np.unique(np.r_[knots[~within.any(axis=1)], jumps - ramp, jumps + ramp].clip(0, 1))
-    return _Finer(Spline(knots[np.r_[True, np.diff(knots) > ramp / 2]]), np.unique(jumps))
-
-
-def half_ramp(nobs: float) -> float:
-    """How far a jump's two knots lie from it: a twentieth of a row, if float32 can hold that."""
-    return max(0.05 / nobs, 1e-6)
 
 
 def _axis(basis: Basis, jumps: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> _Axis:
@@ -209,18 +188,16 @@ def _fit_ratios(
         for table in list(ratios) if sweep else tables:
             own = [axes[k] for k in table.axes]
             others = tuple(k for k in range(shares.ndim) if k not in table.axes)
-            fitted, old = nobs * shares.sum(axis=others), ratios.get(table, 1.0)
+            fitted, old = nobs * _margin(shares, table.axes), ratios.get(table, 1.0)
             seen = _share_out(fitted, own, counts[table.axes])
             new, evidence = _ratios(seen, fitted / old, own if table.coarse else None)
             if sweep or evidence > _EVIDENCE:
                 ratios[table], change = new, new / old
-                shares = shares * np.expand_dims(change, others)
+                shares *= np.expand_dims(change, others)
                 movement = max(movement, np.max(fitted * abs(change - 1) / np.sqrt(1 + fitted)))
         if not ratios:
             return None
-        for k, axis in enumerate(axes):
-            others = tuple(j for j in range(shares.ndim) if j != k)
-            shares = shares * along(axis.basis.mass / shares.sum(axis=others), k, shares.ndim)
+        _scale(shares, [axis.basis.mass for axis in axes])
         if movement < _TOLERANCE:
             break
     return shares

@@ -1,0 +1,1 @@
+"""The stage that lets a smooth fit jump between categories, where the counts say it should."""
