@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcop._data.columns import Column, Flags, Series, read_column
-from jaxcop._data.sources import Source, named_columns, split_columns
+from jaxcop._data.columns import Column, Flags, Series, as_array, read_column
+from jaxcop._data.sources import Source, named_columns
 from jaxcop._util.arrays import Numbers, is_concrete, namespace, widest
 
 
@@ -45,6 +45,7 @@ def censor(columns: Sequence[Column], censored: Censoring | Source) -> tuple[Col
 
 
 def _mark(column: Column, right: Series, left: Series, upper: Series) -> Column:
+    between: Flags
     right, left, between = _mask(column, right), _mask(column, left), np.False_
     if upper is not None:
         lower, upper = _ends(column, read_column(column.name, upper))
@@ -133,10 +134,7 @@ def _match(table: Source, columns: Sequence[Column], argument: str) -> dict[int,
         in_order = labels == names or (len(labels) == len(names) and not {*labels} & {*names})
         matched = {k if in_order else place(name): part for k, (name, part) in enumerate(named)}
     elif (found := np.shape(table) if is_concrete(table) else jnp.asarray(table).shape) == shape:
-        concrete = is_concrete(table)
-        matched = dict(
-            split_columns(table, 1, False) if concrete else enumerate(jnp.asarray(table).T)
-        )
+        matched = dict(enumerate(as_array(table).T if is_concrete(table) else jnp.asarray(table).T))
     else:
         raise ValueError(
             f"{argument} must have the shape of the data, {shape}, with an entry for each of the "

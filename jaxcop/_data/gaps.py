@@ -6,9 +6,11 @@ resemble it in the other columns. Resemblance is nearness in the *index*, the li
 y's normal score from theirs. Where few rows have a gap's index, a normal regression takes over.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 from scipy.sparse.linalg import LinearOperator, cg
 
 from jaxcop._data.spans import Spans
@@ -92,10 +94,10 @@ def _score(rank: Numbers, n: Numbers) -> Numbers:
 def _index(others: Numbers, y: Numbers, recorded: Numbers, weights: Numbers) -> Numbers:
     """The ridge regression of y on the `others`, standardised over all rows."""
     host, dim = namespace(y) is np, others.shape[1]
-    over_rows = np.matmul if host else dot_rows
+    over_rows: Callable[..., Array] = np.matmul if host else dot_rows
     others = others - over_rows(recorded, others)[None] / recorded.sum()
 
-    def gram(slopes: Numbers) -> Numbers:
+    def gram(slopes: Numbers) -> Array:
         return over_rows(recorded * dot(others, slopes), others) + dim * slopes
 
     target = over_rows(recorded * y, others)

@@ -51,13 +51,8 @@ def slot_masses(needs: Needs, spans: Spans, weights: Numbers) -> Numbers:
         if needs.reweigh:
             stand_ins = partial(stand_in_weights, scores, own, spans.known, weights)
             recorded = when(xp.any(recorded != weights), stand_ins, recorded)
-        if xp is np and needs.two_sided[own.argmax()]:
-            pad = partial(pad_rows, rows=rounded_rows(len(weights)), value=0)
-            masses = np.asarray(
-                turnbull(*jax.tree.map(pad, (spans, recorded.astype(dtype))), slots), float
-            )
-        elif xp is not np and any(needs.two_sided):
-            masses = turnbull(spans, recorded, slots)
+        if needs.two_sided[own.argmax()] if xp is np else any(needs.two_sided):
+            masses = _padded_turnbull(spans, recorded.astype(dtype), slots)
         elif needs.censored:
             masses = kaplan_meier(spans, recorded, slots)
         else:
@@ -65,6 +60,13 @@ def slot_masses(needs: Needs, spans: Spans, weights: Numbers) -> Numbers:
         return masses * (weights.sum() / masses.sum())
 
     return by_column(column, xp.eye(len(needs.two_sided), dtype=bool), spans, in_turn=True)
+
+
+def _padded_turnbull(spans: Spans, weights: Numbers, slots: int) -> Numbers:
+    if namespace(weights) is not np:
+        return turnbull(spans, weights, slots)
+    pad = partial(pad_rows, rows=rounded_rows(len(weights)), value=0)
+    return np.asarray(turnbull(jax.tree.map(pad, spans), pad(weights), slots), float)
 
 
 @host_or_jit()

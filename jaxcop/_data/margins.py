@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxcop._data.censoring import Censoring
-from jaxcop._data.columns import Column, Series
+from jaxcop._data.columns import Column, Flags, Series
 from jaxcop._data.incomplete import boxes
 from jaxcop._data.ranks import Counts, intervals
 from jaxcop._data.reading import read
@@ -67,11 +67,11 @@ def pseudo_obs(
     lower, upper = _ranks(table, reweigh=False)
     gaps = table.missing if table.keeps_gaps else table.missing.any(axis=1, keepdims=True)
     u = jax.device_put(_among_known(lower, upper, table.frequencies, gaps).astype(table.dtype))
-    return u if table.ok is True else invalidate(table.ok, u)
+    return invalidate(table.ok, u)
 
 
 @host_or_jit()
-def _among_known(lower: Numbers, upper: Numbers, weights: Numbers, gaps: Numbers) -> Numbers:
+def _among_known(lower: Numbers, upper: Numbers, weights: Numbers, gaps: Flags) -> Numbers:
     xp = namespace(lower)
     n = by_column(lambda gaps: xp.where(gaps, 0, weights).sum(keepdims=True), gaps)
     return xp.where(gaps, np.nan, _mid_ranks(lower, upper, n))
@@ -100,7 +100,7 @@ def to_sample(table: Table, margins: Margins = "interval") -> tuple[Sample, Verd
     lower, weights = padded(lower, 0.5), padded(table.frequencies, 0)
     if not table.incomplete and rule not in ("interval", "soft"):
         return of_points(*jax.device_put((lower, weights))), ok
-    sample = jax.device_put(Sample(lower, padded(upper, 0.5), weights))
+    sample = Sample(*jax.device_put((lower, padded(upper, 0.5), weights)))
     return soften(table, sample) if rule == "soft" else sample, ok
 
 
@@ -129,7 +129,7 @@ def _complete_boxes(
 
 @host_or_jit(4)
 def _to_points(
-    lower: Numbers, upper: Numbers, weights: Numbers, exact: Numbers, rule: str
+    lower: Numbers, upper: Numbers, weights: Numbers, exact: Flags, rule: str
 ) -> tuple[Numbers, Numbers]:
     """Shrink the boxes of the `exact` entries to the points of a rank rule."""
     xp = namespace(lower)

@@ -18,8 +18,8 @@ from jaxcop._util.tally import scatter
 class Counts(NamedTuple):
     """For each entry of a table, how many entries of its column are `below` it and `up_to` it."""
 
-    below: Numbers
-    up_to: Numbers
+    below: Array
+    up_to: Array
 
 
 def count_on_host(columns: Sequence[Numbers]) -> Counts:

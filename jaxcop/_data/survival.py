@@ -46,7 +46,7 @@ class _Search(NamedTuple):
 
 
 @stage(2)
-def turnbull(spans: Spans, weights: Array, slots: int) -> Array:
+def turnbull(spans: Spans, weights: Numbers, slots: int) -> Array:
     """Turnbull's (1976) self-consistent estimate, for ranges of any kind.
 
     His iteration shares each row's weight among its slots in proportion to their masses. Here it
@@ -100,7 +100,7 @@ def turnbull(spans: Spans, weights: Array, slots: int) -> Array:
     return total * (found + scale * change)
 
 
-def _innermost(spans: Spans, weights: Array, slots: int) -> Array:
+def _innermost(spans: Spans, weights: Numbers, slots: int) -> Array:
     """The slots at which a range ends and no other has ended since the last one began.
 
     Mass anywhere else could move to one of these and lie in more ranges.

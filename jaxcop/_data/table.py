@@ -43,7 +43,7 @@ class Table:
         if not self._in_one_piece:
             return self.parts
         pairs = zip(*(jnp.unstack(x, axis=1) for x in self.parts[0][:2]), strict=True)
-        return tuple(Column(*pair, name=k) for k, pair in enumerate(pairs))
+        return tuple(Column(x, gaps, k) for k, (x, gaps) in enumerate(pairs))
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -193,7 +193,7 @@ def require(ok: Any, message: Callable[[], str], value: Any) -> Any:
     return value
 
 
-def invalidate(ok: Array, tree: Any) -> Any:
+def invalidate(ok: ArrayLike, tree: Any) -> Any:
     """Unless the scalar `ok` holds, turn the floats of `tree` to NaN and its flags to False."""
 
     def mark(leaf: Array) -> Array:
@@ -201,4 +201,4 @@ def invalidate(ok: Array, tree: Any) -> Any:
             return jnp.where(ok, leaf, jnp.nan)
         return leaf & ok if leaf.dtype == bool else leaf
 
-    return jax.tree.map(mark, tree)
+    return tree if ok is True else jax.tree.map(mark, tree)

@@ -34,11 +34,6 @@ def host_or_jit(*static_argnums: int) -> Callable[[Callable[P, T]], Callable[P, 
     return decorate
 
 
-def to_device(tree: T) -> T:
-    """`tree` with JAX's arrays for NumPy's."""
-    return jax.device_put(tree)
-
-
 def by_column(fn: Callable[..., T], *tables: object, in_turn: bool = False) -> T:
     """Map `fn` over the second axis of some pytrees: under a trace at once, or else `in_turn`."""
     first = jax.tree.leaves(tables)[0]

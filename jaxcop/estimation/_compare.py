@@ -133,7 +133,7 @@ def compare(
         lambda: "The weights are frequencies: scale them to sum to the sample size.",
         result,
     )
-    return result if ok is True else invalidate(ok, result)
+    return invalidate(ok, result)
 
 
 def _labelled(

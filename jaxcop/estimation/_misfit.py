@@ -22,7 +22,7 @@ from jaxcop._copula.factor.copula import FactorCopula
 from jaxcop._copula.tensor.copula import Copula
 from jaxcop._data.sample import Sample
 from jaxcop._util.arrays import Numbers, is_concrete, namespace
-from jaxcop._util.host import dot, host_or_jit, to_device
+from jaxcop._util.host import dot, host_or_jit
 from jaxcop.bases._basis import Bases
 
 _LEVELS = (0.01, 0.05)
@@ -72,7 +72,7 @@ class _Contrast(NamedTuple):
 
     @property
     def gaps(self) -> Numbers:
-        return abs(self.fitted - self.observed)
+        return namespace(self.fitted).abs(self.fitted - self.observed)
 
     @property
     def misfit(self) -> Numbers:
@@ -95,14 +95,14 @@ def diagnose(copula: Copula | FactorCopula, sample: Sample, scope: Scope) -> dic
     if not is_concrete(copula, sample):
         copula, sample = lax.stop_gradient((copula, sample))
     found = _diagnose(copula, sample, scope)
-    return to_device({name: x.astype(sample.weights.dtype) for name, x in found.items()})
+    return jax.device_put({name: x.astype(sample.weights.dtype) for name, x in found.items()})
 
 
 def describe(
     copula: Copula | FactorCopula, sample: Sample, scope: Scope, names: Sequence[Hashable]
 ) -> str:
     """The worst misfit of a concrete model, in words."""
-    contrasts = _contrasts(*jax.device_get((copula, sample)), scope)
+    contrasts = _contrasts(jax.device_get(copula), jax.device_get(sample), scope)
     return max(contrasts, key=lambda contrast: contrast.misfit).describe(names)
 
 
@@ -184,6 +184,8 @@ class _Pairs(NamedTuple):
 
 
 def _tensor_pairs(copula: Copula) -> _Pairs:
+    table: Numbers
+    rest: Numbers
     table, xp, axes = copula.coefficients, namespace(copula.coefficients), range(copula.dim)
     masses, margins = [basis.mass.astype(table.dtype) for basis in copula.bases], {}
     # An axis is summed away once its pairs are done, so a few passes over the tensor find all.

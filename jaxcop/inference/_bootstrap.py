@@ -119,7 +119,7 @@ def bootstrap(
         raise ValueError(f"level={level} needs at least {fewest} resamples, not {resamples}.")
     data = read(x, weights, nan_policy, boxes=True, censored=censored)
     if is_concrete(data.weights):
-        check_rows(data.shape[0] if data.weights is None else data.weights.sum(), FEWEST_ROWS)
+        check_rows(float(data.frequencies.sum()), FEWEST_ROWS)
     counts = None if weights is None else _counts(data.weights)
 
     def evaluate(method: Method, weights: Any) -> _Value:

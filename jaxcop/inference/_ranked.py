@@ -31,6 +31,7 @@ class Ranked(NamedTuple):
 
 def rank(x: Any, nan_policy: str, fewest_rows: int = 2) -> Ranked:
     """Check and rank `x`. Unlike `fit` this cannot pad, since a resample moves whole rows."""
+    ok: Any
     data = read(x, None, nan_policy)
     if not data.traced:
         kept = slice(None) if data.weights is None else data.weights

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple, final
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 
 from jaxcop._data.censoring import Censoring
 from jaxcop._data.columns import Series
@@ -110,7 +109,7 @@ class EmpiricalMargin:
         """`P(X > x)`, in the shape of x. Far in a Pareto tail it keeps digits that cdf loses."""
         return self._sides(x)[1][1]
 
-    def quantile(self, q: ArrayLike) -> Numbers:
+    def quantile(self, q: Series) -> Numbers:
         """The least x with `cdf(x) ≥ q`, in the shape of q. Levels are clamped to [0, 1]."""
         return self._quantile(q)
 
@@ -202,8 +201,7 @@ def fit_margin(table: Table, k: int, wishes: Wishes) -> EmpiricalMargin:
     plan = _Plan(discrete, size, units.whole, (low, high) if tails and not labelled else None)
     if not is_concrete(column):
         knots, levels, fitted = _compiled_graph(column, plan)
-        margin = EmpiricalMargin(knots, levels, units, fitted)
-        return margin if table.ok is True else invalidate(table.ok, margin)
+        return invalidate(table.ok, EmpiricalMargin(knots, levels, units, fitted))
     if discrete and len(np.unique(column.values[column.counts > 0])) > size:
         raise ValueError(f"A discrete margin has at most {size} values. Pass discrete=False.")
     dtype = np.float32 if units.dtype == "float32" else np.float64

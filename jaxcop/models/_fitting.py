@@ -105,8 +105,9 @@ def _prepare(table: Table, weights: Series | None, nan_policy: str) -> tuple[Tab
     counts = checked.frequencies
     if not is_concrete(counts):
         counts = check_rows(table, None, "keep" if checked.keeps_gaps else "omit").frequencies
-    varying, constants = [], []
-    for column in put_in_order(table.columns, counts.astype(float)):
+    varying: list[Column] = []
+    constants: list[Column] = []
+    for column in put_in_order(table.columns, np.asarray(counts, float)):
         (constants if _is_constant(column, counts) else varying).append(column)
     if not varying:
         raise ValueError("Every column is constant, so there is no dependence to model.")

@@ -277,9 +277,9 @@ class Joint:
         found = named_columns(x)
         keys = self.names or [name for name, _ in found or ()] or self._keys
         patched = {
-            keys[k]: patch(columns[k], gaps[k], values[k][gaps[k]], self._layout_of([k]))
-            for k in range(self.dim)
-            if gaps[k].any()
+            keys[k]: patch(columns[k], gap, np.asarray(values[k])[gap], self._layout_of([k]))
+            for k, gap in enumerate(map(np.asarray, gaps))
+            if gap.any()
         }
         if found is not None:
             return with_columns(x, patched)

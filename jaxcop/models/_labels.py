@@ -126,7 +126,7 @@ def _guide(column: Column, weights: np.ndarray) -> _Guide:
 
 def _sorted(column: Column, guides: Sequence[_Guide], weights: np.ndarray) -> Column:
     labels, weights = column.labels or (), np.where(column.missing, 0, weights)
-    groups = column.values.astype(np.int64)
+    groups = np.asarray(column.values, np.int64)
     counts = np.bincount(groups, weights, len(labels))
     sums = np.hstack([guide.sums(groups, len(labels), weights) for guide in guides])
     roots = np.sqrt(np.where(counts > 0, counts, 1))

@@ -33,8 +33,8 @@ Margin: TypeAlias = Any
 class Level(NamedTuple):
     """A probability and its complement. Near 1, only the complement keeps the digits."""
 
-    below: Numbers
-    above: Numbers
+    below: Any
+    above: Any
 
 
 class Unimplemented(ValueError):
@@ -161,7 +161,7 @@ def repeat(margin: Margin, x: Series, like: Numbers) -> Numbers:
     return margin.units.decode(column) if ours else column
 
 
-def _numpyro_quantile(margin: Margin, u: Numbers, complement: Numbers | None) -> Array:
+def _numpyro_quantile(margin: Margin, u: Numbers, complement: Numbers | None) -> Numbers:
     u = as_float(u, *jax.tree.leaves(margin))
     above = 1 - u if complement is None else jnp.asarray(complement, u.dtype)
     try:

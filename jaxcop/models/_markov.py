@@ -77,8 +77,7 @@ class MarkovChain:
         table = check_columns(check_rows(table, None, nan_policy, boxes=False))
         series = column.values if table.traced else np.ma.array(column.values, mask=column.missing)
         copula = fit({0: series[:-1], 1: series[1:]}, estimator, nan_policy=nan_policy).copula
-        chain = cls(copula, fit_margin(table, 0, Wishes()))
-        return chain if table.ok is True else invalidate(table.ok, chain)
+        return invalidate(table.ok, cls(copula, fit_margin(table, 0, Wishes())))
 
     def copula_at(self, lag: int) -> Any:
         """The copula of `(Xₜ, Xₜ₊ₗ)`: the ⋆-power, for a static `lag` of 1 or more.

@@ -181,7 +181,7 @@ def _fit(
         return shape, k * (xp.log(theta / shape) - 1) - (logs * seen[None]).sum(axis=1)
 
     def off_zero(theta: Numbers) -> Numbers:
-        return xp.where(abs(theta) < _LEAST_SHAPE, _LEAST_SHAPE, theta)
+        return xp.where(xp.abs(theta) < _LEAST_SHAPE, _LEAST_SHAPE, theta)
 
     order = xp.argsort(y)
     quartile = y[order][xp.searchsorted(xp.cumsum(weights[order]), weights.sum() / 4)]

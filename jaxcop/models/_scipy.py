@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcop._util.arrays import is_concrete
+from jaxcop._util.arrays import Numbers, is_concrete
 from jaxcop.models._empirical import Bounds, read_bounds
 from jaxcop.models._observed import Observed
 from jaxcop.models._units import Units
@@ -82,7 +82,7 @@ def _first_guess(
     name: Hashable, family: Any, column: Observed, bounds: Bounds
 ) -> tuple[np.ndarray, np.ndarray]:
     """Parameters that ignore weights and censoring, and flags for those that may move."""
-    x = (column.lower + column.values) / 2
+    x = np.asarray(column.lower + column.values) / 2
     if not hasattr(family, "fit"):
         if family.name not in _COUNTS:
             raise _misfit(name, family, f"of the discrete families only {list(_COUNTS)} are fitted")
@@ -149,7 +149,7 @@ def _log_likelihood(family: Any, values: Any, column: Observed) -> float:
     return float(np.average(terms, weights=column.counts))
 
 
-def _exact(column: Observed) -> np.ndarray:
+def _exact(column: Observed) -> Numbers:
     return ~column.left & ~column.right & (column.lower == column.values)
 
 

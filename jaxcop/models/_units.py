@@ -42,10 +42,10 @@ class Units:
     zone: str | None = None
 
     @classmethod
-    def of(cls, column: Column, used: np.ndarray) -> tuple["Units", np.ndarray]:
+    def of(cls, column: Column, used: Numbers) -> tuple["Units", Numbers]:
         """The units that suit the `used` rows of a column, and all its rows in those units."""
         _require_lossless(column)
-        values, zone = column.values, None
+        values, zone = np.asarray(column.values), None
         if column.labels is not None:
             return cls("int64", labels=column.labels, ordered=column.ordered), 1.0 * values
         if column.time is not None and column.zone is not None:
@@ -84,7 +84,7 @@ class Units:
         low, high = info.min + margin * (info.min < 0), info.max - margin
         return float(-((self.origin - low) // self.step)), float((high - self.origin) // self.step)
 
-    def native(self, x: Series) -> np.ndarray:
+    def native(self, x: Series) -> Numbers:
         """A user's concrete values as a NumPy array of this column's kind."""
         if isinstance(x, jax.Array) and (self.labels is not None or self._timed):
             return self.decode(self.encode(x))
@@ -195,11 +195,11 @@ class Units:
             return x
         # Rounding must not push a value off the lattice.
         noise = 2 * float(jnp.finfo(values.dtype if floats else dtype).eps)
-        near = abs(x - xp.round(x)) <= noise * (abs(x) + abs(self.origin) / self.step)
+        near = abs(x - xp.round(x)) <= noise * (xp.abs(x) + abs(self.origin) / self.step)
         return xp.where(near, xp.round(x), x)
 
 
-def _distance(values: np.ndarray, origin: int) -> np.ndarray:
+def _distance(values: Numbers, origin: int) -> np.ndarray:
     """`|values − origin|` for integers of any size, without overflow."""
     gap = values.astype(np.uint64).ravel() - np.uint64(origin % 2**64)
     return np.where(values.ravel() < origin, -gap, gap).reshape(values.shape)

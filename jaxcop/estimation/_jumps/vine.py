@@ -50,7 +50,7 @@ def sharpen_vine(vine: VineCopula, sample: Sample, stairs: Sequence[Staircase]) 
     coefficients = _heights(smooth, knots, dtype)
     for edge, found in sharp.items():
         coefficients[edge] = with_uniform_margins(_heights(found, knots, np.dtype(float)), bases)
-    refined: AbstractCopula = Copula(coefficients, bases)
+    refined: AbstractCopula = Copula(jax.device_put(coefficients), bases)
     if isinstance(pairs, Creased):
         replaced = np.isin(np.arange(len(creased)), list(sharp))
         refined = pairs._replace(smooth=refined, direction=np.where(replaced, 0, pairs.direction))
