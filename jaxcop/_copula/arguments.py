@@ -8,9 +8,9 @@ from typing import cast as typed
 import jax
 
 from jaxcop._copula.batches import cast, map_batch
-from jaxcop._copula.interface import AbstractCopula, NoMatrixError
+from jaxcop._copula.interface import AbstractCopula, NoMatrixError, check_pair
 from jaxcop._copula.tensor.copula import Copula
-from jaxcop._util.arrays import widen
+from jaxcop._util.arrays import dtype_of, widen
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -41,7 +41,7 @@ def as_copula(
             f"{task} takes one copula, but got a batch of shape {copula.batch_shape}. Use "
             "jax.vmap, or pick one with jax.tree.map(lambda x: x[i], copula)."
         )
-    return widen(copula._pair(task) if bivariate else copula)
+    return widen(check_pair(copula, task) if bivariate else copula)
 
 
 def as_matrix(value: Any, task: str, *, bivariate: bool = False, single: bool = False) -> Copula:
@@ -62,7 +62,7 @@ def over_any_batch(fn: F) -> F:
 
     def read(value: Any, task: str) -> AbstractCopula:
         copula = as_copula(value, task)
-        return cast(copula, copula._dtype)
+        return cast(copula, dtype_of(copula))
 
     return _over_batch(fn, read)
 

@@ -3,22 +3,41 @@
 import math
 from collections.abc import Callable
 from functools import partial, reduce
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
+from jaxcop._copula.hooks import Hooks
+from jaxcop._data.points import read_points
 from jaxcop._util.arrays import float_dtype
 from jaxcop._util.meshes import by_shard
+from jaxcop._util.pytree import parts
 
-if TYPE_CHECKING:
-    from jaxcop._copula.interface import AbstractCopula
-
-C = TypeVar("C", bound="AbstractCopula")
+C = TypeVar("C", bound=Hooks)
 # From one copula and some `(n, d)` arrays to arrays of n rows.
 Kernel = Callable[..., Any]
+
+
+def ranks(copula: Hooks) -> list[int]:
+    """For each leaf, how many of its trailing axes belong to a single copula.
+
+    A field declares that as its `ndim`: a number, or a function of the copula.
+    """
+
+    def is_copula(x: object) -> bool:
+        return hasattr(x, "_rosenblatt")
+
+    found = []
+    for value, metadata in parts(copula, always_static=("dim",)):
+        ndim = metadata.get("ndim", 0)
+        own = ndim(copula) if callable(ndim) else ndim
+        for x in jax.tree.leaves(value, is_leaf=is_copula):
+            found += [own + rank for rank in (ranks(x) if is_copula(x) else [0])]
+    return found
 
 
 def cast(copula: C, dtype: np.dtype) -> C:
@@ -41,7 +60,7 @@ def broadcast(copula: C, batch: tuple[int, ...], flat: bool = False) -> C:
         leaf = jnp.broadcast_to(leaf, batch + own)
         return leaf.reshape(math.prod(batch), *own) if flat else leaf
 
-    return jax.tree.unflatten(structure, list(map(spread, leaves, copula._ranks())))
+    return jax.tree.unflatten(structure, list(map(spread, leaves, ranks(copula))))
 
 
 def map_batch(fn: Callable[[C], Any], copula: C) -> Any:
@@ -52,11 +71,21 @@ def map_batch(fn: Callable[[C], Any], copula: C) -> Any:
             return fn(copula)
         return reduce(lambda fn, _: jax.vmap(fn), batch, fn)(broadcast(copula, batch))
 
-    return by_shard(mapped, (copula,), copula._ranks())
+    return by_shard(mapped, (copula,), ranks(copula))
+
+
+def points_of(copula: Hooks, u: ArrayLike) -> Array:
+    """A user's points, checked, in the dtype that they share with the copula."""
+    return read_points(u, copula.dim, *jax.tree.leaves(copula))
+
+
+def at_points(kernel: Kernel, copula: Hooks, *points: ArrayLike) -> Array:
+    """`apply_kernel` for points that are yet to be read."""
+    return apply_kernel(kernel, copula, *(points_of(copula, u) for u in points))
 
 
 @partial(jax.jit, static_argnums=0)
-def apply_kernel(kernel: Kernel, copula: "AbstractCopula", *points: Array) -> Any:
+def apply_kernel(kernel: Kernel, copula: Hooks, *points: Array) -> Any:
     """Run a kernel on a batch of copulas and arrays `(..., d)`, all of which broadcast."""
     own = copula.batch_shape
     try:
@@ -68,10 +97,10 @@ def apply_kernel(kernel: Kernel, copula: "AbstractCopula", *points: Array) -> An
             "copula at every point, give the points an axis for the batch, as in u[:, None]."
         ) from None
     arguments = cast(copula, float_dtype(*points)), *points
-    return by_shard(partial(_apply, kernel), arguments, copula._ranks() + [1] * len(points))
+    return by_shard(partial(_apply, kernel), arguments, ranks(copula) + [1] * len(points))
 
 
-def _apply(kernel: Kernel, copula: "AbstractCopula", *points: Array) -> Any:
+def _apply(kernel: Kernel, copula: Hooks, *points: Array) -> Any:
     dtype, own = float_dtype(*points), copula.batch_shape
     batch = jnp.broadcast_shapes(own, *(u.shape[:-1] for u in points))
 

@@ -1,8 +1,6 @@
 """What follows from a pair's density and its first conditional, by rules in one dimension."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -10,39 +8,35 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcop._copula import edges
-from jaxcop._copula.conditions import Side, Sides
+from jaxcop._copula.hooks import Hooks, Side, Sides
 from jaxcop._copula.numerical import at_all, is_point, is_rounding
 from jaxcop._util.arrays import clamp, divide, eps
 from jaxcop._util.blocks import map_blocks
 from jaxcop._util.quadrature import gauss
 from jaxcop._util.roots import invert
 
-if TYPE_CHECKING:
-    from jaxcop._copula.interface import AbstractCopula
-
-# Gauss points on each axis of an expectation: three for each polynomial of `expansion`.
-RULE_NODES = 192
+# The rule on each piece of an integral over one variable.
 _PIECE = gauss(np.array([0.0, 1.0]), 40)
 
 
-def hfunc2(copula: "AbstractCopula", u: Array) -> Array:
+def hfunc2(copula: Hooks, u: Array) -> Array:
     """`∫c(s, u₂) ds` up to u₁."""
 
     def block(u: Array) -> Array:
         s, weights = _nodes(jnp.zeros_like(u[:, 0]), u[:, 0], u[:, 1:])
-        density = at_all(copula._pdf, _pairs(s, u[:, 1:]))
+        density = jnp.exp(at_all(copula._logpdf, _pairs(s, u[:, 1:])))
         return u[:, 0] * jnp.sum(weights * density, axis=1)
 
     return map_blocks(block, u, 3 * len(_PIECE.nodes))
 
 
-def hinv2(copula: "AbstractCopula", u: Array) -> Array:
-    """Search for the root of `_hfunc2`."""
+def hinv2(copula: Hooks, u: Array) -> Array:
+    """Search for the root of `hfunc2`."""
     level, given = u[:, 0], u[:, 1]
-    return invert(lambda s: copula._hfunc2(_pairs(edges.inside(s), given)), level, level)
+    return invert(lambda s: copula._hfunc_given(1, _pairs(edges.inside(s), given)), level, level)
 
 
-def mass(copula: "AbstractCopula", lower: Array, upper: Array) -> Array:
+def mass(copula: Hooks, lower: Array, upper: Array) -> Array:
     """The integral, over the first side, of the conditional probability of the second."""
 
     def block(box: tuple[Array, Array]) -> Array:
@@ -55,7 +49,7 @@ def mass(copula: "AbstractCopula", lower: Array, upper: Array) -> Array:
     return map_blocks(block, (lower, upper), 10 * len(_PIECE.nodes))
 
 
-def log_mean_density(copula: "AbstractCopula", lower: Array, upper: Array) -> Array:
+def log_mean_density(copula: Hooks, lower: Array, upper: Array) -> Array:
     """From the density, a conditional or the mass, as none, one or both sides are wide."""
     centre, width, point = (lower + upper) / 2, upper - lower, is_point(lower, upper)
     at_centre = edges.logpdf(copula, centre)
@@ -82,22 +76,18 @@ def log_mean_density(copula: "AbstractCopula", lower: Array, upper: Array) -> Ar
 
 
 def conditional_quantiles(
-    copula: "AbstractCopula", sides: Sides, in_turn: bool, lower: Array, upper: Array, levels: Array
+    copula: Hooks, sides: Sides, in_turn: bool, lower: Array, upper: Array, levels: Array
 ) -> Array:
     """As `AbstractCopula._conditional_quantiles`, exactly."""
     known, lows, highs, found = list(sides), list(lower.T), list(upper.T), list(lower.T)
     for k, other in ((0, 1), (1, 0)):
         if sides[k] is Side.POINT:
             continue
-
-        def points(own: Array, others: Array, k: int = k) -> Array:
-            return _pairs(others, own) if k else _pairs(own, others)
-
         low, high, level = lows[k], highs[k], levels[:, k]
         if known[other] is Side.FREE:
             v = low + level * (high - low)
         else:
-            v = _given_side(copula, k, points, low, high, lows[other], highs[other], level, known)
+            v = _given_side(copula, k, known, (low, high), (lows[other], highs[other]), level)
         found[k] = jnp.where(level == 0, low, jnp.where(level == 1, high, clamp(v, low, high)))
         if in_turn:
             known[k], lows[k], highs[k] = Side.POINT, found[k], found[k]
@@ -108,23 +98,25 @@ def conditional_quantiles(
 
 
 def _given_side(
-    copula: "AbstractCopula",
+    copula: Hooks,
     k: int,
-    points: Callable[[Array, Array], Array],
-    low: Array,
-    high: Array,
-    start: Array,
-    end: Array,
-    level: Array,
     sides: list[Side],
+    within: tuple[Array, Array],
+    given: tuple[Array, Array],
+    level: Array,
 ) -> Array:
-    """The quantile of variable k within `[low, high]`, given the other within `[start, end]`."""
-    hfunc, hinv = (edges.hfunc1, edges.hinv1) if k else (edges.hfunc2, edges.hinv2)
+    """The quantile of variable k `within` one interval, `given` that the other lies in another."""
+
+    def points(own: Array, other: Array) -> Array:
+        return _pairs(other, own) if k else _pairs(own, other)
+
+    (low, high), (start, end) = within, given
+    hfunc, hinv = (partial(kernel, copula, given=1 - k) for kernel in (edges.hfunc, edges.hinv))
     middle, target = (start + end) / 2, level
     if sides[k] is Side.RANGE:
-        a, b = jax.vmap(lambda v: hfunc(copula, points(v, middle)))(jnp.stack([low, high]))
+        a, b = jax.vmap(lambda v: hfunc(points(v, middle)))(jnp.stack([low, high]))
         target = a + level * (b - a)
-    given_middle = hinv(copula, points(target, middle))
+    given_middle = hinv(points(target, middle))
     if sides[1 - k] is Side.POINT:
         return given_middle
 

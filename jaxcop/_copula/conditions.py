@@ -3,11 +3,10 @@
 A condition is a box. Its side on each axis is a point, a range, or the whole unit interval.
 """
 
-import enum
 import math
 from collections.abc import Mapping
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from functools import cache, partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,30 +14,17 @@ import numpy as np
 from jax import Array
 
 from jaxcop._copula import pool
-from jaxcop._copula.batches import apply_kernel
+from jaxcop._copula.batches import Kernel, apply_kernel
 from jaxcop._copula.edges import off_the_edges
+from jaxcop._copula.hooks import Hooks, Side, Sides
 from jaxcop._util.arrays import float_dtype, is_concrete
 from jaxcop._util.checks import check_not_a_range
 from jaxcop._util.meshes import undivided
 from jaxcop._util.random import open_uniform
 from jaxcop._util.warn import warn
 
-if TYPE_CHECKING:
-    from jaxcop._copula.interface import AbstractCopula
-
 # The effective sizes of a pool below which a draw, and a quantile, are too rough to pass unsaid.
 _FEWEST_FOR_DRAWS, _FEWEST_FOR_QUANTILES = 20, 200
-
-
-class Side(enum.Enum):
-    """What is known of one variable."""
-
-    FREE = enum.auto()
-    POINT = enum.auto()
-    RANGE = enum.auto()
-
-
-Sides = tuple[Side, ...]
 
 
 def read_given(given: Any, dim: int) -> tuple[Sides, list[Any], list[Any]]:
@@ -85,7 +71,7 @@ def check_unit(value: Any, name: str) -> Any:
     return array if hasattr(value, "dtype") else value
 
 
-def sample(copula: "AbstractCopula", key: Array, given: Any, shape: tuple[int, ...]) -> Array:
+def sample(copula: Hooks, key: Array, given: Any, shape: tuple[int, ...]) -> Array:
     """`AbstractCopula.conditional_sample`."""
     sides, *ends = read_given(given, copula.dim)
     exact = copula._conditions_exactly(sides, True)
@@ -94,7 +80,7 @@ def sample(copula: "AbstractCopula", key: Array, given: Any, shape: tuple[int, .
     return u
 
 
-def quantile(copula: "AbstractCopula", q: Any, given: Any) -> Array:
+def quantile(copula: Hooks, q: Any, given: Any) -> Array:
     """`AbstractCopula.conditional_quantile`."""
     sides, *ends = read_given(given, copula.dim)
     *ends, (level,) = _floats(copula, *ends, [check_unit(q, "q")])
@@ -103,7 +89,7 @@ def quantile(copula: "AbstractCopula", q: Any, given: Any) -> Array:
     return u
 
 
-def _floats(copula: "AbstractCopula", *groups: list[Any]) -> list[list[Array]]:
+def _floats(copula: Hooks, *groups: list[Any]) -> list[list[Array]]:
     dtype = float_dtype(*jax.tree.leaves(copula), *(x for group in groups for x in group))
     xp = np if is_concrete(groups) else jnp
     return [[xp.asarray(x, dtype) for x in group] for group in groups]
@@ -122,7 +108,7 @@ def _warn_if_few(size: Array | None, needed: int) -> None:
 @partial(jax.jit, static_argnums=(1, 2, 5))
 @undivided
 def _sample(
-    copula: "AbstractCopula",
+    copula: Hooks,
     sides: Sides,
     exact: bool,
     ends: list[list[Array]],
@@ -132,7 +118,7 @@ def _sample(
     lower, upper, ok = _box(ends, copula.batch_shape)
     if exact:
         levels, size = open_uniform(key, shape + lower.shape, lower.dtype), None
-        u = apply_kernel(partial(_exactly, sides, True), copula, lower, upper, levels)
+        u = apply_kernel(exact_kernel(sides, True), copula, lower, upper, levels)
     else:
         u, size = pool.sample(copula, lower, upper, key, shape)
     drawn = np.reshape([side is not Side.POINT for side in sides], [1] * (u.ndim - 1) + [-1])
@@ -142,21 +128,23 @@ def _sample(
 @partial(jax.jit, static_argnums=(1, 2))
 @undivided
 def _quantile(
-    copula: "AbstractCopula", sides: Sides, exact: bool, ends: list[list[Array]], q: Array
+    copula: Hooks, sides: Sides, exact: bool, ends: list[list[Array]], q: Array
 ) -> tuple[Array, Array | None]:
     lower, upper, ok = _box(ends, copula.batch_shape)
     level = (q[..., None] >= 0) & (q[..., None] <= 1)
     levels = jnp.broadcast_to(jnp.where(level, q[..., None], 0.5), (*q.shape, copula.dim))
     if exact:
-        u, size = apply_kernel(partial(_exactly, sides, False), copula, lower, upper, levels), None
+        u, size = apply_kernel(exact_kernel(sides, False), copula, lower, upper, levels), None
     else:
         u, size = pool.quantile(copula, lower, upper, levels)
     return _unless(level, _unless(ok, u)), size
 
 
-def _exactly(sides: Sides, in_turn: bool, copula: "AbstractCopula", *parts: Array) -> Array:
-    return jnp.where(
-        copula._admissible(), copula._conditional_quantiles(sides, in_turn, *parts), jnp.nan
+@cache
+def exact_kernel(sides: Sides, in_turn: bool) -> Kernel:
+    """`_conditional_quantiles` as one function for each kind of condition, which compiles once."""
+    return lambda copula, *rows: jnp.where(
+        copula._admissible(), copula._conditional_quantiles(sides, in_turn, *rows), jnp.nan
     )
 
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcop._copula.hooks import Measure
 from jaxcop._copula.interface import AbstractCopula
 from jaxcop._copula.tensor.copula import Copula
 from jaxcop._copula.tensor.frames import with_uniform_margins
@@ -24,14 +25,18 @@ def expand(copula: AbstractCopula) -> Copula:
     return _series(u[:, 0], u[:, 1], weights)
 
 
-def pairwise(copula: AbstractCopula, measure: Callable[[Copula], Array], symmetric: bool) -> Array:
-    """`AbstractCopula._pairwise`, from the copula's rule for expectations."""
+def pairwise(copula: AbstractCopula, measure: Measure) -> Array:
+    """A measure of a pair, or its `(d, d)` matrix: in closed form, or else from `_rule`."""
+    if (value := copula._closed_form(measure)) is not None:
+        return value
     if copula.dim == 2:
-        return measure(expand(copula))
+        return measure.of_matrix(expand(copula))
     u, weights = copula._rule()
-    return over_pairs(
-        lambda i, j: measure(_series(u[:, i], u[:, j], weights)), copula.dim, symmetric
-    )
+
+    def entry(i: Array, j: Array) -> Array:
+        return measure.of_matrix(_series(u[:, i], u[:, j], weights))
+
+    return over_pairs(entry, copula.dim, measure.symmetric)
 
 
 def over_pairs(entry: Callable[[Array, Array], Array], dim: int, symmetric: bool) -> Array:

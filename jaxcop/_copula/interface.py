@@ -1,30 +1,30 @@
-"""The base of every copula: what a subclass writes, and what it gets for that."""
+"""The base of every copula: what a subclass writes, and what it gets for that.
+
+Every copula has margins and a margin is a copula, so the numerical `Margin` is here too.
+"""
 
 import abc
+import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self, final
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxcop._copula import bivariate, conditions, edges, numerical
-from jaxcop._copula.batches import Kernel, apply_kernel, broadcast, cast
-from jaxcop._copula.conditions import Side, Sides
-from jaxcop._data.points import read_points
-from jaxcop._util.arrays import as_float, float_dtype
+from jaxcop._copula.batches import Kernel, at_points, broadcast, cast, ranks
+from jaxcop._copula.hooks import Measure, Side, Sides
+from jaxcop._util.arrays import as_float, dtype_of
 from jaxcop._util.checks import as_shape, check_key, different_axes
 from jaxcop._util.meshes import undivided
-from jaxcop._util.pytree import assemble, parts, register
-from jaxcop._util.quadrature import gauss, grid_points
+from jaxcop._util.pytree import frozen, register, static
 from jaxcop._util.random import open_uniform
-
-if TYPE_CHECKING:
-    from jaxcop._copula.tensor.copula import Copula
+from jaxcop._util.records import expect
 
 
 class NoMatrixError(ValueError, AttributeError):
@@ -90,8 +90,9 @@ class AbstractCopula(abc.ABC):
 
     # The name of this class's record in a file. Without one, `save` refuses it.
     _tag: ClassVar[str | None] = None
-    # Whether the hooks settle edges and NaN by themselves, as a tuned kernel may prefer to.
-    _handles_edges: ClassVar[bool] = False
+    # Whether the density is a series: finite on the edges, where the hooks may then be called, and
+    # perhaps signed, so that its probabilities must not be clipped.
+    _is_series: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -102,7 +103,7 @@ class AbstractCopula(abc.ABC):
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The leading axes of a batch of copulas; empty for a single one."""
-        leaves = zip(jax.tree.leaves(self), self._ranks(), strict=True)
+        leaves = zip(jax.tree.leaves(self), ranks(self), strict=True)
         return jnp.broadcast_shapes(*(np.shape(x)[: np.ndim(x) - rank] for x, rank in leaves))
 
     @property
@@ -132,15 +133,15 @@ class AbstractCopula(abc.ABC):
 
     def probability(self, lower: ArrayLike, upper: ArrayLike) -> Array:
         """`P(lower < U ≤ upper)`: the likelihood of discrete data. An empty box has mass zero."""
-        return apply_kernel(edges.probability, self, self._points(lower), self._points(upper))
+        return at_points(edges.probability, self, lower, upper)
 
     def hfunc1(self, u: ArrayLike) -> Array:
         """`P(U₂ ≤ u₂ | U₁ = u₁)`, for two variables."""
-        return self._pair("hfunc1")._at(edges.hfunc1, u)
+        return check_pair(self, "hfunc1")._at(edges.hfunc1, u)
 
     def hfunc2(self, u: ArrayLike) -> Array:
         """`P(U₁ ≤ u₁ | U₂ = u₂)`, for two variables."""
-        return self._pair("hfunc2")._at(edges.hfunc2, u)
+        return check_pair(self, "hfunc2")._at(edges.hfunc2, u)
 
     def hinv1(self, u: ArrayLike) -> Array:
         """The v with `hfunc1([u₁, v]) = u₂`; levels 0 and 1 give 0 and 1.
@@ -148,11 +149,11 @@ class AbstractCopula(abc.ABC):
         The derivative is that of the solution. Where the density is zero, and the true derivative
         infinite, it is returned as zero.
         """
-        return self._pair("hinv1")._at(edges.hinv1, u)
+        return check_pair(self, "hinv1")._at(edges.hinv1, u)
 
     def hinv2(self, u: ArrayLike) -> Array:
         """The v with `hfunc2([v, u₂]) = u₁`; otherwise as `hinv1`."""
-        return self._pair("hinv2")._at(edges.hinv2, u)
+        return check_pair(self, "hinv2")._at(edges.hinv2, u)
 
     def rosenblatt(self, u: ArrayLike) -> Array:
         """`wₖ = P(Uₖ ≤ uₖ | U₁ = u₁, …, Uₖ₋₁ = uₖ₋₁)`, as `(..., d)`: independent uniforms.
@@ -178,15 +179,15 @@ class AbstractCopula(abc.ABC):
         Raises:
             ValueError: For a negative or fractional number of draws.
         """
-        return self._sample(check_key(key), as_shape(shape))
+        return _sample(self, check_key(key), as_shape(shape))
 
     def pdf_grid(self, *axes: ArrayLike) -> Array:
         """The density on the product of d vectors, as `(..., len(axes[0]), len(axes[1]), …)`."""
-        return self._on_grid(self._axes(axes), integral=False)
+        return _on_grid(self, self.pdf, read_axes(self, axes))
 
     def cdf_grid(self, *axes: ArrayLike) -> Array:
         """The distribution function on the product of d vectors."""
-        return self._on_grid(self._axes(axes), integral=True)
+        return _on_grid(self, self.cdf, read_axes(self, axes))
 
     def margin(self, *axes: int) -> "AbstractCopula":
         """The copula of two or more of the variables, in the order given."""
@@ -261,18 +262,35 @@ class AbstractCopula(abc.ABC):
         """Whether the parameters, which an optimiser may have moved, give a copula."""
         return True
 
-    def _pdf(self, u: Array) -> Array:
-        return jnp.exp(self._logpdf(u))
+    def _cdf(self, u: Array) -> Array:
+        """The distribution function, `(n,)`. By default it is the mass of a box."""
+        return edges.probability(self, jnp.zeros_like(u), u)
+
+    def _inverse_rosenblatt(self, w: Array) -> Array:
+        """The inverse of `_rosenblatt`, `(n, d)`. By default it is searched for."""
+        return numerical.inverse_rosenblatt(numerical.column_cdf(self), w)
+
+    # The hooks of this package's own copulas, which may change. They too see one copula.
+
+    @property
+    def _in_natural_order(self) -> bool:
+        """Whether `_rosenblatt` conditions in the order 0, 1, 2, …, as the defaults here assume."""
+        return True
 
     def _logpdf_two_sided(self, u: Array, complement: Array) -> Array:
         """`_logpdf(u)` given `1 − u` as well, which keeps the digits that u loses near 1."""
         return self._logpdf(u)
 
-    def _cdf(self, u: Array) -> Array:
-        return edges.probability(self, jnp.zeros_like(u), u)
+    def _hfunc_given(self, axis: int, u: Array) -> Array:
+        """For a pair, the cdf of the other variable given the one on `axis`, `(n,)`."""
+        return bivariate.hfunc2(self, u) if axis else edges.checked_rosenblatt(self, u)[:, 1]
+
+    def _hinv_given(self, axis: int, u: Array) -> Array:
+        """The inverse of `_hfunc_given`: the other column of u holds the levels."""
+        return bivariate.hinv2(self, u) if axis else self._inverse_rosenblatt(u)[:, 1]
 
     def _probability(self, lower: Array, upper: Array) -> Array:
-        """The mass of boxes with `0 ≤ lower ≤ upper ≤ 1`."""
+        """The mass of boxes with `0 ≤ lower ≤ upper ≤ 1`, from a closed cdf if there is one."""
         if type(self)._cdf is not AbstractCopula._cdf and self.dim <= numerical.MOST_CORNERED:
             return numerical.mass_by_corners(self, lower, upper)
         return (bivariate if self.dim == 2 else numerical).mass(self, lower, upper)
@@ -281,41 +299,9 @@ class AbstractCopula(abc.ABC):
         """The log of the mean density over such boxes, any side of which may be a point."""
         return (bivariate if self.dim == 2 else numerical).log_mean_density(self, lower, upper)
 
-    def _order(self) -> Array:
-        """The variables in the order in which `_rosenblatt` conditions on them, `(d,)`."""
-        return jnp.arange(self.dim, dtype=np.int32)
-
-    @property
-    def _in_natural_order(self) -> bool:
-        """Whether `_order` is known to be 0, 1, 2, …"""
-        return type(self)._order is AbstractCopula._order
-
-    def _conditional_cdf(self, k: Array, u: Array) -> Array:
-        """Column k of `_rosenblatt`, for a traced k."""
-        return edges.checked_rosenblatt(self, u)[:, k]
-
-    def _conditional_inverse(self, k: Array, u: Array, level: Array) -> Array:
-        """The value of column k at which `_conditional_cdf` reaches `level`."""
-        return numerical.conditional_inverse(self, k, u, level)
-
-    def _inverse_rosenblatt(self, w: Array) -> Array:
-        return numerical.inverse_rosenblatt(self, w)
-
-    def _hfunc1(self, u: Array) -> Array:
-        return edges.checked_rosenblatt(self, u)[:, 1]
-
-    def _hfunc2(self, u: Array) -> Array:
-        return bivariate.hfunc2(self, u)
-
-    def _hinv1(self, u: Array) -> Array:
-        return self._inverse_rosenblatt(u)[:, 1]
-
-    def _hinv2(self, u: Array) -> Array:
-        return bivariate.hinv2(self, u)
-
     def _draw(self, key: Array, n: int) -> Array:
-        """n draws from one copula, `(n, d)`."""
-        return self._inverse_rosenblatt(open_uniform(key, (n, self.dim), self._dtype))
+        """n draws, `(n, d)`, for a kind that has a quicker way than `_inverse_rosenblatt`."""
+        return self._inverse_rosenblatt(open_uniform(key, (n, self.dim), dtype_of(self)))
 
     def _conditions_exactly(self, sides: Sides, in_turn: bool) -> bool:
         """Whether `_conditional_quantiles` serves this condition. If not, `_propose` does."""
@@ -334,112 +320,146 @@ class AbstractCopula(abc.ABC):
 
     def _propose(self, lower: Array, upper: Array, levels: Array) -> tuple[Array, Array]:
         """A point in each box and its log weight, whose mean is the box's mean density."""
-        return numerical.propose(self, lower, upper, levels)
+        return numerical.propose(numerical.column_cdf(self), lower, upper, levels)
 
     def _rule(self) -> tuple[Array, Array]:
         """Points `(m, d)` and weights `(m,)` for expectations under the copula."""
-        if self.dim == 2:
-            nodes, weights = gauss(np.array([0.0, 1.0]), bivariate.RULE_NODES)
-            levels = as_float(grid_points([nodes, nodes]).reshape(-1, 2).astype(self._dtype))
-            shares = as_float(np.outer(weights, weights).ravel().astype(self._dtype))
-        else:
-            levels = numerical.even_points(numerical.RULE_POINTS, self.dim, self._dtype)
-            shares = jnp.full(len(levels), 1 / len(levels), self._dtype)
-        return edges.inside(edges.inverse_rosenblatt(self, levels)), shares
+        levels, weights = numerical.rule(self.dim, dtype_of(self))
+        return edges.inside(edges.inverse_rosenblatt(self, levels)), weights
 
-    def _pairwise(self, measure: Callable[["Copula"], Array], symmetric: bool) -> Array:
-        """A measure of matrix copulas for this pair, or the `(d, d)` matrix for all pairs."""
-        from jaxcop._copula.expansion import pairwise
-
-        return pairwise(self, measure, symmetric)
-
-    def _closed_form(self, name: str) -> Array | None:
-        """The function of `jaxcop.measures` with this name, if there is a formula for it."""
+    def _closed_form(self, measure: Measure) -> Array | None:
+        """The measure of this pair, or its `(d, d)` matrix. `None` leaves it to `_rule`."""
         return None
 
     # Hooks that also see batches
 
-    def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return _sample(self, key, shape)
+    def _at(self, kernel: Kernel, u: ArrayLike) -> Array:
+        """A function of `edges` at a user's points, for a kind that prepares either first."""
+        return at_points(kernel, self, u)
 
     def _margin(self, axes: tuple[int, ...]) -> "AbstractCopula":
-        from jaxcop._copula.margin import Margin
-
+        """`margin`, for axes that have been checked."""
         return self if axes == tuple(range(self.dim)) else Margin(self, axes)
 
-    def _reflect(self, axes: frozenset[int]) -> "AbstractCopula":
-        from jaxcop._copula.reflection import Reflection
-
-        return Reflection(self, tuple(sorted(axes)))
-
-    def _on_grid(self, axes: list[Array], integral: bool) -> Array:
-        points = jnp.stack(jnp.meshgrid(*axes, indexing="ij"), axis=-1)
-        batch = len(self.batch_shape)
-        points = jnp.expand_dims(points, range(self.dim, self.dim + batch))
-        values = self.cdf(points) if integral else self.pdf(points)
-        return jnp.moveaxis(values, range(self.dim), range(-self.dim, 0))
-
-    def _ranks(self) -> list[int]:
-        """For each leaf, how many of its trailing axes belong to a single copula."""
-        ranks = []
-        for value, metadata in parts(self, always_static=("dim",)):
-            for x in jax.tree.leaves(value, is_leaf=lambda x: isinstance(x, AbstractCopula)):
-                inner = x._ranks() if isinstance(x, AbstractCopula) else [0]
-                ranks += [rank + metadata.get("ndim", 0) for rank in inner]
-        return ranks
+    def _reflect(self, axes: frozenset[int]) -> "AbstractCopula | None":
+        """This copula with some variables reversed. `None` leaves that to a `Reflection`."""
+        return None
 
     def _record(self) -> dict[str, Any]:
         """The fields of this copula in a file: arrays, numbers, tuples, bases and copulas."""
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}  # type: ignore[attr-defined]
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}  # type: ignore[arg-type]
 
     @classmethod
-    def _from_record(cls, **fields: Any) -> Self:
+    def _from_record(cls, *_: Any, **fields: Any) -> Self:
         """The inverse of `_record`. It raises a `ValueError` for fields that do not fit."""
         return cls(**fields)
 
-    # Shared steps
+
+@final
+@frozen
+class Margin(AbstractCopula):
+    """The variables `axes` of `whole`, with the others integrated out.
+
+    Draws are exact. The rest is as accurate as the mean density of `whole` over a box.
+    """
+
+    whole: AbstractCopula
+    axes: tuple[int, ...] = static()
+
+    _tag = "margin"
 
     @property
-    def _dtype(self) -> np.dtype:
-        return float_dtype(*jax.tree.leaves(self))
+    def dim(self) -> int:
+        """The number of variables."""
+        return len(self.axes)
 
-    def _replace(self, **fields: Any) -> Self:
-        """This copula with other fields, unchecked."""
-        return assemble(
-            type(self),
-            **{name: getattr(self, name) for name in self.__dataclass_fields__} | fields,  # type: ignore[attr-defined]
+    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
+        """Some columns of the draws of `whole`."""
+        return self.whole.sample(key, shape)[..., np.array(self.axes)]
+
+    def _embed(self, u: Array, fill: float) -> Array:
+        others = jnp.full((u.shape[0], self.whole.dim), fill, u.dtype)
+        return others.at[:, np.array(self.axes)].set(u)
+
+    def _column_cdf(self, k: Array, u: Array) -> Array:
+        """A `numerical.ColumnCdf`. Each column is an integral of its own."""
+        # The shares below and above the value, which keeps the result in [0, 1] and rising.
+        axis = jnp.arange(self.dim, dtype=np.int32)[None]
+        lower = jnp.concatenate([jnp.where(axis < k, u, 0), jnp.where(axis <= k, u, 0)])
+        upper = jnp.concatenate([jnp.where(axis <= k, u, 1), jnp.where(axis < k, u, 1)])
+        below, above = jnp.split(self._log_mean_density(lower, upper), 2)
+        empty = jnp.isneginf(below) & jnp.isneginf(above)
+        odds = jnp.log(u[:, k]) - jnp.log1p(-u[:, k]) + jnp.where(empty, 0, below - above)
+        return lax.logistic(odds)
+
+    def _admissible(self) -> ArrayLike:
+        return self.whole._admissible()
+
+    def _logpdf(self, u: Array) -> Array:
+        return self._log_mean_density(u, u)
+
+    def _log_mean_density(self, lower: Array, upper: Array) -> Array:
+        return edges.log_mean_density(self.whole, self._embed(lower, 0), self._embed(upper, 1))
+
+    def _cdf(self, u: Array) -> Array:
+        return edges.cdf(self.whole, self._embed(u, 1))
+
+    def _probability(self, lower: Array, upper: Array) -> Array:
+        return edges.probability(self.whole, self._embed(lower, 0), self._embed(upper, 1))
+
+    def _rosenblatt(self, u: Array) -> Array:
+        rest = lax.map(lambda k: self._column_cdf(k, u), np.arange(1, self.dim, dtype=np.int32))
+        return jnp.concatenate([u[:, :1], rest.T], axis=1)
+
+    def _inverse_rosenblatt(self, w: Array) -> Array:
+        return numerical.inverse_rosenblatt(self._column_cdf, w)
+
+    def _propose(self, lower: Array, upper: Array, levels: Array) -> tuple[Array, Array]:
+        return numerical.propose(self._column_cdf, lower, upper, levels)
+
+    def _hfunc_given(self, axis: int, u: Array) -> Array:
+        if axis:
+            return Margin(self.whole, self.axes[::-1])._hfunc_given(0, u[:, ::-1])
+        return self._rosenblatt(u)[:, 1]
+
+    def _rule(self) -> tuple[Array, Array]:
+        u, weights = self.whole._rule()
+        return u[:, np.array(self.axes)], weights
+
+    def _margin(self, axes: tuple[int, ...]) -> AbstractCopula:
+        return self.whole._margin(tuple(self.axes[k] for k in axes))
+
+    @classmethod
+    def _from_record(cls, whole: AbstractCopula, axes: tuple[int, ...]) -> Self:
+        dim = expect(whole, AbstractCopula).dim
+        return cls(whole, different_axes(axes, dim, "margin", least=2))
+
+
+def check_pair(copula: AbstractCopula, task: str) -> AbstractCopula:
+    """The copula, if it has two variables."""
+    if copula.dim != 2:
+        raise ValueError(
+            f"{task} needs a bivariate copula, of two variables, but this one has {copula.dim}. "
+            "Take a pair with copula.margin(i, j)."
         )
+    return copula
 
-    def _at(self, kernel: Kernel, u: ArrayLike) -> Array:
-        return apply_kernel(kernel, self, self._points(u))
 
-    def _box_logpdf(self, lower: ArrayLike, upper: ArrayLike) -> Array:
-        """`_log_mean_density` for batches and any corners: the likelihood of boxes."""
-        return apply_kernel(edges.log_mean_density, self, self._points(lower), self._points(upper))
+def read_axes(copula: AbstractCopula, axes: Sequence[ArrayLike]) -> list[Array]:
+    """The vectors of a user's grid, checked, in the dtype that they share with the copula."""
+    vectors = [as_float(axis, *jax.tree.leaves(copula), *axes) for axis in axes]
+    if len(vectors) != copula.dim or any(vector.ndim != 1 for vector in vectors):
+        raise ValueError(
+            f"A grid takes {copula.dim} vectors, one for each variable, but got shapes "
+            f"{[vector.shape for vector in vectors]}."
+        )
+    return vectors
 
-    def _tail_logpdf(self, u: ArrayLike, complement: ArrayLike) -> Array:
-        """`_logpdf_two_sided` for batches and any points."""
-        return apply_kernel(edges.logpdf_two_sided, self, *map(self._points, (u, complement)))
 
-    def _points(self, u: Any) -> Array:
-        return read_points(u, self.dim, *jax.tree.leaves(self))
-
-    def _axes(self, axes: Sequence[ArrayLike]) -> list[Array]:
-        vectors = [as_float(axis, *jax.tree.leaves(self), *axes) for axis in axes]
-        if len(vectors) != self.dim or any(vector.ndim != 1 for vector in vectors):
-            raise ValueError(
-                f"A grid takes {self.dim} vectors, one for each variable, but got shapes "
-                f"{[vector.shape for vector in vectors]}."
-            )
-        return vectors
-
-    def _pair(self, task: str) -> Self:
-        if self.dim != 2:
-            raise ValueError(
-                f"{task} needs a bivariate copula, of two variables, but this one has {self.dim}. "
-                "Take a pair with copula.margin(i, j)."
-            )
-        return self
+def _on_grid(copula: AbstractCopula, method: Callable[[Array], Array], axes: list[Array]) -> Array:
+    dim, points = copula.dim, jnp.stack(jnp.meshgrid(*axes, indexing="ij"), axis=-1)
+    values = method(jnp.expand_dims(points, range(dim, dim + len(copula.batch_shape))))
+    return jnp.moveaxis(values, range(dim), range(-dim, 0))
 
 
 @partial(jax.jit, static_argnums=2)
@@ -449,7 +469,7 @@ def _sample(copula: AbstractCopula, key: Array, shape: tuple[int, ...]) -> Array
         u = edges.off_the_edges(copula._draw(key, math.prod(shape)))
         return jnp.where(copula._admissible(), u, jnp.nan)
 
-    copula, batch = cast(copula, copula._dtype), copula.batch_shape
+    copula, batch = cast(copula, dtype_of(copula)), copula.batch_shape
     if not batch:
         return draw(copula, key).reshape(*shape, copula.dim)
     keys = jax.random.split(key, math.prod(batch))

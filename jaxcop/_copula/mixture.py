@@ -2,8 +2,8 @@
 
 import dataclasses
 from collections.abc import Callable
-from functools import reduce
-from typing import Any, Self, final
+from functools import partial, reduce
+from typing import NamedTuple, Self, final
 
 import jax
 import jax.numpy as jnp
@@ -11,17 +11,26 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcop._copula import edges
-from jaxcop._copula.conditions import Sides
-from jaxcop._copula.interface import AbstractCopula
-from jaxcop._copula.margin import Margin
-from jaxcop._copula.numerical import log_sum_exp, with_column
+from jaxcop._copula.hooks import Measure, Sides
+from jaxcop._copula.interface import AbstractCopula, Margin
+from jaxcop._copula.numerical import column_cdf, log_sum_exp, with_column
+from jaxcop._copula.reflection import reflect
 from jaxcop._util.arrays import tensordot
 from jaxcop._util.pytree import frozen
 from jaxcop._util.random import open_uniform
 from jaxcop._util.records import check, expect, floats, on_device
 from jaxcop._util.roots import invert
 
+# Multiplying by a large prime brings the low digits of a uniform to the front.
 _PRIME = 1021
+
+
+class _Progress(NamedTuple):
+    """Rosenblatt's transform, done for the first few variables."""
+
+    values: Array  # `(n, d)`.
+    levels: Array  # `(n, d)`: their conditional cdfs.
+    log_weights: Array  # `(K, n)`: each component's share times its density of those variables.
 
 
 @final
@@ -58,7 +67,7 @@ class Mixture(AbstractCopula):
     def _log_mean(self, kernel: Callable[..., Array], *points: Array) -> Array:
         return log_sum_exp(edges.safe_log(self._shares)[:, None] + self._each(kernel, *points), 0)
 
-    def _admissible(self) -> Any:
+    def _admissible(self) -> Array:
         flags = [component._admissible() for component in self.components]
         return reduce(jnp.logical_and, flags, (self.weights >= 0).all() & (self.weights.sum() > 0))
 
@@ -77,11 +86,8 @@ class Mixture(AbstractCopula):
     def _probability(self, lower: Array, upper: Array) -> Array:
         return self._mean(edges.probability, lower, upper)
 
-    def _hfunc1(self, u: Array) -> Array:
-        return self._mean(edges.hfunc1, u)
-
-    def _hfunc2(self, u: Array) -> Array:
-        return self._mean(edges.hfunc2, u)
+    def _hfunc_given(self, axis: int, u: Array) -> Array:
+        return self._mean(partial(edges.hfunc, given=axis), u)
 
     @property
     def _aligned(self) -> bool:
@@ -90,42 +96,46 @@ class Mixture(AbstractCopula):
 
     def _rosenblatt(self, u: Array) -> Array:
         if self.dim == 2:
-            return with_column(u, 1, self._hfunc1(u))
-        return self._in_turn(u, inverse=False)
+            return with_column(u, 1, self._hfunc_given(0, u))
+        return self._in_turn(u, inverse=False).levels
 
     def _inverse_rosenblatt(self, w: Array) -> Array:
-        if self.dim == 2:
-            level = w[:, 1]
-            v = invert(lambda v: self._hfunc1(with_column(w, 1, edges.inside(v))), level, level)
-            return with_column(w, 1, v)
-        return self._in_turn(w, inverse=True)
+        if self.dim > 2:
+            return self._in_turn(w, inverse=True).values
 
-    def _in_turn(self, x: Array, inverse: bool) -> Array:
+        def cdf(v: Array) -> Array:
+            return self._hfunc_given(0, with_column(w, 1, edges.inside(v)))
+
+        return with_column(w, 1, invert(cdf, w[:, 1], w[:, 1]))
+
+    def _in_turn(self, x: Array, inverse: bool) -> _Progress:
         """Go through the variables, weighing each component by its density of those before."""
-        everything = tuple(range(self.dim))
-        parts = [c if c._in_natural_order else Margin(c, everything) for c in self.components]
+        axes = tuple(range(self.dim))
+        parts = [
+            column_cdf(c) if c._in_natural_order else Margin(c, axes)._column_cdf
+            for c in self.components
+        ]
 
-        def step(carry: tuple[Array, Array, Array], k: Array) -> tuple[Any, None]:
-            u, w, log_weights = carry
-            hopeless = jnp.isneginf(log_weights).all(axis=0, keepdims=True)
-            posterior = jax.nn.softmax(jnp.where(hopeless, 0, log_weights), axis=0)
+        def step(done: _Progress, k: Array) -> tuple[_Progress, None]:
+            hopeless = jnp.isneginf(done.log_weights).all(axis=0, keepdims=True)
+            posterior = jax.nn.softmax(jnp.where(hopeless, 0, done.log_weights), axis=0)
 
             def cdfs(v: Array) -> Array:
-                point = with_column(u, k, edges.inside(v))
-                return jnp.stack([part._conditional_cdf(k, point) for part in parts])
+                point = with_column(done.values, k, edges.inside(v))
+                return jnp.stack([cdf(k, point) for cdf in parts])
 
             v = x[:, k]
             if inverse:
                 v = edges.inside(invert(lambda v: jnp.sum(posterior * cdfs(v), axis=0), v, v))
             levels, densities = jax.jvp(cdfs, (v,), (jnp.ones_like(v),))
-            w = with_column(w, k, jnp.sum(posterior * levels, axis=0))
-            return (with_column(u, k, v), w, log_weights + edges.safe_log(densities)), None
+            return _Progress(
+                values=with_column(done.values, k, v),
+                levels=with_column(done.levels, k, jnp.sum(posterior * levels, axis=0)),
+                log_weights=done.log_weights + edges.safe_log(densities),
+            ), None
 
-        prior = jnp.broadcast_to(
-            edges.safe_log(self._shares)[:, None], (len(self.weights), x.shape[0])
-        )
-        (u, w, _), _ = lax.scan(step, (x, x, prior), self._order()[1:])
-        return u if inverse else w
+        prior = jnp.broadcast_to(edges.safe_log(self._shares)[:, None], (len(parts), x.shape[0]))
+        return lax.scan(step, _Progress(x, x, prior), jnp.array(axes[1:], np.int32))[0]
 
     def _draw(self, key: Array, n: int) -> Array:
         if self._aligned:
@@ -153,10 +163,10 @@ class Mixture(AbstractCopula):
         weights = tuple(map(jnp.multiply, weights, jnp.unstack(self._shares)))
         return jnp.concatenate(points), jnp.concatenate(weights)
 
-    def _closed_form(self, name: str) -> Array | None:
-        if name not in ("spearman_rho", "tail_matrix"):  # Only these are linear in the copula.
+    def _closed_form(self, measure: Measure) -> Array | None:
+        if measure.name not in ("spearman_rho", "tail_matrix"):  # These two are linear.
             return None
-        values = [component._closed_form(name) for component in self.components]
+        values = [component._closed_form(measure) for component in self.components]
         if any(value is None for value in values):
             return None
         return tensordot(self._shares, jnp.stack(values), 1)  # type: ignore[arg-type]
@@ -165,10 +175,10 @@ class Mixture(AbstractCopula):
         return Mixture(tuple(c._margin(axes) for c in self.components), self.weights)
 
     def _reflect(self, axes: frozenset[int]) -> AbstractCopula:
-        return Mixture(tuple(c._reflect(axes) for c in self.components), self.weights)
+        return Mixture(tuple(reflect(c, axes) for c in self.components), self.weights)
 
     @classmethod
-    def _from_record(cls, components: Any, weights: Any) -> Self:  # type: ignore[override]
+    def _from_record(cls, components: tuple[AbstractCopula, ...], weights: np.ndarray) -> Self:
         dims = {expect(component, AbstractCopula).dim for component in components}
         fits = len(dims) == 1 and floats(weights).shape[-1:] == (len(components),)
         check(fits and not np.any(weights < 0), "a mixture's parts do not fit together")

@@ -4,19 +4,16 @@ Each function also returns the pools' effective sizes, `(Σw)² / Σw²` (Kish 1
 """
 
 import math
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcop._copula.batches import apply_kernel
+from jaxcop._copula.hooks import Hooks
 from jaxcop._copula.numerical import even_points
 from jaxcop._util.blocks import map_blocks
 from jaxcop._util.random import open_uniform
-
-if TYPE_CHECKING:
-    from jaxcop._copula.interface import AbstractCopula
 
 # With even weights, this many rows for each draw leave 3% of the draws repeats.
 _ROWS_PER_DRAW = 16
@@ -25,7 +22,7 @@ _SMALLEST, _LARGEST, _TOTAL = 2**9, 2**14, 2**20
 
 
 def sample(
-    copula: "AbstractCopula", lower: Array, upper: Array, key: Array, shape: tuple[int, ...]
+    copula: Hooks, lower: Array, upper: Array, key: Array, shape: tuple[int, ...]
 ) -> tuple[Array, Array]:
     """Draws `(*shape, ..., d)`, resampled from random pools."""
     n, (pool_key, pick_key) = math.prod(shape), jax.random.split(key)
@@ -46,9 +43,7 @@ def sample(
     return drawn.reshape(shape + lower.shape), _effective(weights)
 
 
-def quantile(
-    copula: "AbstractCopula", lower: Array, upper: Array, levels: Array
-) -> tuple[Array, Array]:
+def quantile(copula: Hooks, lower: Array, upper: Array, levels: Array) -> tuple[Array, Array]:
     """Each column's weighted quantiles in fixed pools. `levels` broadcasts with the boxes."""
     points = even_points(_size(lower), copula.dim, lower.dtype)
     u, weights = _pool(copula, lower, upper, jnp.expand_dims(points, range(1, lower.ndim)))
@@ -86,15 +81,13 @@ def _size(lower: Array) -> int:
     return min(max(1 << share.bit_length() >> 1, _SMALLEST), _LARGEST)
 
 
-def _pool(
-    copula: "AbstractCopula", lower: Array, upper: Array, levels: Array
-) -> tuple[Array, Array]:
+def _pool(copula: Hooks, lower: Array, upper: Array, levels: Array) -> tuple[Array, Array]:
     """The rows and their weights, which sum to one, or are NaN if the box is impossible."""
     u, log_weights = apply_kernel(_propose, copula, lower, upper, levels)
     return u, jax.nn.softmax(log_weights, axis=0)
 
 
-def _propose(copula: "AbstractCopula", *parts: Array) -> tuple[Array, Array]:
+def _propose(copula: Hooks, *parts: Array) -> tuple[Array, Array]:
     u, log_weights = map_blocks(lambda rows: copula._propose(*rows), parts, copula.dim)
     return u, jnp.where(copula._admissible(), log_weights, jnp.nan)
 

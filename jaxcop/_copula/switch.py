@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcop._copula.conditions import Sides
+from jaxcop._copula.hooks import Measure, Sides
 from jaxcop._copula.interface import AbstractCopula
-from jaxcop._util.arrays import float_dtype
+from jaxcop._copula.reflection import reflect
+from jaxcop._util.arrays import dtype_of
 from jaxcop._util.pytree import frozen
 from jaxcop._util.records import check, expect, floats, on_device
 
@@ -45,7 +46,7 @@ class Switch(AbstractCopula):
     @classmethod
     def of(cls, index: ArrayLike, options: Sequence[AbstractCopula]) -> Self:
         """The switch set to an integer `index`, or a batch of switches for an array of them."""
-        dtype = float_dtype(*jax.tree.leaves(options))
+        dtype = dtype_of(options)
         return cls(jax.nn.one_hot(index, len(options), dtype=dtype), tuple(options))
 
     @property
@@ -69,12 +70,8 @@ class Switch(AbstractCopula):
     _log_mean_density = _switched("_log_mean_density")
     _rosenblatt = _switched("_rosenblatt")
     _inverse_rosenblatt = _switched("_inverse_rosenblatt")
-    _conditional_cdf = _switched("_conditional_cdf")
-    _conditional_inverse = _switched("_conditional_inverse")
-    _hfunc1 = _switched("_hfunc1")
-    _hfunc2 = _switched("_hfunc2")
-    _hinv1 = _switched("_hinv1")
-    _hinv2 = _switched("_hinv2")
+    _hfunc_given = _switched("_hfunc_given")
+    _hinv_given = _switched("_hinv_given")
     _draw = _switched("_draw")
     _propose = _switched("_propose")
     _conditional_quantiles = _switched("_conditional_quantiles")
@@ -86,8 +83,8 @@ class Switch(AbstractCopula):
     def _conditions_exactly(self, sides: Sides, in_turn: bool) -> bool:
         return all(option._conditions_exactly(sides, in_turn) for option in self.options)
 
-    def _closed_form(self, name: str) -> Array | None:
-        values = [option._closed_form(name) for option in self.options]
+    def _closed_form(self, measure: Measure) -> Array | None:
+        values = [option._closed_form(measure) for option in self.options]
         if any(value is None for value in values):
             return None
         return jnp.stack(values)[self.index]  # type: ignore[arg-type]
@@ -96,10 +93,10 @@ class Switch(AbstractCopula):
         return Switch(self.marks, tuple(option._margin(axes) for option in self.options))
 
     def _reflect(self, axes: frozenset[int]) -> AbstractCopula:
-        return Switch(self.marks, tuple(option._reflect(axes) for option in self.options))
+        return Switch(self.marks, tuple(reflect(option, axes) for option in self.options))
 
     @classmethod
-    def _from_record(cls, marks: Any, options: Any) -> Self:  # type: ignore[override]
+    def _from_record(cls, marks: np.ndarray, options: tuple[AbstractCopula, ...]) -> Self:
         dims = {expect(option, AbstractCopula).dim for option in options}
         fits = len(dims) == 1 and floats(marks).shape[-1:] == (len(options),)
         check(fits, "a switch's options do not fit its marks")

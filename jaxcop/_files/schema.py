@@ -9,9 +9,8 @@ import numpy as np
 
 from jaxcop import bases
 from jaxcop._copula.interface import AbstractCopula
-from jaxcop._copula.margin import Margin  # noqa: F401 (imported for its record)
-from jaxcop._copula.reflection import Reflection  # noqa: F401
-from jaxcop._copula.switch import Switch  # noqa: F401
+from jaxcop._copula.reflection import ROTATED_TAG, Reflection, read_rotated
+from jaxcop._copula.switch import Switch  # noqa: F401 (imported for its record)
 from jaxcop._files import models
 from jaxcop._files.container import DTYPES, FileError
 from jaxcop._files.record import Record, plain
@@ -157,5 +156,8 @@ RECORDS = {
     ),
     "fit": Record(Fit, _fit_fields, _fit),
     **models.RECORDS,
+    # A class with several tags is written under the last, unless its fields name another.
+    "reflected-family": Record(Reflection, Reflection._record, Reflection._from_record),
+    ROTATED_TAG: Record(Reflection, Reflection._record, read_rotated),
     **dict(_copulas(AbstractCopula)),  # type: ignore[type-abstract]
 }

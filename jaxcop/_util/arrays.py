@@ -56,6 +56,11 @@ def float_dtype(*values: Any) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float32 if sizes and max(sizes) == 4 else np.float64)
 
 
+def dtype_of(tree: Any) -> np.dtype:
+    """The `float_dtype` of a pytree's leaves."""
+    return float_dtype(*jax.tree.leaves(tree))
+
+
 def widest(*arrays: Numbers) -> np.dtype:
     """The dtype that NumPy promotes `arrays` to or, if one is traced, the nearest that JAX has."""
     dtype = np.result_type(*(array.dtype for array in arrays))

@@ -105,3 +105,9 @@ def assemble(cls: type[T], **fields: Any) -> T:
     instance = object.__new__(cls)
     vars(instance).update(fields)
     return instance
+
+
+def with_fields(x: T, **fields: Any) -> T:
+    """`dataclasses.replace` without the constructor, and so without its checks."""
+    kept = {field.name: getattr(x, field.name) for field in dataclasses.fields(x)}  # type: ignore[arg-type]
+    return assemble(type(x), **kept | fields)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from jaxcop._copula import reflection
 from jaxcop._copula.arguments import as_copula
 from jaxcop._util.checks import different_axes
 
@@ -41,7 +42,8 @@ def reflect(copula: Any, *axes: int) -> Any:
         -0.500
     """
     copula = as_copula(copula, "reflect")
-    return copula._reflect(frozenset(different_axes(axes, copula.dim, "reflect", least=1)))
+    checked = different_axes(axes, copula.dim, "reflect", least=1)
+    return reflection.reflect(copula, frozenset(checked))
 
 
 def survival(copula: Any) -> Any:

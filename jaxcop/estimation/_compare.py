@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcop._copula import edges
+from jaxcop._copula.batches import at_points
 from jaxcop._copula.interface import AbstractCopula
 from jaxcop._copula.numerical import even_points
 from jaxcop._data.censoring import Censoring
@@ -162,7 +164,7 @@ def _deal(sample: Sample, key: Array, rows: int, folds: int) -> tuple[Sample, Ar
 def _log_density(model: Any, sample: Sample) -> Array:
     """The log of the mean density over each row's box, and −∞ where that is negative."""
     if isinstance(model, AbstractCopula):
-        scores = model._box_logpdf(sample.lower, sample.upper)
+        scores = at_points(edges.log_mean_density, model, sample.lower, sample.upper)
     else:
         # A user's estimator may return anything that has a `logpdf`.
         def at(shares: Array) -> Array:

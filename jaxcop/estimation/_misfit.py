@@ -21,7 +21,7 @@ from jax import Array, lax
 from jaxcop._copula.factor.copula import FactorCopula
 from jaxcop._copula.tensor.copula import Copula
 from jaxcop._data.sample import Sample
-from jaxcop._util.arrays import Numbers, is_concrete, namespace
+from jaxcop._util.arrays import Numbers, dtype_of, is_concrete, namespace
 from jaxcop._util.host import dot, host_or_jit
 from jaxcop.bases._basis import Bases
 
@@ -110,7 +110,7 @@ def describe(
 def _diagnose(copula: Copula | FactorCopula, sample: Sample, scope: Scope) -> dict[str, Numbers]:
     xp = namespace(sample.weights)
     if scope is Scope.STRONG_RHO:
-        first, second = (basis.mu.astype(copula._dtype) for basis in copula.bases)
+        first, second = (basis.mu.astype(dtype_of(copula)) for basis in copula.bases)
         weak = abs(12 * dot(dot(first, copula.coefficients), second) - 3) < _STRONG_RHO
         if xp is np and weak:
             return {"misfit": np.zeros(())}

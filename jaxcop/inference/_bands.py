@@ -7,13 +7,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcop._copula.arguments import as_matrix, over_batch
+from jaxcop._copula.batches import points_of
 from jaxcop._copula.tensor.copula import Copula
-from jaxcop._copula.tensor.frames import independent, per_axis
+from jaxcop._copula.tensor.frames import per_axis
 from jaxcop._data.margins import RANK_RULES, Margins, to_sample
+from jaxcop._data.points import read_points
 from jaxcop._data.reading import read
 from jaxcop._data.sample import Sample
 from jaxcop._util.arrays import clamp, einsum, invalidate, matmul
@@ -47,7 +50,7 @@ def density_variance(copula: Copula, u: ArrayLike, *, uniform_margins: bool = Tr
         0.9904
     """
     copula = as_matrix(copula, "density_variance", bivariate=True)
-    return _variance(copula, copula._points(u), bool(uniform_margins))
+    return _variance(copula, points_of(copula, u), bool(uniform_margins))
 
 
 @undivided
@@ -99,7 +102,7 @@ def density_band(
         raise ValueError(f"density_band needs two variables, not {data.shape[1]}. Use bootstrap.")
     bases = per_axis(basis, 2)
     sample, ok = to_sample(data, margins)
-    points = Copula(independent(bases).astype(data.dtype), bases)._points(u)  # type: ignore[arg-type]
+    points = read_points(u, len(bases), np.zeros((), data.dtype))
     return _band(sample, ok, points, bases, z, bool(uniform_margins))
 
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcop._copula.batches import ranks
 from jaxcop._copula.interface import AbstractCopula
 from jaxcop._copula.mixture import Mixture
 from jaxcop._copula.reflection import Reflection
@@ -22,10 +23,8 @@ from jaxcop._util.arrays import clamp, eps, is_concrete, transform
 from jaxcop._util.pytree import options
 from jaxcop.bases._basis import Bases
 from jaxcop.layers._logits import from_logits
-from jaxcop.reference import Clayton, Student
-from jaxcop.reference._base import OneParameter
-from jaxcop.reference._elliptical import Elliptical
-from jaxcop.reference._reflected import Rotated
+from jaxcop.reference._base import Reference
+from jaxcop.reference._parameters import Parameter
 
 # A coordinate stops here, where float32 still tells a parameter from the end of its range.
 _NEAREST = 12.0
@@ -181,22 +180,27 @@ def charts(pair: AbstractCopula, rank: int | None) -> list[Chart]:
         case Switch():
             return [Fixed(), *(chart for option in pair.options for chart in charts(option, rank))]
         case Reflection():
-            return charts(pair.original, rank)
-        case Rotated():
-            return [*charts(pair.original, rank), Fixed(), Fixed()]
-        case Elliptical():
-            rho = Correlation() if pair._matrix else Between(-1, 1)
-            return [rho, Between(1, math.inf)] if isinstance(pair, Student) else [rho]
-        case Clayton() if not (is_concrete(pair) and np.any(np.asarray(pair.theta) < 0)):
-            # Below zero the density vanishes near a corner, and one row there ends the training.
-            return [Between(0, math.inf)]
-        case OneParameter():
-            return [Between(*pair._thetas(2)[:2])]
+            return [*charts(pair.original, rank), *(Fixed() for _ in pair.signs)]
+        case Reference():
+            return list(
+                map(_for_parameter, pair._parameters.values(), jax.tree.leaves(pair), ranks(pair))
+            )
     raise ValueError(
         f"A head cannot tell which parameters of {type(pair).__name__} are valid. Its pairs may be "
         "matrix copulas, families of jaxcop.reference, and their reflections and mixtures. For "
         "others, build a batch of pairs yourself and call models.VineCopula(structure, pairs)."
     )
+
+
+def _for_parameter(parameter: Parameter, start: Array, ndim: int) -> Chart:
+    if ndim:
+        return Correlation()
+    values, positive = parameter.valid, parameter.positive
+    # One row in a hole of the density would end the training, so only a start there leads there.
+    if positive and parameter.leaves_holes:
+        in_holes = is_concrete(start) and np.any(np.asarray(start) < positive.low)
+        values = values if in_holes else positive
+    return Between(values.low, values.high)
 
 
 def _check_matrix(pair: Copula) -> None:

@@ -10,11 +10,11 @@ from jax import Array
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.batch_util import promote_batch_shape
 
-from jaxcop._copula.batches import broadcast
+from jaxcop._copula.batches import broadcast, ranks
 from jaxcop._copula.interface import AbstractCopula
 from jaxcop._util.arrays import float_dtype
 from jaxcop.models import _margins as law
-from jaxcop.models._sklar import stack, stack_levels, total
+from jaxcop.models._sklar import log_density, stack, stack_levels, total
 from jaxcop.models._survival import unexpanded
 
 Margins = tuple[Distribution, ...] | None
@@ -38,7 +38,7 @@ class CopulaDistribution(Distribution):
     def __init__(self, copula: AbstractCopula, margins: Margins) -> None:
         batch = jnp.broadcast_shapes(copula.batch_shape, *(m.batch_shape for m in margins or ()))
         self.copula, self.margins = copula, margins and tuple(map(unexpanded, margins))
-        leaves = zip(jax.tree.leaves(copula), copula._ranks(), strict=True)
+        leaves = zip(jax.tree.leaves(copula), ranks(copula), strict=True)
         depths = [jnp.ndim(leaf) - rank for leaf, rank in leaves]
         depths += [len(m.batch_shape) for m in self.margins or () for _ in jax.tree.leaves(m)]
         self.anchor, self.depth = np.zeros((1,) * len(batch), bool), len(batch)
@@ -74,7 +74,7 @@ class CopulaDistribution(Distribution):
         terms = [law.log_density(*pair) for pair in pairs]
         dtype = float_dtype(*jax.tree.leaves(copula), *terms)
         levels = stack_levels([law.ends(*pair)[1] for pair in pairs], dtype)
-        log_prob = total(copula._tail_logpdf(*levels), stack(terms, dtype))
+        log_prob = total(log_density(copula, levels), stack(terms, dtype))
         return jnp.broadcast_to(log_prob, jnp.broadcast_shapes(log_prob.shape, self.batch_shape))
 
     def _parts(self) -> tuple[AbstractCopula, Margins]:

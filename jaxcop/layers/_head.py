@@ -17,19 +17,18 @@ from jaxcop._copula.tensor.copula import Copula
 from jaxcop._copula.vine.copula import VineCopula
 from jaxcop._copula.vine.notation import from_trees, read_structure, to_trees
 from jaxcop._copula.vine.structure import Structure, edge_count
-from jaxcop._util.arrays import as_float, float_dtype
+from jaxcop._util.arrays import as_float, dtype_of
 from jaxcop._util.checks import whole
-from jaxcop._util.pytree import assemble, checked_pytree, static
+from jaxcop._util.pytree import assemble, checked_pytree, static, with_fields
 from jaxcop.bases import Basis, Spline
 from jaxcop.estimation._vine.vine import MOST_EDGES
 from jaxcop.layers._coordinates import Chart, charts
-from jaxcop.reference import Gaussian, Student
-from jaxcop.reference._base import OneParameter
+from jaxcop.reference._base import Reference
 
 # The fewest hats that follow a 1% tail to within 0.1 up to Kendall's τ = 0.8.
 _DEFAULT_SIZE = 20
 # A family starts weakly dependent, and with this share beside its correction.
-_FIRST_TAU, _FIRST_DF, _FIRST_SHARE = 0.2, 6.0, 0.9
+_FIRST_TAU, _FIRST_SHARE = 0.2, 0.9
 
 
 @final
@@ -89,7 +88,7 @@ class VineHead:
         with jax.ensure_compile_time_eval():
             trees = _read_trees(structure, truncation)
             pair = _first_pair(basis, family, rank)
-            vine = VineCopula._of(trees, broadcast(cast(pair, pair._dtype), (len(trees.ends),)))
+            vine = VineCopula._of(trees, broadcast(cast(pair, dtype_of(pair)), (len(trees.ends),)))
             vars(self).update(vars(self.from_copula(vine, rank=rank)))
 
     @classmethod
@@ -127,10 +126,10 @@ class VineHead:
                 )
             vine = VineCopula([[(0, 1)]], [[vine]])
         maps = charts(vine.pairs, None if rank is None else whole(rank, "rank", 1))
-        pairs = broadcast(cast(vine.pairs, vine.pairs._dtype), vine.pairs.batch_shape)
+        pairs = broadcast(cast(vine.pairs, dtype_of(vine.pairs)), vine.pairs.batch_shape)
         leaves, kind = jax.tree.flatten(pairs)
         origin = jax.tree.unflatten(kind, [m.origin(x) for m, x in zip(maps, leaves, strict=True)])
-        return assemble(cls, _origin=vine._replace(pairs=origin), _charts=tuple(maps))
+        return assemble(cls, _origin=with_fields(vine, pairs=origin), _charts=tuple(maps))
 
     @property
     def shape(self) -> tuple[int]:
@@ -193,7 +192,7 @@ def _vines(head: VineHead, numbers: Array) -> VineCopula:
     leaves, kind = jax.tree.flatten(origin.pairs)
     moved = zip(head._charts, map(for_each_row, leaves), parts, strict=True)
     pairs = jax.tree.unflatten(kind, [chart.leaf(start, part) for chart, start, part in moved])
-    vines = origin._replace(pairs=pairs, code=for_each_row(origin.code))
+    vines = with_fields(origin, pairs=pairs, code=for_each_row(origin.code))
     return jax.tree.map(lambda x: where_finite(x, jnp.nan), vines)
 
 
@@ -224,7 +223,7 @@ def _first_pair(basis: Basis | None, family: Any, rank: int | None) -> AbstractC
             f"basis must be a basis, such as Spline.for_tails(20), not {basis!r}. Pass a "
             "parametric family as family=."
         )
-    dtype = float_dtype(*jax.tree.leaves(member))
+    dtype = dtype_of(member)
     flat = Copula(jnp.ones((basis.size,) * 2, dtype), (basis,) * 2)
     if member is None:
         return flat
@@ -234,15 +233,9 @@ def _first_pair(basis: Basis | None, family: Any, rank: int | None) -> AbstractC
 def _first_member(family: Any) -> AbstractCopula:
     if holds_copula(family):
         return as_copula(family, "A head's family", bivariate=True, single=True)
-    if family in (Gaussian, Student):
-        rho = math.sin(math.pi / 2 * _FIRST_TAU)
-        return Gaussian(rho) if family is Gaussian else Student(rho, _FIRST_DF)
-    if not (isinstance(family, type) and issubclass(family, OneParameter)):
+    if not (isinstance(family, type) and issubclass(family, Reference)):
         raise ValueError(
             "family must be a class of jaxcop.reference, such as Clayton, or a bivariate copula, "
             f"not {family!r}."
         )
-    taus = family._taus(2)
-    if taus.low < _FIRST_TAU < taus.high:
-        return family.from_tau(_FIRST_TAU)
-    return family.from_tau((taus.low + taus.high) / 2)
+    return family._near(_FIRST_TAU)

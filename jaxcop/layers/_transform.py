@@ -9,7 +9,8 @@ from jax.scipy.special import ndtr, ndtri
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import Transform
 
-from jaxcop._copula.edges import off_the_edges
+from jaxcop._copula.batches import at_points
+from jaxcop._copula.edges import logpdf_two_sided, off_the_edges
 from jaxcop._copula.interface import AbstractCopula
 from jaxcop._util.arrays import as_float
 
@@ -45,7 +46,7 @@ class CopulaTransform(Transform):
         if not self.normal:
             return -self.copula.logpdf(y)
         x, y = jnp.broadcast_arrays(self._read(x), self._read(y))
-        log_density = self.copula._tail_logpdf(self._to_cube(y), self._to_cube(-y))
+        log_density = at_points(logpdf_two_sided, self.copula, self._to_cube(y), self._to_cube(-y))
         return jnp.sum(y**2 - x**2, axis=-1) / 2 - log_density
 
     def forward_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:

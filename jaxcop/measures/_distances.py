@@ -10,7 +10,7 @@ from jax import Array
 from jaxcop._copula.arguments import as_copula, holds_copula
 from jaxcop._copula.tensor.copula import Copula
 from jaxcop._copula.tensor.frames import aligned, dependence, inner_product
-from jaxcop._util.arrays import as_float, float_dtype, invalidate
+from jaxcop._util.arrays import as_float, dtype_of, invalidate
 from jaxcop._util.checks import whole
 from jaxcop._util.derivatives import with_value
 from jaxcop._util.quadrature import grid_points
@@ -99,7 +99,7 @@ def sup_distance(a: Any, b: Any, *, cells: int = 100) -> Array:
     if whole(cells, "cells", least=1) ** a.dim > _MAX_POINTS:
         raise ValueError(f"Use cells={int(_MAX_POINTS ** (1 / a.dim))} or fewer for {a.dim} axes.")
     grid = grid_points([np.arange(1, cells + 1) / cells] * a.dim)
-    points = grid.reshape(-1, a.dim).astype(float_dtype(*jax.tree.leaves(a)))
+    points = grid.reshape(-1, a.dim).astype(dtype_of(a))
     first, second = (getattr(c, "cdf", c)(jnp.asarray(points)) for c in (a, b))
     gaps = jnp.abs(as_float(first, second) - as_float(second, first))
     return invalidate(~jnp.isnan(gaps).any(), gaps.max())

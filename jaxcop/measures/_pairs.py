@@ -8,22 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcop._copula import expansion
 from jaxcop._copula.arguments import compiled, over_any_batch
+from jaxcop._copula.hooks import Measure
 from jaxcop._copula.interface import AbstractCopula
 from jaxcop._copula.tensor.copula import Copula
 from jaxcop._util.quadrature import gauss
 from jaxcop.bases import Basis
 
-Measure = Callable[[Copula], Array]
 
-
-def pairwise(measure: Measure, symmetric: bool = True) -> Callable[[Any], Array]:
+def pairwise(measure: Callable[[Copula], Array], symmetric: bool = True) -> Callable[[Any], Array]:
     """Extend a measure of one matrix pair to every kind of copula, to batches and to all pairs."""
 
     @wraps(measure)
     def matrix(copula: AbstractCopula) -> Array:
-        value = copula._closed_form(measure.__name__)
-        value = copula._pairwise(measure, symmetric) if value is None else value
+        value = expansion.pairwise(copula, Measure(measure.__name__, measure, symmetric))
         return jnp.where(copula._admissible(), value, jnp.nan)
 
     return compiled(over_any_batch(matrix))

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxcop._copula.arguments import as_copula, over_any_batch
 from jaxcop._copula.interface import AbstractCopula
 from jaxcop._copula.tensor.copula import Copula
-from jaxcop._util.arrays import as_float, eps, is_concrete, transform
+from jaxcop._util.arrays import as_float, dtype_of, eps, is_concrete, transform
 from jaxcop._util.checks import whole
 
 _MAX_CELLS = 2**24
@@ -61,7 +61,7 @@ def _high_probability_region(copula: AbstractCopula, level: Array, cells: int) -
         raise ValueError(f"Use cells={int(_MAX_CELLS ** (1 / copula.dim))} or fewer.")
     edges = np.linspace(0, 1, cells + 1)
     if not isinstance(copula, Copula):
-        masses = copula.cdf_grid(*[edges.astype(copula._dtype)] * copula.dim)
+        masses = copula.cdf_grid(*[edges.astype(dtype_of(copula))] * copula.dim)
         for axis in range(copula.dim):
             masses = jnp.diff(masses, axis=axis)
         return _smallest(jnp.maximum(masses, 0), level)

@@ -7,8 +7,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcop._copula.arguments import as_copula, compiled, over_any_batch
-from jaxcop._copula.interface import AbstractCopula
-from jaxcop._util.arrays import as_float, clamp, divide, is_concrete, require
+from jaxcop._copula.hooks import Measure
+from jaxcop._copula.interface import AbstractCopula, check_pair
+from jaxcop._copula.tensor.copula import Copula
+from jaxcop._util.arrays import as_float, clamp, divide, dtype_of, is_concrete, require
 
 # Which variables are high in each corner: [[LU, UU], [LL, UL]], as the square is drawn.
 _HIGH = np.array([[[0, 1], [1, 1]], [[0, 0], [1, 0]]], bool)
@@ -36,9 +38,11 @@ def tail_matrix(copula: AbstractCopula) -> Array:
         >>> print(jc.measures.tail_matrix(jc.reference.Clayton(1.0))[1, 0].round(3))
         0.5
     """
-    value = copula._pair("tail_matrix")._closed_form("tail_matrix")
+    value = check_pair(copula, "tail_matrix")._closed_form(Measure("tail_matrix", _no_tails))
     if value is None:
-        a, b, c = _concentration(copula, jnp.array(_LEVELS[copula._dtype.itemsize], copula._dtype))
+        a, b, c = _concentration(
+            copula, jnp.array(_LEVELS[dtype_of(copula).itemsize], dtype_of(copula))
+        )
         converging = jnp.abs(c - b) < jnp.abs(b - a)
         value = clamp(c - divide((c - b) ** 2, jnp.where(converging, c - 2 * b + a, 0)))
     return jnp.where(copula._admissible(), value, jnp.nan)
@@ -76,6 +80,11 @@ def _concentration(copula: AbstractCopula, level: Array) -> Array:
     high, t = jnp.broadcast_arrays(_HIGH, level[..., None, None, None])
     mass = copula.probability(jnp.where(high, 1 - t, 0), jnp.where(high, 1, t))
     return jnp.where(_inside(t[..., 0]), mass / t[..., 0], jnp.nan)
+
+
+def _no_tails(copula: Copula) -> Array:
+    B = copula.coefficients
+    return jnp.where(jnp.isfinite(B).all(), jnp.zeros((2, 2), B.dtype), jnp.nan)
 
 
 def _inside(level: Array) -> Array:

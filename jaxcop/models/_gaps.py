@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop._copula.conditions import Side
+from jaxcop._copula.hooks import Side
 from jaxcop._copula.interface import AbstractCopula
 from jaxcop._data.columns import Series
-from jaxcop._util.arrays import Numbers, eps, is_concrete, namespace
+from jaxcop._util.arrays import Numbers, dtype_of, eps, is_concrete, namespace
 from jaxcop._util.blocks import rounded_rows
 from jaxcop._util.warn import warn
 from jaxcop.models import _margins as law
@@ -33,7 +33,7 @@ def fill_gaps(
     ends = [variables.call(k, law.ends, x) for k, x in enumerate(columns)]
     xp = np if is_concrete(ends, key, copula, variables.margins) else jnp
     gaps = [xp.isnan(xp.asarray(upper.below)) for _, upper in ends]
-    dtype = copula._dtype
+    dtype = dtype_of(copula)
 
     def unknown(k: int) -> Numbers:
         # A label that has no order and never occurred has no neighbour to stand for it.

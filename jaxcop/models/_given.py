@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcop._copula.conditions import Side
+from jaxcop._copula.hooks import Side
 from jaxcop._util.arrays import eps, is_concrete, namespace
 from jaxcop._util.checks import check_not_a_range
 from jaxcop.models import _margins as law

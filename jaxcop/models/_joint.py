@@ -16,7 +16,7 @@ from jaxcop._data.columns import Series, as_array
 from jaxcop._data.frames import Layout, Type, patch, portable, with_columns
 from jaxcop._data.reading import parse
 from jaxcop._data.sources import Source, collect, named_columns
-from jaxcop._util.arrays import Numbers, float_dtype, is_concrete
+from jaxcop._util.arrays import Numbers, dtype_of, float_dtype, is_concrete
 from jaxcop._util.pytree import assemble, checked_pytree, static
 from jaxcop.estimation._choice import Method
 from jaxcop.estimation._estimator import Fit
@@ -160,8 +160,8 @@ class Joint:
         if any(map(law.may_have_atoms, self.margins)) and not _are_points(lower, upper):
             log_copula = sklar.log_box_density(self.copula, lower, upper, self._variables.unbounded)
         else:
-            log_copula = self.copula._tail_logpdf(*upper)
-        return sklar.total(log_copula, sklar.stack(terms, self.copula._dtype))
+            log_copula = sklar.log_density(self.copula, upper)
+        return sklar.total(log_copula, sklar.stack(terms, dtype_of(self.copula)))
 
     def pdf(self, x: Source) -> Array:
         """The exponential of `logpdf`."""
@@ -296,7 +296,7 @@ class Joint:
         idle = tuple(place for place, k in enumerate(kept) if k in self._idle)
         copula: AbstractCopula
         if len(axes) < 2 <= len(set(kept)) == len(kept):
-            copula, idle = independence(self.copula._dtype), idle[2 - len(axes) :]
+            copula, idle = independence(dtype_of(self.copula)), idle[2 - len(axes) :]
         else:
             copula = self.copula.margin(*axes)
         return assemble(
@@ -358,7 +358,7 @@ class Joint:
             *(self._variables.call(k, law.ends, columns[k]) for k in self._variables.axes),
             strict=True,
         )
-        dtype = self.copula._dtype
+        dtype = dtype_of(self.copula)
         return sklar.stack_levels(lower, dtype), sklar.stack_levels(upper, dtype)
 
     def _conditions(
@@ -371,7 +371,7 @@ class Joint:
             )
         check_names(given, self._keys)
         known = {
-            k: self._variables.call(k, read_condition, given[key], self.copula._dtype)
+            k: self._variables.call(k, read_condition, given[key], dtype_of(self.copula))
             for k, key in enumerate(self._keys)
             if key in given
         }

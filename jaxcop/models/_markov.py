@@ -17,7 +17,7 @@ from jaxcop._copula.interface import AbstractCopula
 from jaxcop._copula.tensor.copula import Copula
 from jaxcop._copula.tensor.frames import dependence
 from jaxcop._data.reading import check_columns, check_rows
-from jaxcop._util.arrays import divide, invalidate, is_concrete, matmul, transform
+from jaxcop._util.arrays import divide, dtype_of, invalidate, is_concrete, matmul, transform
 from jaxcop._util.checks import as_shape, whole
 from jaxcop._util.meshes import undivided
 from jaxcop._util.pytree import checked_pytree
@@ -117,9 +117,9 @@ class MarkovChain:
         if start is None or self.margin is None:
             ends = (0.0, 1.0) if start is None else (check_unit(start, "start"),) * 2
         else:
-            condition = read_condition(self.margin, start, self.copula._dtype)
+            condition = read_condition(self.margin, start, dtype_of(self.copula))
             ends = condition.lower.below, condition.upper.below
-        lower, upper = (jnp.asarray(end, self.copula._dtype) for end in ends)
+        lower, upper = (jnp.asarray(end, dtype_of(self.copula)) for end in ends)
         u = _paths(
             self.copula, key, lower, upper, whole(length, "length", least=1), as_shape(shape)
         )
@@ -143,7 +143,7 @@ class MarkovChain:
 @jax.jit
 @over_any_batch
 def _on_hats(copula: AbstractCopula) -> Copula:
-    return discretize(lambda u: copula.cdf(u.astype(copula._dtype)), Spline.for_tails(256))
+    return discretize(lambda u: copula.cdf(u.astype(dtype_of(copula))), Spline.for_tails(256))
 
 
 def _transition(copula: Copula) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ the copula reflected in those axes, from the complements that the margins give.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,9 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop._copula.batches import apply_kernel
-from jaxcop._copula.conditions import Side, Sides
+from jaxcop._copula import edges
+from jaxcop._copula.batches import apply_kernel, at_points
+from jaxcop._copula.conditions import exact_kernel
+from jaxcop._copula.hooks import Side
 from jaxcop._copula.interface import AbstractCopula
+from jaxcop._copula.reflection import reflect
 from jaxcop._util.arrays import eps, is_concrete
 from jaxcop._util.random import open_uniform
 from jaxcop.models._margins import Level
@@ -57,14 +60,21 @@ def total(log_copula: Array, log_margins: Array) -> Array:
     return jnp.where(margins == -jnp.inf, margins, log_copula + margins)
 
 
+def log_density(copula: AbstractCopula, level: Level) -> Array:
+    """The copula's log density at points `(..., d)`."""
+    return at_points(edges.logpdf_two_sided, copula, *level)
+
+
 def log_box_density(copula: AbstractCopula, lower: Level, upper: Level, unbounded: bool) -> Array:
     """The log of the mean density over boxes `(..., d)`, whose sides may be points."""
-    plain = copula._box_logpdf(lower.below, upper.below)
+    plain = at_points(edges.log_mean_density, copula, lower.below, upper.below)
     if not unbounded:
         return plain
 
     def reflected(axes: np.ndarray) -> Array:
-        return _reflect(copula, axes)._box_logpdf(*_flip_box(axes, lower, upper))
+        return at_points(
+            edges.log_mean_density, _reflect(copula, axes), *_flip_box(axes, lower, upper)
+        )
 
     extent = Level(upper.below, lower.above)
     return _where_better(plain, reflected, extent, np.True_, lambda rows: rows)
@@ -134,7 +144,7 @@ def _refine(
 
     def reflected(axes: np.ndarray) -> Level:
         corners, w = _flip_box(axes, lower, upper), _flip(axes, level).below
-        v = apply_kernel(_kernel(sides, in_turn), _reflect(copula, axes), *corners, w)
+        v = apply_kernel(exact_kernel(sides, in_turn), _reflect(copula, axes), *corners, w)
         # A copula without formulas of its own for the reflection rounds as before.
         inside = (v > corners[0]) & (v < corners[1])
         first = _flip(axes, plain)
@@ -185,12 +195,6 @@ def _where_better(
     return plain
 
 
-@cache
-def _kernel(sides: Sides, in_turn: bool) -> Callable[..., Array]:
-    """One function for each kind of condition, so that `apply_kernel` compiles it once."""
-    return lambda copula, *parts: copula._conditional_quantiles(sides, in_turn, *parts)
-
-
 def _is_far(distance: Any) -> Any:
     return distance < _FAR * eps(distance)
 
@@ -201,7 +205,7 @@ def _either(a: Any, b: Any) -> Any:
 
 
 def _reflect(copula: AbstractCopula, axes: np.ndarray) -> AbstractCopula:
-    return copula._reflect(frozenset(np.flatnonzero(axes).tolist()))
+    return reflect(copula, frozenset(np.flatnonzero(axes).tolist()))
 
 
 def _flip(axes: np.ndarray, level: Level) -> Level:

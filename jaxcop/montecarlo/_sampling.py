@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxcop._copula.arguments import as_copula
 from jaxcop._copula.edges import off_the_edges
-from jaxcop._util.arrays import eps
+from jaxcop._util.arrays import dtype_of, eps
 from jaxcop._util.checks import whole
 from jaxcop._util.random import open_uniform
 
@@ -46,7 +46,7 @@ def sample(copula: Any, key: Array, n: int, *, method: str = "sobol") -> Array:
         raise ValueError(f"method must be one of {tuple(_METHODS)}, not {method!r}.")
     if whole(n, "n", least=1) > 2**_SOBOL_BITS:
         raise ValueError(f"{n:,} draws are too many at once: use jaxcop.replicate.")
-    w = _METHODS[method](key, int(n), copula.dim, copula._dtype)
+    w = _METHODS[method](key, int(n), copula.dim, dtype_of(copula))
     shared = w.reshape(n, *[1] * len(copula.batch_shape), copula.dim)
     return jax.jit(off_the_edges)(copula.inverse_rosenblatt(shared))  # type: ignore[attr-defined]
 

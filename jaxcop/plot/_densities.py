@@ -10,8 +10,7 @@ from jax.scipy.special import ndtr, ndtri
 
 from jaxcop import montecarlo
 from jaxcop._copula.arguments import as_copula
-from jaxcop._copula.interface import AbstractCopula
-from jaxcop._copula.margin import Margin
+from jaxcop._copula.interface import AbstractCopula, Margin
 from jaxcop._data.sources import split_columns
 from jaxcop.estimation import fit, pseudo_obs
 from jaxcop.measures import high_probability_region

@@ -8,7 +8,6 @@ Strong dependence overflows the generators and independence makes them 0/0, so t
 are written in logarithms and in the quotients `exprel` and `logrel`.
 """
 
-import math
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -19,14 +18,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcop._copula import numerical
-from jaxcop._copula.conditions import Side, Sides
+from jaxcop._copula.hooks import Side, Sides
+from jaxcop._copula.unit import Unit
 from jaxcop._util.arrays import along
 from jaxcop._util.derivatives import with_value
 from jaxcop.reference import _ranges
 from jaxcop.reference._base import ORDER, OneParameter
-from jaxcop.reference._parameters import Interval
 from jaxcop.reference._special import LOG_ZERO, least
-from jaxcop.reference._unit import Unit
 
 # Up to this many variables a family's formulas are written out, column by column. Beyond it they
 # would compile slowly, and their polynomials would overflow float32.
@@ -41,7 +39,7 @@ class Order(NamedTuple):
         log_coefficients: Of the terms, padded with `LOG_ZERO`. `None` if there is only one.
     """
 
-    k: Any
+    k: int | Array
     log_coefficients: Array | None = None
 
 
@@ -189,7 +187,7 @@ class Archimedean(OneParameter):
     def _conditions_exactly(self, sides: Sides, in_turn: bool) -> bool:
         return self.dim == 2 or sides.count(Side.RANGE) <= _ranges.MOST_RANGES
 
-    def _quantiles_given(
+    def _quantiles_in(
         self, sides: Sides, in_turn: bool, lower: Unit, upper: Unit, levels: Unit
     ) -> Unit:
         points, ranges, free = ([k for k, s in enumerate(sides) if s is kind] for kind in ORDER)
@@ -212,26 +210,6 @@ class Archimedean(OneParameter):
             rest = self._given_values(found.inside, take(levels, left), in_turn)
             found = Unit.join(jnp.hstack, [found, rest])
         return take(found, np.argsort(points + ranges + free).tolist())
-
-
-class FromOne(Archimedean):
-    """A family that runs from independence at θ = 1 to comonotonicity, with an upper tail."""
-
-    @staticmethod
-    def _thetas(dim: int) -> Interval:
-        return Interval(1, math.inf, "[)")
-
-    @staticmethod
-    def _taus(dim: int) -> Interval:
-        return Interval(0, 1, "[)")
-
-    def _tails(self) -> tuple[float, Array, float]:
-        return 0.0, 2 - 2 ** (1 / self.theta), 0.0
-
-
-def signed_taus(dim: int) -> Interval:
-    """The reach of a family whose pairs may be negatively dependent."""
-    return Interval(-1, 1, "()") if dim == 2 else Interval(0, 1, "[)")
 
 
 def positive(x: Array) -> Array:

@@ -2,53 +2,46 @@
 
 import math
 from abc import abstractmethod
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
+from jaxcop._copula.unit import Unit
 from jaxcop._util.arrays import columns
-from jaxcop._util.pytree import assemble, frozen
-from jaxcop._util.quadrature import gauss
+from jaxcop._util.pytree import frozen
 from jaxcop._util.random import open_uniform
 from jaxcop._util.roots import invert
 from jaxcop.reference._base import OneParameter
-from jaxcop.reference._parameters import Interval
+from jaxcop.reference._parameters import FROM_ONE, STRONGEST, Axis, Interval, Parameter, strength
 from jaxcop.reference._special import log_expm1, solve_below
-from jaxcop.reference._unit import Unit
 
-# Pieces shrink towards 0, where the conditionals have logarithms or no limit.
-_RULE = gauss(np.append(0, 4.0 ** np.arange(-10, 1)), 12)
+
+def _weak(thetas: Interval, taus: Interval, falling: bool = False) -> dict[str, Parameter]:
+    """The θ of a family that stays near independence, where its information is about 1/9."""
+    slope = (-1 if falling else 1) * (thetas.high - thetas.low) / (taus.high - taus.low)
+    axis = Axis(thetas.low / 3, thetas.high / 3, lambda z: 3 * z, lambda tau: slope * tau / 3)
+    return {"theta": Parameter(thetas, axis)}
 
 
 class _Bounded(OneParameter):
-    """A family on a closed interval of θ, whose τ comes from its conditionals by quadrature."""
+    """A family on a closed interval of θ, whose τ has no formula."""
+
+    # Whether τ falls as θ rises.
+    _falling: ClassVar[bool] = False
 
     @classmethod
     def _theta(cls, tau: Array) -> Array:
-        thetas, taus = cls._thetas(2), cls._taus(2)
-        start, end = cls._ends(thetas)
+        (low, high, _), taus = cls._parameters["theta"].valid, cls._taus
+        start, end = (high, low) if cls._falling else (low, high)
 
         def tau_at(x: Array) -> Array:
-            return assemble(cls, theta=start + (end - start) * x)._tau()
+            return cls._of(2, theta=start + (end - start) * x)._tau()
 
         # Shifted, because the solver wants a positive target.
         x = invert(lambda x: 1 + tau_at(x), 1 + tau, (tau - taus.low) / (taus.high - taus.low))
         return start + (end - start) * x
-
-    @staticmethod
-    def _ends(thetas: Interval) -> tuple[float, float]:
-        """The ends of the interval, in the order of their τ."""
-        return thetas.low, thetas.high
-
-    def _tau(self) -> Array:
-        # τ = 1 − 4∬ ∂₁C ∂₂C, and 1 = 4∬uv.
-        nodes, weights = (jnp.asarray(x, self.theta.dtype) for x in _RULE)
-        u, v = nodes[:, None], nodes[None, :]
-        h = self._conditional(Unit(u), Unit(v)).value
-        return 4 * jnp.sum(jnp.outer(weights, weights) * (u * v - h * h.T))
 
     def _draw(self, key: Array, n: int) -> Array:
         u, w = open_uniform(key, (2, n), self.theta.dtype)
@@ -56,16 +49,6 @@ class _Bounded(OneParameter):
 
     def _search(self, u: Unit, level: Array) -> Array:
         return invert(lambda v: self._conditional(u, Unit(v)).value, level, level)
-
-    def _conditional_quantile(self, u: Unit, level: Unit) -> Unit:
-        # The search is for the distance from whichever end is nearer to the level.
-        high = level.value > 0.5
-
-        def tail(x: Array) -> Array:
-            return self._conditional(u, Unit(x).flip(high).inside).flip(high).value
-
-        target = level.flip(high).value
-        return Unit(invert(tail, target, target)).flip(high)
 
 
 @frozen
@@ -86,14 +69,8 @@ class AliMikhailHaq(_Bounded):
     theta: Any
 
     _tag = "ali-mikhail-haq"
-
-    @staticmethod
-    def _thetas(dim: int) -> Interval:
-        return Interval(-1, 1)
-
-    @staticmethod
-    def _taus(dim: int) -> Interval:
-        return Interval((5 - 8 * math.log(2)) / 3, 1 / 3)
+    _taus = Interval((5 - 8 * math.log(2)) / 3, 1 / 3)
+    _parameters = _weak(Interval(-1, 1), _taus)
 
     def _denominator(self, u: Array, v: Array | float) -> Array:
         # Expanded, so that nothing cancels at θ = 1 near the origin.
@@ -157,18 +134,9 @@ class GumbelBarnett(_Bounded):
     theta: Any
 
     _tag = "gumbel-barnett"
-
-    @staticmethod
-    def _thetas(dim: int) -> Interval:
-        return Interval(0, 1)
-
-    @staticmethod
-    def _taus(dim: int) -> Interval:
-        return Interval(-0.3613286168882226, 0)  # e² Ei(−2)
-
-    @staticmethod
-    def _ends(thetas: Interval) -> tuple[float, float]:
-        return thetas.high, thetas.low
+    _taus = Interval(-0.3613286168882226, 0)  # e² Ei(−2)
+    _falling = True
+    _parameters = _weak(Interval(0, 1), _taus, _falling)
 
     def _distribution(self, point: Unit) -> Array:
         u, v = point.columns()
@@ -194,10 +162,6 @@ class _Exponential(_Bounded):
     @abstractmethod
     def _exponent(x: Array) -> tuple[Array, Array | float, Array | float]:
         """`f(x)` and its first two derivatives."""
-
-    @staticmethod
-    def _thetas(dim: int) -> Interval:
-        return Interval(-1, 1)
 
     def _distribution(self, point: Unit) -> Array:
         u, v = columns(point.value)
@@ -238,10 +202,8 @@ class CelebiogluCuadras(_Exponential):
     theta: Any
 
     _tag = "celebioglu-cuadras"
-
-    @staticmethod
-    def _taus(dim: int) -> Interval:
-        return Interval(-0.19825264254763, 0.25532826946247)
+    _taus = Interval(-0.19825264254763, 0.25532826946247)
+    _parameters = _weak(Interval(-1, 1), _taus)
 
     @staticmethod
     def _exponent(x: Array) -> tuple[Array, float, float]:
@@ -268,10 +230,8 @@ class SineExponential(_Exponential):
     theta: Any
 
     _tag = "sine-exponential"
-
-    @staticmethod
-    def _taus(dim: int) -> Interval:
-        return Interval(-0.19626075285258, 0.24940822490054)
+    _taus = Interval(-0.19626075285258, 0.24940822490054)
+    _parameters = _weak(Interval(-1, 1), _taus)
 
     @staticmethod
     def _exponent(x: Array) -> tuple[Array, Array, Array]:
@@ -298,14 +258,12 @@ class Nelsen12(OneParameter):
     theta: Any
 
     _tag = "nelsen-12"
-
-    @staticmethod
-    def _thetas(dim: int) -> Interval:
-        return Interval(1, math.inf, "[)")
-
-    @staticmethod
-    def _taus(dim: int) -> Interval:
-        return Interval(1 / 3, 1, "[)")
+    _taus = Interval(1 / 3, 1, "[)")
+    _parameters: ClassVar = {
+        "theta": Parameter(
+            FROM_ONE, Axis(0.0, STRONGEST, jnp.exp, lambda tau: strength(tau) - math.log(1.5))
+        )
+    }
 
     @classmethod
     def _theta(cls, tau: Array) -> Array:

@@ -1,18 +1,35 @@
 """Clayton's family. Its state is `−log C` of the given variables."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 from jax.nn import softplus
 
+from jaxcop._copula.unit import Unit
 from jaxcop._util.pytree import frozen, static
 from jaxcop._util.random import open_uniform
-from jaxcop.reference._archimedean import Archimedean, Order, positive, signed_taus
-from jaxcop.reference._parameters import Interval
+from jaxcop.reference._archimedean import Archimedean, Order, positive
+from jaxcop.reference._parameters import (
+    NON_NEGATIVE,
+    SIGNED_TAUS,
+    STRONGEST,
+    Axis,
+    Interval,
+    Parameter,
+    strength,
+)
 from jaxcop.reference._special import exprel, in_order, log_exprel, logrel
-from jaxcop.reference._unit import Unit
+
+# Below this θ the density is infinite on the edge of its support, and so is the likelihood.
+_LEAST_FITTED = -0.5
+_AXIS = Axis(
+    low=math.log1p(_LEAST_FITTED / 2),
+    high=STRONGEST,
+    parameter=lambda z: 2 * jnp.expm1(z),
+    guess=lambda tau: strength(jnp.maximum(tau, 0)),  # Where the support is the whole square.
+)
 
 
 @frozen
@@ -35,14 +52,10 @@ class Clayton(Archimedean):
     dim: int = static(default=2)
 
     _tag = "clayton"
-
-    @staticmethod
-    def _thetas(dim: int) -> Interval:
-        return Interval(-1, math.inf, "()") if dim == 2 else Interval(0, math.inf, "[)")
-
-    @staticmethod
-    def _taus(dim: int) -> Interval:
-        return signed_taus(dim)
+    _parameters: ClassVar = {
+        "theta": Parameter(Interval(-1, math.inf, "()"), _AXIS, NON_NEGATIVE, leaves_holes=True)
+    }
+    _taus = SIGNED_TAUS
 
     @classmethod
     def _theta(cls, tau: Array) -> Array:

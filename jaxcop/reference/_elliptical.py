@@ -4,7 +4,7 @@ import dataclasses
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +14,13 @@ from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from jaxcop._copula import edges, numerical
-from jaxcop._copula.conditions import Side, Sides
 from jaxcop._copula.expansion import over_pairs
+from jaxcop._copula.hooks import Measure, Side, Sides
 from jaxcop._copula.interface import AbstractCopula
+from jaxcop._copula.unit import Unit, flip_box
 from jaxcop._util.arrays import columns, matmul, tensordot
 from jaxcop._util.checks import whole
-from jaxcop._util.pytree import frozen, static
+from jaxcop._util.pytree import assemble, frozen, static, with_fields
 from jaxcop._util.random import open_uniform
 from jaxcop._util.records import check, on_device
 from jaxcop.reference import _genz
@@ -27,16 +28,32 @@ from jaxcop.reference._base import ORDER, Reference
 from jaxcop.reference._laws import Law, Normal, ndtr, pick, standardise, unstandardise
 from jaxcop.reference._orthants import normal_orthant, pair_cdf, student_orthant
 from jaxcop.reference._parameters import (
+    FROM_ONE,
+    Axis,
     Interval,
+    Parameter,
     as_numbers,
     check_correlation,
     is_correlation,
     is_square,
 )
 from jaxcop.reference._student import StudentTable, log1p_square
-from jaxcop.reference._unit import Unit, flip_box
 
-_DFS = Interval(1, math.inf, "[)")
+# Beyond this a Student copula is Gaussian to any sample, and its derivative in df is rounding.
+_MOST_DF = 200.0
+# Where a search starts: tails about as heavy as those of daily returns.
+_FIRST_DF = 6.0
+_RHO = Parameter(
+    Interval(-1, 1, "()"),
+    Axis(-6.0, 6.0, jnp.tanh, lambda tau: jnp.arctanh(jnp.sin(math.pi / 2 * tau))),
+    pairwise=True,
+)
+_DF = Parameter(
+    FROM_ONE,
+    Axis(1 / _MOST_DF, 1.0, lambda z: 1 / z, lambda tau: jnp.full_like(tau, 1 / _FIRST_DF)),
+)
+# The axes of ρ that belong to one copula.
+_RHO_AXES = {"ndim": lambda copula: 2 * copula._matrix}
 # Beside a square of e⁴⁰, the 1 in `log(1 + square)` is below rounding, and float32 still has room.
 _FAR_TAIL = 40.0
 # Sobol' points for a probability: enough for about three digits.
@@ -51,7 +68,7 @@ class Elliptical(Reference):
     _matrix: bool
 
     @abstractmethod
-    def _law(self, k: Any = 0) -> Law:
+    def _law(self, k: int | Array = 0) -> Law:
         """Of a coordinate of z given k others."""
 
     @abstractmethod
@@ -62,31 +79,38 @@ class Elliptical(Reference):
     def _orthant(self, x: Array) -> Array:
         """`P(L z ≤ x)` along the first axis, for a scalar ρ ≥ 0."""
 
-    def _check_rho(self) -> None:
+    def __post_init__(self) -> None:
         name, dim = type(self).__name__, whole(self.dim, "dim", least=2)
-        numbers = as_numbers(self.rho, "rho", name)
-        if not (matrix := is_square(numbers)):
-            rho = _equicorrelations(dim).check(self.rho, "rho", f"{name} in {dim} dimensions")
-        elif dim in (2, numbers.shape[-1]):
-            rho, dim = check_correlation(numbers, name), numbers.shape[-1]
-        else:
-            raise ValueError(
-                f"{name} takes a scalar rho or a (dim, dim) matrix, but got shape {numbers.shape} "
-                f"with dim={dim}."
-            )
-        vars(self).update(rho=rho, dim=dim, _matrix=matrix)
+        rho = as_numbers(self.rho, "rho", name)
+        vars(self).update(_matrix=is_square(rho))
+        if self._matrix:
+            if dim not in (2, rho.shape[-1]):
+                raise ValueError(
+                    f"{name} takes a scalar rho or a (dim, dim) matrix, but got shape {rho.shape} "
+                    f"with dim={dim}."
+                )
+            vars(self).update(rho=check_correlation(rho, name), dim=rho.shape[-1])
+        super().__post_init__()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A pickle of the first release has no flag, and no batches.
         vars(self).update({"_matrix": np.ndim(state["rho"]) == 2} | state)
 
-    def _ranks(self) -> list[int]:
-        return [2 * self._matrix, *super()._ranks()[1:]]
+    @classmethod
+    def _of(cls, dim: int, **parameters: Array) -> Self:
+        return assemble(cls, dim=dim, _matrix=parameters["rho"].ndim == 2, **parameters)
+
+    @staticmethod
+    def _holds_reflections(dim: int) -> bool:
+        return True
+
+    def _scalars(self) -> dict[str, Interval]:
+        return {
+            k: values for k, values in super()._scalars().items() if k != "rho" or not self._matrix
+        }
 
     def _admissible(self) -> Array:
-        if self._matrix:
-            return is_correlation(self.rho)
-        return _equicorrelations(self.dim).holds(self.rho)
+        return super()._admissible() & (is_correlation(self.rho) if self._matrix else True)
 
     @property
     def _pair_rho(self) -> Array:
@@ -159,7 +183,7 @@ class Elliptical(Reference):
         # A single range can be drawn first, from its own conditional.
         return self.dim == 2 or sides.count(Side.RANGE) <= in_turn
 
-    def _quantiles_given(
+    def _quantiles_in(
         self, sides: Sides, in_turn: bool, lower: Unit, upper: Unit, levels: Unit
     ) -> Unit:
         order = np.argsort([ORDER.index(s) for s in sides], stable=True)
@@ -215,30 +239,31 @@ class Elliptical(Reference):
         if not self._matrix:
             return super()._for_pairs(measure)
 
-        def entry(i: Any, j: Any) -> Array:
+        def entry(i: int | Array, j: int | Array) -> Array:
             rho = (self.rho[i, j] + self.rho[j, i]) / 2
-            return measure(self._replace(rho=rho, dim=2, _matrix=False))
+            return measure(with_fields(self, rho=rho, dim=2, _matrix=False))
 
         return entry(0, 1) if self.dim == 2 else over_pairs(entry, self.dim, symmetric=True)
 
-    def _closed_form(self, name: str) -> Array | None:
-        return super()._closed_form("kendall_tau" if name == "blomqvist_beta" else name)
+    def _closed_form(self, measure: Measure) -> Array | None:
+        beta = measure.name == "blomqvist_beta"
+        return super()._closed_form(measure._replace(name="kendall_tau") if beta else measure)
 
     def _margin(self, axes: tuple[int, ...]) -> AbstractCopula:
         if not self._matrix:
             return super()._margin(axes)
         if len(axes) == 2:
-            return self._replace(rho=self.rho[..., axes[0], axes[1]], dim=2, _matrix=False)
-        return self._replace(rho=self.rho[(..., *np.ix_(axes, axes))], dim=len(axes))
+            return with_fields(self, rho=self.rho[..., axes[0], axes[1]], dim=2, _matrix=False)
+        return with_fields(self, rho=self.rho[(..., *np.ix_(axes, axes))], dim=len(axes))
 
     def _reflect(self, axes: frozenset[int]) -> AbstractCopula:
         if len(axes) == self.dim:
             return self
         if self.dim == 2 and not self._matrix:
-            return self._replace(rho=-self.rho)
+            return with_fields(self, rho=-self.rho)
         rho, flipped = self._correlations, np.isin(np.arange(self.dim), list(axes))
         opposed = np.broadcast_to(flipped[:, None] != flipped[None], rho.shape)
-        return self._replace(rho=jnp.where(opposed, -rho, rho), _matrix=True)
+        return with_fields(self, rho=jnp.where(opposed, -rho, rho), _matrix=True)
 
     def _arguments(self) -> dict[str, Any]:
         fields = super()._arguments()
@@ -255,8 +280,8 @@ class Elliptical(Reference):
         padded = {name: np.asarray(x)[..., None] for name, x in {"rho": rho, **others}.items()}
         checked = super()._from_record(dim, **padded)
         stored = {"rho": rho, **others}.items()
-        return checked._replace(
-            **{k: on_device(x) if isinstance(x, np.ndarray) else x for k, x in stored}
+        return with_fields(
+            checked, **{k: on_device(x) if isinstance(x, np.ndarray) else x for k, x in stored}
         )
 
 
@@ -282,14 +307,12 @@ class Gaussian(Elliptical):
         0.333333
     """
 
-    rho: Any
+    rho: Any = dataclasses.field(metadata=_RHO_AXES)
     dim: int = static(default=2)
     _matrix: bool = dataclasses.field(init=False, repr=False, metadata={"static": True})
 
     _tag = "gaussian"
-
-    def __post_init__(self) -> None:
-        self._check_rho()
+    _parameters: ClassVar = {"rho": _RHO}
 
     @classmethod
     def from_tau(cls, tau: ArrayLike, dim: int = 2) -> Self:
@@ -307,7 +330,7 @@ class Gaussian(Elliptical):
         """
         return cls(_rho_from_tau(tau, dim, cls.__name__), dim)
 
-    def _law(self, k: Any = 0) -> Law:
+    def _law(self, k: int | Array = 0) -> Law:
         return Normal()
 
     def _radial_tail(self, square: Array) -> Array:
@@ -347,23 +370,13 @@ class Student(Elliptical):
         0.7071
     """
 
-    rho: Any
+    rho: Any = dataclasses.field(metadata=_RHO_AXES)
     df: Any
     dim: int = static(default=2)
     _matrix: bool = dataclasses.field(init=False, repr=False, metadata={"static": True})
 
     _tag = "student"
-
-    def __post_init__(self) -> None:
-        self._check_rho()
-        vars(self).update(df=_DFS.check(self.df, "df", "Student"))
-        try:
-            _ = self.batch_shape
-        except (ValueError, TypeError):
-            raise ValueError(
-                f"Student needs batches of rho and df that broadcast, but got shapes "
-                f"{self.rho.shape} and {self.df.shape}."
-            ) from None
+    _parameters: ClassVar = {"rho": _RHO, "df": _DF}
 
     @classmethod
     def from_tau(cls, tau: ArrayLike, df: ArrayLike, dim: int = 2) -> Self:
@@ -382,10 +395,7 @@ class Student(Elliptical):
         """
         return cls(_rho_from_tau(tau, dim, cls.__name__), df, dim)
 
-    def _admissible(self) -> Array:
-        return super()._admissible() & _DFS.holds(self.df)
-
-    def _law(self, k: Any = 0) -> Law:
+    def _law(self, k: int | Array = 0) -> Law:
         return StudentTable.build(self.df + k)
 
     def _radial_tail(self, square: Array) -> Array:
@@ -424,14 +434,10 @@ class Student(Elliptical):
         return self._law().cdf(self._colour(jnp.stack(z[: self.dim]))).value.T
 
 
-def _equicorrelations(dim: int) -> Interval:
-    return Interval(-1 / (dim - 1), 1, "()")
-
-
 def _rho_from_tau(tau: Any, dim: int, name: str) -> Any:
     if is_square(as_numbers(tau, "tau", name)):
         return jnp.sin(math.pi / 2 * Interval(-1, 1).check(tau, "tau", name))
-    low = math.asin(_equicorrelations(whole(dim, "dim", least=2)).low) * (2 / math.pi)
+    low = math.asin(_RHO.values(whole(dim, "dim", least=2)).low) * (2 / math.pi)
     checked = Interval(low, 1, "()").check(tau, "tau", f"{name} in {dim} dimensions")
     weak = type(tau) in (int, float)
     return math.sin(math.pi / 2 * tau) if weak else jnp.sin(math.pi / 2 * checked)

@@ -2,24 +2,38 @@
 
 import math
 from functools import reduce
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.nn import log_sigmoid
 
-from jaxcop._copula.interface import AbstractCopula
+from jaxcop._copula.unit import Unit
 from jaxcop._util.arrays import eps, side_by_side
-from jaxcop._util.pytree import frozen, static
+from jaxcop._util.pytree import frozen, static, with_fields
 from jaxcop._util.quadrature import gauss
 from jaxcop._util.random import open_uniform
 from jaxcop._util.roots import invert
-from jaxcop.reference._archimedean import follow, positive, signed_taus
+from jaxcop.reference._archimedean import follow, positive
 from jaxcop.reference._odds import Odds
-from jaxcop.reference._parameters import Interval
+from jaxcop.reference._parameters import (
+    NON_NEGATIVE,
+    SIGNED_TAUS,
+    STRONGEST,
+    Axis,
+    Interval,
+    Parameter,
+    strength,
+)
 from jaxcop.reference._special import exprel, horner, in_order, log_exprel, logrel, sign
-from jaxcop.reference._unit import Unit
+
+_AXIS = Axis(
+    low=-STRONGEST,
+    high=STRONGEST,
+    parameter=lambda z: 8 * jnp.sinh(z),
+    guess=lambda tau: jnp.sign(tau) * strength(jnp.abs(tau)),
+)
 
 
 @frozen
@@ -43,14 +57,14 @@ class Frank(Odds):
     dim: int = static(default=2)
 
     _tag = "frank"
+    _parameters: ClassVar = {
+        "theta": Parameter(Interval(-math.inf, math.inf, "()"), _AXIS, NON_NEGATIVE)
+    }
+    _taus = SIGNED_TAUS
 
     @staticmethod
-    def _thetas(dim: int) -> Interval:
-        return Interval(-math.inf, math.inf, "()") if dim == 2 else Interval(0, math.inf, "[)")
-
-    @staticmethod
-    def _taus(dim: int) -> Interval:
-        return signed_taus(dim)
+    def _holds_reflections(dim: int) -> bool:
+        return dim == 2
 
     @classmethod
     def _theta(cls, tau: Array) -> Array:
@@ -61,10 +75,10 @@ class Frank(Odds):
     def _tau(self) -> Array:
         return sign(self.theta) * _frank_tau(sign(self.theta) * self.theta)
 
-    def _reflect(self, axes: frozenset[int]) -> AbstractCopula:
+    def _reflect(self, axes: frozenset[int]) -> "Frank | None":
         if self.dim > 2:
-            return super()._reflect(axes)
-        return self._replace(theta=-self.theta) if len(axes) == 1 else self
+            return None
+        return with_fields(self, theta=-self.theta) if len(axes) == 1 else self
 
     def _log_factor(self, u: Array) -> Array:
         """`log a(u)`, for `a(u) = e^−φ(u) = (1 − e^(−θu))/(1 − e^−θ)`."""
@@ -84,7 +98,7 @@ class Frank(Odds):
         return _frank_value(self.theta, *self._logs(u))
 
     def _excess(self, u: Unit, v: Unit) -> Array:
-        mirrored = self._replace(theta=-self.theta)
+        mirrored = with_fields(self, theta=-self.theta)
         return mirrored._distribution(Unit.join(side_by_side, [u, v.flipped]))
 
     def _unrolled_log_density(self, u: Unit) -> Array:

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcop._copula import numerical
+from jaxcop._copula.unit import Unit
 from jaxcop._util.arrays import matmul
 from jaxcop.reference._laws import Law, pick
 from jaxcop.reference._special import least
-from jaxcop.reference._unit import Unit
 
 
 class _Sides(NamedTuple):

@@ -2,22 +2,32 @@
 
 import math
 from functools import reduce
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import xlogy
 
+from jaxcop._copula.unit import Unit
 from jaxcop._util.pytree import frozen, static
 from jaxcop._util.random import open_uniform
-from jaxcop.reference._archimedean import FromOne, Order, follow, mixed_cost, triangle
+from jaxcop.reference._archimedean import Archimedean, Order, follow, mixed_cost, triangle
+from jaxcop.reference._parameters import (
+    FROM_ONE,
+    POSITIVE_TAUS,
+    STRONGEST,
+    Axis,
+    Parameter,
+    strength,
+)
 from jaxcop.reference._special import horner, in_order, log_expm1, solve_below
-from jaxcop.reference._unit import Unit
+
+_AXIS = Axis(low=0.0, high=STRONGEST, parameter=jnp.exp, guess=strength)
 
 
 @frozen
-class Gumbel(FromOne):
+class Gumbel(Archimedean):
     """Gumbel's copula, `C(u) = exp(−(Σ (−log uᵢ)^θ)^(1/θ))`, with `τ = 1 − 1/θ`.
 
     Args:
@@ -36,6 +46,8 @@ class Gumbel(FromOne):
     dim: int = static(default=2)
 
     _tag = "gumbel"
+    _parameters: ClassVar = {"theta": Parameter(FROM_ONE, _AXIS)}
+    _taus = POSITIVE_TAUS
 
     @classmethod
     def _theta(cls, tau: Array) -> Array:
@@ -43,6 +55,9 @@ class Gumbel(FromOne):
 
     def _tau(self) -> Array:
         return 1 - 1 / self.theta
+
+    def _tails(self) -> tuple[float, Array, float]:
+        return 0.0, 2 - 2 ** (1 / self.theta), 0.0
 
     def _log_norm(self, u: Unit) -> Array:
         """`log(−log C)`."""

@@ -1,25 +1,35 @@
 """Joe's family."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.nn import log_sigmoid, softplus
 from jax.scipy.special import gammaln
 
+from jaxcop._copula.unit import Unit
 from jaxcop._util.arrays import eps
 from jaxcop._util.pytree import frozen, static
 from jaxcop._util.random import open_uniform
 from jaxcop._util.roots import invert
-from jaxcop.reference._archimedean import FromOne, follow
+from jaxcop.reference._archimedean import follow
 from jaxcop.reference._odds import Odds
+from jaxcop.reference._parameters import (
+    FROM_ONE,
+    POSITIVE_TAUS,
+    STRONGEST,
+    Axis,
+    Parameter,
+    strength,
+)
 from jaxcop.reference._special import in_order, log_expm1, log_exprel
-from jaxcop.reference._unit import Unit
+
+_AXIS = Axis(low=0.0, high=STRONGEST, parameter=lambda z: 2 * jnp.exp(z) - 1, guess=strength)
 
 
 @frozen
-class Joe(FromOne, Odds):
+class Joe(Odds):
     """Joe's copula, `C(u) = 1 − (1 − Π (1 − (1 − uᵢ)^θ))^(1/θ)`.
 
     Args:
@@ -38,6 +48,8 @@ class Joe(FromOne, Odds):
     dim: int = static(default=2)
 
     _tag = "joe"
+    _parameters: ClassVar = {"theta": Parameter(FROM_ONE, _AXIS)}
+    _taus = POSITIVE_TAUS
 
     @classmethod
     def _theta(cls, tau: Array) -> Array:
@@ -45,6 +57,9 @@ class Joe(FromOne, Odds):
 
     def _tau(self) -> Array:
         return _joe_tau(1 / self.theta)
+
+    def _tails(self) -> tuple[float, Array, float]:
+        return 0.0, 2 - 2 ** (1 / self.theta), 0.0
 
     def _logs(self, u: Unit) -> tuple[Array, Array]:
         """`z = Π (1 − (1 − uᵢ)^θ)` and `log(1 − z)`."""

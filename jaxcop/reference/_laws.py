@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
+from jaxcop._copula.unit import Unit
 from jaxcop.reference._student import StudentTable
-from jaxcop.reference._unit import Unit
 
 
 class Normal(NamedTuple):

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.nn import softplus
 
+from jaxcop._copula.unit import Unit
 from jaxcop.reference._archimedean import Archimedean, Order, mixed_cost, triangle
 from jaxcop.reference._special import log_expm1, logrel, solve_below
-from jaxcop.reference._unit import Unit
 
 
 class Odds(Archimedean):

@@ -2,22 +2,19 @@
 
 import math
 from functools import reduce
-from typing import TYPE_CHECKING, Any
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcop._copula.unit import Unit
 from jaxcop._util.arrays import eps
 from jaxcop._util.derivatives import with_value
 from jaxcop._util.quadrature import gauss
-from jaxcop.reference._laws import ndtr
+from jaxcop.reference._laws import Law, ndtr
 from jaxcop.reference._special import integrate, sign
-from jaxcop.reference._unit import Unit
-
-if TYPE_CHECKING:
-    from jaxcop.reference._elliptical import Elliptical
 
 # The sizes of the rules are the least that reach an absolute error of 10⁻¹⁰.
 _UNIT = np.array([0.0, 1.0])
@@ -26,7 +23,17 @@ _FACTOR_RULE = gauss(_UNIT, 56)
 _SCALE_NODES = 80
 
 
-def _plackett(cop: "Elliptical", u: Array, v: Array) -> Array:
+class Pair(Protocol):
+    """What Plackett's identity needs of an `Elliptical`."""
+
+    @property
+    def _pair_rho(self) -> Array: ...
+    def _law(self) -> Law: ...
+    def _radial_tail(self, square: Array) -> Array: ...
+    def _conditional(self, u: Unit, v: Unit) -> Unit: ...
+
+
+def _plackett(cop: Pair, u: Array, v: Array) -> Array:
     """The cdf as the nearer Fréchet bound, less the integral of `∂C/∂ρ` from ρ to that bound.
 
     With `t² = (1 − |ρ|)/(1 + |ρ|)`, the integrand is `P(|z|² > (1 + t²)(a/t² + b))/(π(1 + t²))`,
@@ -47,13 +54,15 @@ def _plackett(cop: "Elliptical", u: Array, v: Array) -> Array:
 
 
 @jax.custom_jvp
-def pair_cdf(cop: "Elliptical", u: Array, v: Array) -> Array:
+def pair_cdf(cop: Pair, u: Array, v: Array) -> Array:
     """The cdf of a pair, by Plackett's (1954) identity."""
     return _plackett(cop, u, v)
 
 
 @pair_cdf.defjvp
-def _pair_cdf_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _pair_cdf_jvp(
+    primals: tuple[Pair, Array, Array], tangents: tuple[Pair, Array, Array]
+) -> tuple[Array, Array]:
     # The bound has a kink that the integral cancels, but a quadrature's derivative would not.
     (cop, u, v), (dcop, du, dv) = primals, tangents
     _, slope = jax.jvp(lambda cop: _plackett(cop, u, v), (cop,), (dcop,))

@@ -1,17 +1,19 @@
-"""The checks of a family's parameters."""
+"""How a family declares its parameters, and the checks that follow from that."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop._util.arrays import eps, float_dtype, is_concrete
+from jaxcop._util.arrays import dtype_of, eps, float_dtype, is_concrete
 
 # A computed correlation matrix may be this many roundings from symmetric, or from a unit diagonal.
 _ROUNDINGS = 64
+# An unbounded coordinate is about `strength(τ)`. A search ends here, near τ = 0.996.
+STRONGEST = 5.5
 
 
 class Interval(NamedTuple):
@@ -48,10 +50,56 @@ class Interval(NamedTuple):
         return checked
 
 
+class Axis(NamedTuple):
+    """The coordinate z in which a fit searches for a parameter. Its information should be near 1.
+
+    A search can then take the identity for its first Hessian, and one tolerance for all families.
+    """
+
+    low: float
+    high: float
+    parameter: Callable[[Array], Array]  # From z.
+    guess: Callable[[Array], Array]  # A rough z for a Kendall's τ.
+
+
+class Parameter(NamedTuple):
+    """All that checks, fits and networks know of one of a family's parameters.
+
+    Attributes:
+        valid: Its values for two variables.
+        axis: How to search for it.
+        positive: The values of positive dependence, if only they serve beyond two variables. They
+            begin where the axis is zero.
+        leaves_holes: Whether outside `positive` the density vanishes on part of the square.
+        pairwise: Whether each pair of variables may have its own, in a correlation matrix.
+    """
+
+    valid: Interval
+    axis: Axis
+    positive: Interval | None = None
+    leaves_holes: bool = False
+    pairwise: bool = False
+
+    def values(self, dim: int) -> Interval:
+        """Those of a scalar, for this many variables."""
+        if self.pairwise:
+            return self.valid._replace(low=self.valid.low / (dim - 1))
+        return self.positive if dim > 2 and self.positive else self.valid
+
+
+NON_NEGATIVE, FROM_ONE = Interval(0, math.inf, "[)"), Interval(1, math.inf, "[)")
+POSITIVE_TAUS, SIGNED_TAUS = Interval(0, 1, "[)"), Interval(-1, 1, "()")
+
+
+def strength(tau: Array) -> Array:
+    """`−log(1 − τ)`."""
+    return -jnp.log1p(-tau)
+
+
 def as_numbers(value: Any, name: str, owner: str) -> Any:
     """A float array. If its values are known it is on the host, to be checked even inside `jit`."""
     if not is_concrete(value):
-        return jnp.asarray(value, float_dtype(*jax.tree.leaves(value)))
+        return jnp.asarray(value, dtype_of(value))
     try:
         if (array := np.asarray(value)).dtype.kind not in "cOSUMm":
             with np.errstate(over="ignore"):

@@ -7,21 +7,18 @@ next derivative, by Gauss's two points. Either way a side has two *atoms*, and a
 
 import itertools
 import math
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcop._copula.unit import Unit
 from jaxcop._util.arrays import eps
 from jaxcop._util.blocks import map_blocks
 from jaxcop._util.roots import invert
 from jaxcop.reference._special import LOG_ZERO
-from jaxcop.reference._unit import Unit
-
-if TYPE_CHECKING:
-    from jaxcop.reference._archimedean import Archimedean
 
 # Each further range doubles the work, and costs float32 most of a digit.
 MOST_RANGES = 4
@@ -32,8 +29,16 @@ _BALANCE = 4320 * 100
 _LOG_NODES = np.log(0.5 + np.array([-0.5, 0.5]) / math.sqrt(3))
 
 
+class Generator(Protocol):
+    """What this needs of an `Archimedean`."""
+
+    def _log_generator(self, u: Unit) -> Array: ...
+    def _log_slope(self, u: Unit) -> tuple[Array, Array]: ...
+    def _log_derivative(self, k: Array, log_t: Array, most: int) -> Array: ...
+
+
 def quantiles(
-    copula: "Archimedean", values: Unit, lower: Unit, upper: Unit, levels: Unit, in_turn: bool
+    copula: Generator, values: Unit, lower: Unit, upper: Unit, levels: Unit, in_turn: bool
 ) -> Unit:
     """Quantiles within the sides of boxes, given `(n, k)` values of other variables.
 
@@ -68,7 +73,7 @@ def quantiles(
 
 
 def _quantile(
-    copula: "Archimedean",
+    copula: Generator,
     known: int,
     log_total: Array,
     lower: Unit,
@@ -102,7 +107,7 @@ def _quantile(
 
 
 def _log_mass(
-    copula: "Archimedean", known: int, log_total: Array, lower: Unit, upper: Unit, log_width: Array
+    copula: Generator, known: int, log_total: Array, lower: Unit, upper: Unit, log_width: Array
 ) -> Array:
     """Of boxes `(s, n)`, up to a factor that depends on the given values alone."""
     sides, open_ = lower.value.shape[0], lower.value <= 0

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcop._copula.unit import Unit
 from jaxcop._util.quadrature import chebyshev, gauss
 from jaxcop.reference._special import exprel, horner, logrel, sign
-from jaxcop.reference._unit import Unit
 
 # Cells are equal in log(1 + s), and end where the tail underflows in float64.
 _CELLS, _DEGREE, _LAST_SCORE = 32, 8, 39.0

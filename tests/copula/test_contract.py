@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcop as jc
 from jaxcop import measures
+from jaxcop._util.pytree import with_fields
 from tests.copula.kinds import KINDS, SAVED
 
 matplotlib.use("Agg")
@@ -173,7 +174,7 @@ PARTNERS = dict.fromkeys(KINDS, _scaled) | {
     "matrix": lambda cop: jc.algebra.mixture([cop, jc.algebra.reflect(cop, 1)]),
     "tensor": lambda cop: jc.algebra.reflect(cop, 0),
     "factor": lambda cop: jc.algebra.reflect(cop, 0),
-    "vine": lambda cop: cop._replace(pairs=jc.algebra.reflect(cop.pairs, 1)),
+    "vine": lambda cop: with_fields(cop, pairs=jc.algebra.reflect(cop.pairs, 1)),
     "elliptical": lambda cop: jc.reference.Gaussian(np.eye(3)),
     "mixture": lambda cop: jc.algebra.mixture([cop.components[0], _scaled(cop.components[1])]),
     "own triple": _rewhitened,

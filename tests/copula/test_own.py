@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import integrate, optimize, stats
 
 import jaxcop as jc
+from jaxcop._copula import edges
+from jaxcop._copula.batches import at_points
 from tests.copula.kinds import KINDS
 from tests.copula.own import CORRELATION, Turned, normal, turned_cdf
 
@@ -45,7 +47,9 @@ def test_the_likelihood_of_points_lines_and_boxes():
         return (C(b, d) - C(a, d) - C(b, c) + C(a, c)) / ((b - a) * (d - c))
 
     expected = [*map(mean, lower[:-1], upper[:-1]), 1]
-    assert_allclose(np.exp(cop._box_logpdf(lower, upper)), expected, rtol=1e-4)
+    assert_allclose(
+        np.exp(at_points(edges.log_mean_density, cop, lower, upper)), expected, rtol=1e-4
+    )
 
 
 def test_a_pair_is_conditioned_on_a_range_exactly():

@@ -8,11 +8,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcop as jc
+from jaxcop._copula.reflection import Reflection
 from jaxcop._copula.vine.crease import Creased
 from jaxcop.algebra import survival
 from jaxcop.layers import VineHead
 from jaxcop.reference import Clayton, Frank, Gaussian, Gumbel, Student
-from jaxcop.reference._reflected import Rotated
 from tests.copula.own import Turned
 from tests.support import gauss
 
@@ -97,7 +97,7 @@ STARTS = {
     "creased": lambda: Creased(matrix(), -jnp.ones(()), jnp.arange(2.0), -1 - jnp.arange(2.0)),
     "correlations": lambda: Student(np.array([[1, -0.7], [-0.7, 1]]), 3.0),
     "negative": lambda: Clayton(-0.3),
-    "rotated": lambda: Rotated(Gumbel(2.0), -jnp.ones(()), jnp.ones(())),
+    "rotated": lambda: Reflection(Gumbel(2.0), (), -jnp.ones(()), jnp.ones(())),
     "mixture": lambda: jc.algebra.mixture([Frank(-4.0), survival(Clayton(2.0))], [0.2, 0.8]),
     "mixed vine": lambda: jc.models.VineCopula(TREES, [[matrix(), None], [Gaussian(0.5)]]),
 }

@@ -13,6 +13,8 @@ from scipy import integrate, stats
 
 import jaxcop as jc
 from jaxcop import reference as ref
+from jaxcop._copula import edges
+from jaxcop._copula.batches import at_points
 from jaxcop.algebra import reflect
 from tests.reference import exact
 
@@ -76,7 +78,7 @@ def test_an_elliptical_density_is_as_accurate_near_one_as_near_zero(family):
     law, joint = stats.t(df), stats.multivariate_t(shape=MATRIX[:2, :2], df=df)
     x = -law.ppf(TAILS.astype(float))
     with jax.enable_x64(False):
-        value = elliptical(family, 0.7)._tail_logpdf(1 - TAILS, TAILS)
+        value = at_points(edges.logpdf_two_sided, elliptical(family, 0.7), 1 - TAILS, TAILS)
     assert_allclose(value, joint.logpdf(x) - law.logpdf(x).sum(axis=1), atol=1e-4)
 
 
@@ -113,7 +115,7 @@ def test_archimedean_rosenblatt_in_four_dimensions(family):
         w = cop.rosenblatt(u[:, None])
         return w, cop.inverse_rosenblatt(w)
 
-    thetas = [*THETAS[family], family._thetas(4).low]
+    thetas = [*THETAS[family], family._parameters["theta"].values(4).low]
     w, back = map(np.asarray, run(family(thetas, 4)))
     assert_allclose(back, np.stack([u] * 3, axis=1), rtol=1e-9)
     assert_allclose(w[:, 2], u, rtol=1e-12)
@@ -127,7 +129,7 @@ def test_archimedean_rosenblatt_in_four_dimensions(family):
 
 @each(ARCHIMEDEAN[::-1])
 def test_an_archimedean_density_of_a_hundred_variables_in_float32(family):
-    thetas, u = [2, family._thetas(3).low], np.full(100, 0.75, np.float32)
+    thetas, u = [2, family._parameters["theta"].values(3).low], np.full(100, 0.75, np.float32)
     with jax.enable_x64(False):
         cop = family(thetas, 100)
         logpdf, cdf = map(np.asarray, jax.jit(lambda cop: (cop.logpdf(u), cop.cdf(u)))(cop))

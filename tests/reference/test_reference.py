@@ -182,8 +182,8 @@ def test_tau_and_its_inverse(family):
 
 @each(list(TABLE)[6:10])
 def test_the_stated_range_of_tau_is_reached(family):
-    ends = stacked(family, [(x,) for x in family._thetas(2)[:2]], np.float64)
-    close(np.sort(jax.vmap(lambda cop: cop.tau)(ends)), family._taus(2)[:2], atol=1e-11)
+    ends = stacked(family, [(x,) for x in family._parameters["theta"].valid[:2]], np.float64)
+    close(np.sort(jax.vmap(lambda cop: cop.tau)(ends)), family._taus[:2], atol=1e-11)
 
 
 @each(TABLE)

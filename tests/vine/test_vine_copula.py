@@ -11,6 +11,7 @@ from scipy import stats
 
 import jaxcop as jc
 from jaxcop._copula.vine import passes
+from jaxcop._util.pytree import with_fields
 from jaxcop.models import VineCopula
 from tests.support import assert_derivative, random_copula
 
@@ -183,7 +184,7 @@ def test_a_batch_of_structures_has_a_gradient():
 
     def total(step):
         pairs = jc.Copula(both.pairs.coefficients * (1 + step), BASES)
-        return both._replace(pairs=pairs).logpdf(U[:2]).sum()
+        return with_fields(both, pairs=pairs).logpdf(U[:2]).sum()
 
     slope = jnp.sum(gradient.pairs.coefficients * both.pairs.coefficients)
     np.testing.assert_allclose(slope, (total(-1e-6) - total(1e-6)) / -2e-6, rtol=1e-6)
@@ -191,7 +192,7 @@ def test_a_batch_of_structures_has_a_gradient():
 
 
 def test_weight_decay_trains_the_pairs_and_leaves_the_structure():
-    vine = VineCopula(TREES[:2], jc.reference.Frank(1.0)._replace(theta=jnp.ones(7)))
+    vine = VineCopula(TREES[:2], with_fields(jc.reference.Frank(1.0), theta=jnp.ones(7)))
     z = np.random.default_rng(0).normal(size=(200, 6))
     u = stats.norm.cdf((z[:, 1:] + z[:, :1]) / 2**0.5)
     optimiser = optax.adamw(0.1, weight_decay=0.1)

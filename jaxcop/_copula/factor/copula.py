@@ -1,6 +1,7 @@
 """The one-factor copula."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import field
 from functools import partial
 from typing import Any, final
 
@@ -8,18 +9,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcop._copula.arguments import as_matrix, holds_copula
-from jaxcop._copula.conditions import Sides
 from jaxcop._copula.edges import off_the_edges
 from jaxcop._copula.expansion import over_pairs
 from jaxcop._copula.factor import mixture
+from jaxcop._copula.hooks import Measure, Side, Sides
 from jaxcop._copula.interface import AbstractCopula
-from jaxcop._copula.tensor.copula import Copula, bounded_closed_form
-from jaxcop._util.arrays import along, float_dtype, matmul, transform, widen
-from jaxcop._util.checks import different_axes
+from jaxcop._copula.tensor.copula import Copula
+from jaxcop._util.arrays import along, dtype_of, float_dtype, matmul, transform, widen
+from jaxcop._util.checks import as_shape, check_key, different_axes
 from jaxcop._util.meshes import undivided
-from jaxcop._util.pytree import frozen, static
+from jaxcop._util.pytree import frozen, static, with_fields
 from jaxcop._util.random import open_uniform
 from jaxcop.bases._basis import Bases
 
@@ -51,11 +53,11 @@ class FactorCopula(AbstractCopula):
         [ 1.    0.06 -0.03]
     """
 
-    coefficients: Array
+    coefficients: Array = field(metadata={"ndim": 3})
     bases: Bases = static()
 
     _tag = "one-factor"
-    _handles_edges = True
+    _is_series = True
 
     def __init__(self, links: Copula | Sequence[Copula]) -> None:
         if holds_copula(links):
@@ -83,14 +85,13 @@ class FactorCopula(AbstractCopula):
         return self.coefficients.shape[-3]
 
     @property
-    def batch_shape(self) -> tuple[int, ...]:
-        """The leading axes of a batch of copulas; empty for a single one."""
-        return self.coefficients.shape[:-3]
-
-    @property
     def links(self) -> Copula:
         """The copulas of `(V, Uⱼ)`, as a batch. `spearman_rho(cop.links)` gives the loadings."""
         return Copula(self.coefficients, self.bases)
+
+    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
+        """Random draws `(*shape, *batch_shape, d)`, as for `AbstractCopula.sample`."""
+        return _sample(self, check_key(key), as_shape(shape))
 
     def margin(self, *axes: int) -> "Copula | FactorCopula":
         """The copula of some of the variables. A pair is the `Copula` `cᵢᵀ ⋆ cⱼ`."""
@@ -99,7 +100,7 @@ class FactorCopula(AbstractCopula):
     def _margin(self, axes: tuple[int, ...]) -> "Copula | FactorCopula":
         if len(axes) == 2:
             return _pair(self, *axes)
-        return self._replace(coefficients=self.coefficients[..., axes, :, :])
+        return with_fields(self, coefficients=self.coefficients[..., axes, :, :])
 
     def _logpdf(self, u: Array) -> Array:
         return mixture.logpdf(self.bases, self.coefficients, u)
@@ -111,19 +112,20 @@ class FactorCopula(AbstractCopula):
         return mixture.rosenblatt(self.bases, self.coefficients, u)
 
     def _inverse_rosenblatt(self, w: Array) -> Array:
-        return mixture.inverse_rosenblatt(self.bases, self.coefficients, w)
+        free = (Side.FREE,) * self.dim
+        return self._conditional_quantiles(free, True, jnp.zeros_like(w), jnp.ones_like(w), w)
 
-    def _hfunc2(self, u: Array) -> Array:
-        return _pair(self, 0, 1)._hfunc2(u)
+    def _hfunc_given(self, axis: int, u: Array) -> Array:
+        return _pair(self, 0, 1)._hfunc_given(axis, u)
 
-    def _hinv2(self, u: Array) -> Array:
-        return _pair(self, 0, 1)._hinv2(u)
+    def _hinv_given(self, axis: int, u: Array) -> Array:
+        return _pair(self, 0, 1)._hinv_given(axis, u)
 
     def _probability(self, lower: Array, upper: Array) -> Array:
-        return mixture.probability(self.bases, self.coefficients, jnp.hstack([lower, upper]))
+        return mixture.probability(self.bases, self.coefficients, lower, upper)
 
     def _log_mean_density(self, lower: Array, upper: Array) -> Array:
-        return mixture.log_mean_density(self.bases, self.coefficients, jnp.hstack([lower, upper]))
+        return mixture.log_mean_density(self.bases, self.coefficients, lower, upper)
 
     def _conditions_exactly(self, sides: Sides, in_turn: bool) -> bool:
         return True
@@ -131,36 +133,29 @@ class FactorCopula(AbstractCopula):
     def _conditional_quantiles(
         self, sides: Sides, in_turn: bool, lower: Array, upper: Array, levels: Array
     ) -> Array:
-        x = jnp.hstack([lower, upper, levels])
-        return mixture.conditional_quantiles(sides, in_turn, self.bases, self.coefficients, x)
+        return mixture.conditional_quantiles(
+            self.bases, self.coefficients, lower, upper, levels, sides=sides, in_turn=in_turn
+        )
 
-    def _pairwise(self, measure: Callable[[Copula], Array], symmetric: bool) -> Array:
-        if self.dim == 2:
-            return measure(_pair(self, 0, 1))
-        return over_pairs(lambda i, j: measure(_pair(self, i, j)), self.dim, symmetric)
+    def _closed_form(self, measure: Measure) -> Array:
+        def entry(i: ArrayLike, j: ArrayLike) -> Array:
+            return measure.of_matrix(_pair(self, i, j))
 
-    def _closed_form(self, name: str) -> Array | None:
-        return bounded_closed_form(self.coefficients, name)
-
-    def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return _sample(self, key, shape)
+        return entry(0, 1) if self.dim == 2 else over_pairs(entry, self.dim, measure.symmetric)
 
     def _draw(self, key: Array, n: int) -> Array:
         return _sample(self, key, (n,))
 
-    def _reflect(self, axes: frozenset[int]) -> AbstractCopula:
+    def _reflect(self, axes: frozenset[int]) -> "FactorCopula | None":
         mirrored = self.links._reflect(frozenset({1}))
         if len(axes) == self.dim:
             return FactorCopula(mirrored)
         if mirrored.bases != self.bases:  # The links would no longer share a basis.
-            return super()._reflect(axes)
+            return None
         chosen = along(np.isin(np.arange(self.dim), list(axes)), -3, self.coefficients.ndim)
-        return self._replace(
-            coefficients=jnp.where(chosen, mirrored.coefficients, self.coefficients)
+        return with_fields(
+            self, coefficients=jnp.where(chosen, mirrored.coefficients, self.coefficients)
         )
-
-    def _ranks(self) -> list[int]:
-        return [3]
 
     def _record(self) -> dict[str, Any]:
         return {"links": self.links}
@@ -170,7 +165,7 @@ class FactorCopula(AbstractCopula):
 
 
 @jax.jit
-def _pair(copula: FactorCopula, i: Any, j: Any) -> Copula:
+def _pair(copula: FactorCopula, i: ArrayLike, j: ArrayLike) -> Copula:
     factor, basis = copula.bases
     first, second = (widen(copula.coefficients[..., k, :, :]) for k in (i, j))
     return Copula(matmul(first.mT, transform(second, [factor.gram, None])), (basis, basis))
@@ -179,6 +174,6 @@ def _pair(copula: FactorCopula, i: Any, j: Any) -> Copula:
 @partial(jax.jit, static_argnums=2)
 @undivided
 def _sample(copula: FactorCopula, key: Array, shape: tuple[int, ...]) -> Array:
-    w = open_uniform(key, (*shape, *copula.batch_shape, 1 + copula.dim), copula._dtype)
+    w = open_uniform(key, (*shape, *copula.batch_shape, 1 + copula.dim), dtype_of(copula))
     pairs = jnp.stack(jnp.broadcast_arrays(w[..., :1], w[..., 1:]), axis=-1)
     return off_the_edges(copula.links.hinv1(pairs))

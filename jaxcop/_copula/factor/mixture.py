@@ -7,19 +7,17 @@ margins. Its density, distribution function and conditionals therefore agree to 
 
 from collections.abc import Callable
 from functools import wraps
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop._copula.conditions import Side, Sides
 from jaxcop._copula.edges import safe_log
+from jaxcop._copula.hooks import Side, Sides
 from jaxcop._copula.tensor.given import quantile
-from jaxcop._util.arrays import clamp, einsum, matmul, transform
+from jaxcop._util.arrays import einsum, matmul, transform
 from jaxcop._util.blocks import map_blocks
-from jaxcop._util.derivatives import with_value
 from jaxcop._util.quadrature import Rule, gauss
 from jaxcop._util.stencil import Stencil
 from jaxcop.bases import Basis
@@ -44,7 +42,7 @@ class Mixture:
         self.factor_values = jnp.asarray(bases[0].values(nodes), links.dtype)
         self.log_prior = jnp.asarray(np.log(weights), links.dtype)[None]
 
-    def at_nodes(self, rows: Array, axes: Any = slice(None)) -> Array:
+    def at_nodes(self, rows: Array, axes: slice | np.ndarray | Array = slice(None)) -> Array:
         """`ψ(v)ᵀ Bⱼ r` at each node v, with one r for each variable and point: `(d, n, nodes)`."""
         tables = transform(self.links[axes], [self.factor_values, None])
         return einsum("jnp,jkp->jnk", rows, tables)
@@ -68,52 +66,43 @@ def _impossible(log_joint: Array) -> Array:
     return jnp.isneginf(log_joint).all(axis=1)
 
 
-def _kernel(fn: Callable[[Mixture, Array], Array]) -> Callable[[Bases, Array, Array], Array]:
-    """Run `fn` on blocks of points, which it gets as columns, clamped to the cube."""
+def _in_blocks(fn: Callable[..., Array]) -> Callable[..., Array]:
+    """Make `fn(mixture, *columns)` a function of the bases, the links and points `(n, d)`."""
 
     @wraps(fn)
-    def run(bases: Bases, links: Array, x: Array) -> Array:
-        mixture, missing = Mixture(bases, links), jnp.isnan(x)
-        inside = clamp(jnp.where(missing, 0.5, x))
-        result = map_blocks(lambda x: fn(mixture, x.T), inside, len(links) * mixture.log_prior.size)
-        return jnp.where(missing.any(axis=1, keepdims=result.ndim > 1), jnp.nan, result)
+    def run(bases: Bases, links: Array, *points: Array, **options: object) -> Array:
+        mixture = Mixture(bases, links)
+        width = len(links) * mixture.log_prior.size
+        return map_blocks(lambda rows: fn(mixture, *(x.T for x in rows), **options), points, width)
 
     return run
 
 
-def logpdf(bases: Bases, links: Array, u: Array) -> Array:
-    log_density = _kernel(lambda mixture, u: mixture.log_density(mixture.basis.values(u)))
-    result = log_density(bases, links, u)
-    return jnp.where(((u < 0) | (u > 1)).any(axis=1) & ~jnp.isnan(result), -jnp.inf, result)
+@_in_blocks
+def logpdf(mixture: Mixture, u: Array) -> Array:
+    return mixture.log_density(mixture.basis.values(u))
 
 
-@_kernel
-def log_mean_density(mixture: Mixture, corners: Array) -> Array:
-    return mixture.log_density(mixture.basis.means(*jnp.split(corners, 2)))
+@_in_blocks
+def log_mean_density(mixture: Mixture, lower: Array, upper: Array) -> Array:
+    return mixture.log_density(mixture.basis.means(lower, upper))
 
 
-@_kernel
+@_in_blocks
 def cdf(mixture: Mixture, u: Array) -> Array:
     return _mass(mixture, mixture.basis.integrals(u))
 
 
-@_kernel
-def probability(mixture: Mixture, corners: Array) -> Array:
-    lower, upper = jnp.split(corners, 2)
-    integrals = mixture.basis.integrals
-    return _mass(mixture, integrals(jnp.maximum(lower, upper)) - integrals(lower))
+@_in_blocks
+def probability(mixture: Mixture, lower: Array, upper: Array) -> Array:
+    return _mass(mixture, mixture.basis.integrals(upper) - mixture.basis.integrals(lower))
 
 
 def _mass(mixture: Mixture, sides: Array) -> Array:
-    product = mixture.at_nodes(sides).prod(axis=0)
-    return _probability((jnp.exp(mixture.log_prior) * product).sum(axis=1))
+    return (jnp.exp(mixture.log_prior) * mixture.at_nodes(sides).prod(axis=0)).sum(axis=1)
 
 
-def _probability(x: Array) -> Array:
-    return with_value(x, jnp.clip(x, 0, 1))
-
-
-@_kernel
+@_in_blocks
 def rosenblatt(mixture: Mixture, u: Array) -> Array:
     def step(log_joint: Array, link: tuple[Array, Array]) -> tuple[Array, Array]:
         density, cdf = link
@@ -121,24 +110,12 @@ def rosenblatt(mixture: Mixture, u: Array) -> Array:
 
     links = mixture.at_nodes(mixture.basis.values(u)), mixture.at_nodes(mixture.basis.integrals(u))
     start = jnp.broadcast_to(mixture.log_prior, links[0].shape[1:])
-    return _probability(lax.scan(step, start, links)[1].T)
+    return lax.scan(step, start, links)[1].T
 
 
-@_kernel
-def inverse_rosenblatt(mixture: Mixture, w: Array) -> Array:
-    return _quantiles(mixture, (Side.FREE,) * len(w), True, jnp.zeros_like(w), jnp.ones_like(w), w)
-
-
+@_in_blocks
 def conditional_quantiles(
-    sides: Sides, in_turn: bool, bases: Bases, links: Array, x: Array
-) -> Array:
-    """As `given.conditional_quantiles`."""
-    kernel = _kernel(lambda mixture, x: _quantiles(mixture, sides, in_turn, *jnp.split(x, 3)))
-    return kernel(bases, links, x)
-
-
-def _quantiles(
-    mixture: Mixture, sides: Sides, in_turn: bool, lower: Array, upper: Array, levels: Array
+    mixture: Mixture, lower: Array, upper: Array, levels: Array, *, sides: Sides, in_turn: bool
 ) -> Array:
     basis, ranges = mixture.basis, Side.RANGE in sides
     known = np.flatnonzero([side is not Side.FREE for side in sides])

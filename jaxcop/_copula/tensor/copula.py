@@ -1,10 +1,11 @@
-"""The one object that every family and estimator returns."""
+"""The copula whose density is a matrix, or a tensor, of coefficients on bases."""
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
+from dataclasses import field
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -13,14 +14,25 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcop._copula import edges
-from jaxcop._copula.batches import Kernel, apply_kernel
-from jaxcop._copula.conditions import Sides
+from jaxcop._copula.batches import Kernel, apply_kernel, points_of
 from jaxcop._copula.edges import off_the_edges
-from jaxcop._copula.interface import AbstractCopula
-from jaxcop._copula.tensor import given, pointwise
+from jaxcop._copula.hooks import Measure, Sides
+from jaxcop._copula.interface import AbstractCopula, read_axes
+from jaxcop._copula.tensor import given
+from jaxcop._copula.tensor.conditioning import conditional_cdf, conditional_quantile
+from jaxcop._copula.tensor.evaluation import Columns, evaluate, rectangles
 from jaxcop._data.points import with_rounded_rows
-from jaxcop._util.arrays import around, clamp, is_concrete, side_by_side, transform
-from jaxcop._util.checks import different_axes
+from jaxcop._util.arrays import (
+    around,
+    clamp,
+    columns,
+    dtype_of,
+    is_concrete,
+    once,
+    side_by_side,
+    transform,
+)
+from jaxcop._util.checks import as_shape, check_key, different_axes
 from jaxcop._util.meshes import undivided
 from jaxcop._util.pytree import frozen, static
 from jaxcop._util.random import open_uniform, uniform_rows
@@ -53,11 +65,11 @@ class Copula(AbstractCopula):
         1.75 0.296875
     """
 
-    coefficients: Array
+    coefficients: Array = field(metadata={"ndim": lambda copula: copula.dim})
     bases: Bases = static()
 
     _tag = "copula"
-    _handles_edges = True
+    _is_series = True
 
     @property
     def dim(self) -> int:
@@ -74,6 +86,22 @@ class Copula(AbstractCopula):
         """The coefficients in the orthonormal frames: `A = E[φ(U) φ(V)ᵀ]`."""
         return _orthonormal(self)
 
+    def pdf(self, u: ArrayLike) -> Array:
+        """The density `c(u)`, from `(..., d)` to `(...)`. It is signed if `A` is inadmissible."""
+        return self._at(_pdf, u)
+
+    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
+        """Random draws `(*shape, *batch_shape, d)`, as for `AbstractCopula.sample`."""
+        return _sample(self._trimmed, check_key(key), as_shape(shape))
+
+    def pdf_grid(self, *axes: ArrayLike) -> Array:
+        """The density on the product of d vectors, as `(..., len(axes[0]), len(axes[1]), …)`."""
+        return _on_grid(self, read_axes(self, axes), integral=False)
+
+    def cdf_grid(self, *axes: ArrayLike) -> Array:
+        """The distribution function on the product of d vectors."""
+        return _on_grid(self, read_axes(self, axes), integral=True)
+
     def margin(self, *axes: int) -> "Copula":
         """The copula of two or more of the variables, in the order given, exactly."""
         return self._margin(different_axes(axes, self.dim, "margin", least=2))
@@ -87,35 +115,28 @@ class Copula(AbstractCopula):
     def __reduce__(self) -> tuple[type, tuple[Array, Bases]]:
         return Copula, (self.coefficients, self.bases)
 
-    def _pdf(self, u: Array) -> Array:
-        return pointwise.pdf(self.bases, self.coefficients, u)
-
     def _logpdf(self, u: Array) -> Array:
-        return pointwise.logpdf(self.bases, self.coefficients, u)
+        return edges.safe_log(_series(self, u))
 
     def _cdf(self, u: Array) -> Array:
-        return pointwise.cdf(self.bases, self.coefficients, u)
+        return _series(self, u, integral=True)
 
-    def _hfunc1(self, u: Array) -> Array:
-        return pointwise.hfunc1(self.bases, self.coefficients, u)
+    def _hfunc_given(self, axis: int, u: Array) -> Array:
+        return conditional_cdf(*_given_first(self, axis, u))
 
-    def _hfunc2(self, u: Array) -> Array:
-        return pointwise.hfunc2(self.bases, self.coefficients, u)
-
-    def _hinv1(self, u: Array) -> Array:
-        return pointwise.hinv1(self.bases, self.coefficients, u)
-
-    def _hinv2(self, u: Array) -> Array:
-        return pointwise.hinv2(self.bases, self.coefficients, u)
+    def _hinv_given(self, axis: int, u: Array) -> Array:
+        return _quantile(*_given_first(self, axis, u))
 
     def _rosenblatt(self, u: Array) -> Array:
-        return pointwise.rosenblatt(self.bases, self.coefficients, u)
+        x = columns(u)
+        rest = [conditional_cdf(b, table, x[: len(b)]) for b, table in _leading_margins(self)]
+        return side_by_side([x[0], *rest])
 
     def _inverse_rosenblatt(self, w: Array) -> Array:
-        return pointwise.inverse_rosenblatt(self.bases, self.coefficients, w)
+        return side_by_side(_quantiles_in_turn(self, columns(w)))
 
     def _probability(self, lower: Array, upper: Array) -> Array:
-        return pointwise.probability(self.bases, self.coefficients, lower, upper)
+        return rectangles(self.bases, self.coefficients, lower, upper)
 
     def _log_mean_density(self, lower: Array, upper: Array) -> Array:
         return given.log_mean_density(self.bases, self.coefficients, lower, upper)
@@ -129,21 +150,15 @@ class Copula(AbstractCopula):
         rows = lower, upper, levels
         return given.conditional_quantiles(sides, in_turn, self.bases, self.coefficients, rows)
 
-    def _pairwise(self, measure: Callable[["Copula"], Array], symmetric: bool) -> Array:
+    def _closed_form(self, measure: Measure) -> Array:
         if self.dim == 2:
-            return measure(self)
+            return measure.of_matrix(self)
         result = jnp.eye(self.dim, dtype=self.coefficients.dtype)
-        pairs = itertools.combinations if symmetric else itertools.permutations
+        pairs = itertools.combinations if measure.symmetric else itertools.permutations
         for i, j in pairs(range(self.dim), 2):
-            index = ((i, j), (j, i)) if symmetric else (i, j)
-            result = result.at[index].set(measure(self._margin((i, j))))
+            index = ((i, j), (j, i)) if measure.symmetric else (i, j)
+            result = result.at[index].set(measure.of_matrix(self._margin((i, j))))
         return result
-
-    def _closed_form(self, name: str) -> Array | None:
-        return bounded_closed_form(self.coefficients, name)
-
-    def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return _sample(self._trimmed, key, shape)
 
     def _draw(self, key: Array, n: int) -> Array:
         return _sample(self, key, (n,))
@@ -154,18 +169,10 @@ class Copula(AbstractCopula):
     def _reflect(self, axes: frozenset[int]) -> "Copula":
         return _reflect(self, axes)
 
-    def _on_grid(self, axes: list[Array], integral: bool) -> Array:
-        return _on_grid(self, axes, integral=integral)
-
-    def _ranks(self) -> list[int]:
-        return [self.dim]
-
     @classmethod
-    def _from_record(cls, coefficients: Any, bases: Any) -> Self:  # type: ignore[override]
-        sizes, shape = (
-            tuple(expect(basis, Basis).size for basis in bases),
-            floats(coefficients).shape,
-        )
+    def _from_record(cls, coefficients: np.ndarray, bases: Bases) -> Self:
+        sizes = tuple(expect(basis, Basis).size for basis in bases)
+        shape = floats(coefficients).shape
         check(
             len(sizes) >= 2 and shape[-len(sizes) :] == sizes,
             f"coefficients of shape {shape} do not fit bases of sizes {sizes}",
@@ -173,7 +180,7 @@ class Copula(AbstractCopula):
         return cls(on_device(coefficients), bases)
 
     def _at(self, kernel: Kernel, u: ArrayLike) -> Array:
-        at, points = partial(apply_kernel, kernel, self._trimmed), self._points(u)
+        at, points = partial(apply_kernel, kernel, self._trimmed), points_of(self, u)
         if self.batch_shape or not is_concrete(self):
             return at(points)
         return with_rounded_rows(at, points)
@@ -202,13 +209,39 @@ def _head(copula: Copula, bases: Bases) -> Copula:
     return Copula(copula.coefficients[..., *(slice(basis.size) for basis in bases)], bases)
 
 
-def bounded_closed_form(coefficients: Array, name: str) -> Array | None:
-    """`_closed_form` for a bounded density, which has no tail dependence."""
-    if name != "tail_matrix":
-        return None
-    return jnp.where(
-        jnp.isfinite(coefficients).all(), jnp.zeros((2, 2), coefficients.dtype), jnp.nan
-    )
+def _series(copula: Copula, u: Array, integral: bool = False) -> Array:
+    return evaluate(copula.bases, (integral,) * copula.dim, copula.coefficients, columns(u))
+
+
+_pdf = edges.density_kernel(lambda copula, u: edges.snap(_series(copula, u), np.inf), 0.0)
+
+
+def _given_first(pair: Copula, axis: int, u: Array) -> tuple[Bases, Array, Columns]:
+    if axis:
+        return pair.bases[::-1], pair.coefficients.T, columns(u)[::-1]
+    return pair.bases, pair.coefficients, columns(u)
+
+
+def _leading_margins(copula: Copula) -> list[tuple[Bases, Array]]:
+    """The copulas of the first two variables, of the first three, and so on."""
+    bases, margins = copula.bases, [(copula.bases, copula.coefficients)]
+    for k in range(copula.dim - 1, 1, -1):
+        margins.append((bases[:k], transform(margins[-1][1], [bases[k].mass])))
+    return margins[::-1]
+
+
+def _quantile(bases: Bases, coefficients: Array, w: Columns) -> Array:
+    # A search through NaN still ends on some number.
+    faulty = jnp.isnan(coefficients.ravel()).any()
+    return jnp.where(faulty, jnp.nan, conditional_quantile(bases, coefficients, w))
+
+
+def _quantiles_in_turn(copula: Copula, w: Columns) -> Columns:
+    u = w[:1]
+    for bases, table in _leading_margins(copula):
+        found = _quantile(bases, table, (*u, w[len(u)]))
+        u += (found if len(bases) == copula.dim else once(found),)
+    return u
 
 
 @jax.jit
@@ -219,19 +252,19 @@ def _orthonormal(copula: Copula) -> Array:
 @partial(jax.jit, static_argnums=2)
 @undivided
 def _sample(copula: Copula, key: Array, shape: tuple[int, ...]) -> Array:
-    shape, dtype = shape + copula.batch_shape, copula._dtype
+    shape, dtype = shape + copula.batch_shape, dtype_of(copula)
     if copula.batch_shape:
         w = jnp.moveaxis(open_uniform(key, (copula.dim, *shape), dtype), 0, -1)
         return off_the_edges(apply_kernel(edges.inverse_rosenblatt, copula, w))
     levels = uniform_rows(key, copula.dim, math.prod(shape), dtype)
-    u = pointwise.draws(copula.bases, copula.coefficients.astype(dtype), levels)
+    u = _quantiles_in_turn(Copula(copula.coefficients.astype(dtype), copula.bases), levels)
     return side_by_side(list(map(off_the_edges, u))).reshape(*shape, copula.dim)
 
 
 @partial(jax.jit, static_argnames="integral")
 @undivided
 def _on_grid(copula: Copula, axes: list[Array], integral: bool) -> Array:
-    def rows(basis: Any, u: Array) -> Array:
+    def rows(basis: Basis, u: Array) -> Array:
         if integral:
             values = basis.integrals(clamp(u))
         else:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcop._copula.conditions import Side, Sides
 from jaxcop._copula.edges import safe_log
+from jaxcop._copula.hooks import Side, Sides
 from jaxcop._copula.tensor.conditioning import unrolls
 from jaxcop._util.arrays import around, clamp, columns, divide, once, transform
 from jaxcop._util.derivatives import map_shared

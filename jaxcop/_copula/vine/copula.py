@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxcop._copula.arguments import as_copula, holds_copula
 from jaxcop._copula.batches import broadcast
-from jaxcop._copula.conditions import Side, Sides
+from jaxcop._copula.hooks import Side, Sides
 from jaxcop._copula.interface import AbstractCopula
 from jaxcop._copula.vine import passes
 from jaxcop._copula.vine.margins import exact_margin
@@ -26,7 +26,7 @@ from jaxcop._copula.vine.structure import (
     is_subvine,
 )
 from jaxcop._copula.vine.summary import summarise
-from jaxcop._util.arrays import is_concrete
+from jaxcop._util.arrays import dtype_of, is_concrete
 from jaxcop._util.checks import different_axes, whole
 from jaxcop._util.pytree import assemble, frozen, static
 from jaxcop._util.records import check, expect
@@ -105,7 +105,7 @@ class VineCopula(AbstractCopula):
     def _of(cls, structure: Structure, pairs: AbstractCopula) -> Self:
         """The vine with these parts, unchecked. Either may be traced."""
         with jax.ensure_compile_time_eval():
-            code = jnp.asarray(encode(structure), pairs._dtype)
+            code = jnp.asarray(encode(structure), dtype_of(pairs))
         return assemble(cls, pairs=pairs, code=code, dim=structure.dim, truncation=structure.trees)
 
     # The structure
@@ -141,7 +141,7 @@ class VineCopula(AbstractCopula):
         structure = self._on_host("pair")
         found = np.flatnonzero(np.isin(structure.ends, (a, b)).all(axis=1) & structure.dependent)
         if not len(found):
-            return independence(self._dtype)
+            return independence(dtype_of(self))
         pair = take(self.pairs, found[0])
         pair = unwrap(pair) if is_concrete(pair) else pair
         return pair if structure.ends[found[0], 0] == a else pair._margin((1, 0))
@@ -195,8 +195,9 @@ class VineCopula(AbstractCopula):
         valid = jax.vmap(lambda pair: jnp.asarray(pair._admissible()))(pairs)
         return jnp.all(valid | ~structure.dependent) & jnp.isfinite(self.code[0, 0])
 
-    def _order(self) -> Array:
-        return self._parts()[1].order
+    @property
+    def _in_natural_order(self) -> bool:
+        return False
 
     def _logpdf(self, u: Array) -> Array:
         return passes.logpdf(*self._parts(), u)
@@ -207,17 +208,11 @@ class VineCopula(AbstractCopula):
     def _inverse_rosenblatt(self, w: Array) -> Array:
         return passes.inverse_rosenblatt(*self._parts(), w)
 
-    def _hfunc1(self, u: Array) -> Array:
-        return passes.rosenblatt(*self._parts([0, 1]), u)[:, 1]
+    def _hfunc_given(self, axis: int, u: Array) -> Array:
+        return passes.rosenblatt(*self._parts([axis, 1 - axis]), u)[:, 1 - axis]
 
-    def _hfunc2(self, u: Array) -> Array:
-        return passes.rosenblatt(*self._parts([1, 0]), u)[:, 0]
-
-    def _hinv1(self, u: Array) -> Array:
-        return passes.inverse_rosenblatt(*self._parts([0, 1]), u)[:, 1]
-
-    def _hinv2(self, u: Array) -> Array:
-        return passes.inverse_rosenblatt(*self._parts([1, 0]), u)[:, 0]
+    def _hinv_given(self, axis: int, u: Array) -> Array:
+        return passes.inverse_rosenblatt(*self._parts([axis, 1 - axis]), u)[:, 1 - axis]
 
     def _propose(self, lower: Array, upper: Array, levels: Array) -> tuple[Array, Array]:
         # Values go first and ranges next, as far as the trees allow: that evens out the weights.
@@ -255,7 +250,7 @@ class VineCopula(AbstractCopula):
         return {"pairs": self.pairs, "truncation": self.truncation, **shaped}
 
     @classmethod
-    def _from_record(cls, pairs: Any, truncation: Any, failed: Any, **arrays: Any) -> Self:  # type: ignore[override]
+    def _from_record(cls, pairs: Any, truncation: Any, failed: Any, **arrays: Any) -> Self:
         order, ends, dependent = (expect(arrays.pop(name), np.ndarray) for name in _RECORDED)
         batch, dim = expect(failed, np.ndarray).shape, order.shape[-1]
         count = edge_count(dim, whole(truncation, "truncation", 1, dim - 1))
@@ -275,7 +270,7 @@ class VineCopula(AbstractCopula):
             return encode(structure.skipping(~dependent[index]))
 
         codes = np.stack(list(map(code, np.ndindex(batch))))
-        stacked = jnp.asarray(codes.reshape(batch + codes.shape[1:]), pairs._dtype)
+        stacked = jnp.asarray(codes.reshape(batch + codes.shape[1:]), dtype_of(pairs))
         return assemble(cls, pairs=pairs, code=stacked, dim=dim, truncation=truncation)
 
 

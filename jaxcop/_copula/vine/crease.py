@@ -16,7 +16,7 @@ from jaxcop._copula.tensor.copula import Copula
 from jaxcop._util.arrays import columns, side_by_side
 from jaxcop._util.batching import any_in_batch
 from jaxcop._util.blocks import map_blocks
-from jaxcop._util.pytree import frozen
+from jaxcop._util.pytree import frozen, with_fields
 from jaxcop._util.records import check, expect, floats, on_device
 from jaxcop._util.roots import invert
 
@@ -74,13 +74,13 @@ class Creased(AbstractCopula):
         terms = jnp.concatenate([self.smooth._logpdf(u)[None], narrow])
         return jax.nn.logsumexp(self._log_shares[:, None] + terms, axis=0)
 
-    def _hfunc1(self, u: Array) -> Array:
-        return self._cdf_given(self.smooth._hfunc1(u), self._centre(u[:, 0]), u[:, 1])
+    def _hfunc_given(self, axis: int, u: Array) -> Array:
+        smooth = self.smooth._hfunc_given(axis, u)
+        return self._cdf_given(smooth, self._centre(u[:, axis]), u[:, 1 - axis])
 
-    def _hfunc2(self, u: Array) -> Array:
-        return self._cdf_given(self.smooth._hfunc2(u), self._centre(u[:, 1]), u[:, 0])
-
-    def _hinv1(self, u: Array) -> Array:
+    def _hinv_given(self, axis: int, u: Array) -> Array:
+        if axis:
+            return self._margin((1, 0))._hinv_given(0, u[:, ::-1])
         return map_blocks(self._search, u, _SEARCH_WIDTH)
 
     def _search(self, u: Array) -> Array:
@@ -89,27 +89,24 @@ class Creased(AbstractCopula):
 
         def cdf(own: Array) -> Array:
             own = edges.inside(own)
-            return self._cdf_given(self.smooth._hfunc1(side_by_side([given, own])), x, own)
+            return self._cdf_given(self.smooth._hfunc_given(0, side_by_side([given, own])), x, own)
 
         # The search starts at the quantile of one Gaussian of middling width.
         angle = jnp.exp(jnp.sum(jax.nn.softmax(self.logits) * self.log_angles))
         start = jnp.where(self.direction == 0, level, ndtr(jnp.cos(angle) * x + jnp.sin(angle) * z))
         return invert(cdf, level, lax.stop_gradient(edges.inside(start)))
 
-    def _hinv2(self, u: Array) -> Array:
-        return self._margin((1, 0))._hinv1(u[:, ::-1])
-
     def _rosenblatt(self, u: Array) -> Array:
-        return side_by_side([u[:, 0], self._hfunc1(u)])
+        return side_by_side([u[:, 0], self._hfunc_given(0, u)])
 
     def _inverse_rosenblatt(self, w: Array) -> Array:
-        return side_by_side([w[:, 0], self._hinv1(w)])
+        return side_by_side([w[:, 0], self._hinv_given(0, w)])
 
     def _margin(self, axes: tuple[int, ...]) -> AbstractCopula:
-        return self._replace(smooth=self.smooth._margin(axes))
+        return with_fields(self, smooth=self.smooth._margin(axes))
 
     @classmethod
-    def _from_record(cls, smooth: Any, direction: Any, logits: Any, log_angles: Any) -> Self:  # type: ignore[override]
+    def _from_record(cls, smooth: Any, direction: Any, logits: Any, log_angles: Any) -> Self:
         batch = expect(smooth, Copula).batch_shape
         shapes = floats(direction).shape, floats(logits).shape[:-1], floats(log_angles).shape
         fits = shapes == (batch, batch, logits.shape) and logits.ndim > len(batch)

@@ -31,8 +31,8 @@ def up(
     def plain(pair: AbstractCopula, first: Array, second: Array, needed: Array) -> Any:
         u = side_by_side([first, second])
         return (
-            _if(needed[0], lambda: inside(pair._hfunc2(u)), first),
-            _if(needed[1], lambda: inside(pair._hfunc1(u)), second),
+            _if(needed[0], lambda: inside(pair._hfunc_given(1, u)), first),
+            _if(needed[1], lambda: inside(pair._hfunc_given(0, u)), second),
             pair._logpdf(u) if density else jnp.zeros_like(first),
         )
 
@@ -52,8 +52,10 @@ def down(pair: AbstractCopula, partner: Array, level: Array, needed: Array) -> t
     """The second input, from the first input and the second output; and the first output."""
 
     def plain(pair: AbstractCopula, partner: Array, level: Array, needed: Array) -> Any:
-        own = inside(pair._hinv1(side_by_side([partner, level])))
-        return own, _if(needed, lambda: inside(pair._hfunc2(side_by_side([partner, own]))), partner)
+        own = inside(pair._hinv_given(0, side_by_side([partner, level])))
+        return own, _if(
+            needed, lambda: inside(pair._hfunc_given(1, side_by_side([partner, own]))), partner
+        )
 
     def tuned(pair: Copula, partner: Array, level: Array, needed: Array) -> Any:
         p = hats.position(pair.bases[0], partner)
@@ -85,13 +87,13 @@ class _Turned(AbstractCopula):
         return self.pair._logpdf(u[:, ::-1])
 
     def _rosenblatt(self, u: Array) -> Array:
-        return side_by_side([u[:, 0], self.pair._hfunc2(u[:, ::-1])])
+        return side_by_side([u[:, 0], self.pair._hfunc_given(1, u[:, ::-1])])
 
-    def _hfunc2(self, u: Array) -> Array:
-        return self.pair._hfunc1(u[:, ::-1])
+    def _hfunc_given(self, axis: int, u: Array) -> Array:
+        return self.pair._hfunc_given(1 - axis, u[:, ::-1])
 
-    def _hinv1(self, u: Array) -> Array:
-        return self.pair._hinv2(u[:, ::-1])
+    def _hinv_given(self, axis: int, u: Array) -> Array:
+        return self.pair._hinv_given(1 - axis, u[:, ::-1])
 
 
 def _quickest(tuned: Callable[..., Any], plain: Callable[..., Any], pair: Any, *args: Array) -> Any:

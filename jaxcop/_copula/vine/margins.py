@@ -11,7 +11,7 @@ from jaxcop._copula.tensor.copula import Copula
 from jaxcop._copula.vine.notation import from_trees
 from jaxcop._copula.vine.stack import independence, take
 from jaxcop._copula.vine.structure import Structure, edge_count, is_subvine, places
-from jaxcop._util.arrays import matmul, transform
+from jaxcop._util.arrays import dtype_of, matmul, transform
 from jaxcop.bases._basis import cross_gram
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ def exact_margin(vine: "VineCopula", axes: tuple[int, ...]) -> AbstractCopula | 
     # With one tree the variables are a Markov chain along any path.
     path = _path(structure.ends[: vine.dim - 1][structure.dependent[: vine.dim - 1]], *axes)
     if path is None:
-        return independence(vine._dtype)
+        return independence(dtype_of(vine))
     steps: list[Any] = [vine.pair(a, b) for a, b in itertools.pairwise(path)]
     return reduce(_star, steps) if all(isinstance(step, Copula) for step in steps) else None
 

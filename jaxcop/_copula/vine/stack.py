@@ -12,7 +12,7 @@ from jaxcop._copula.interface import AbstractCopula
 from jaxcop._copula.switch import Switch
 from jaxcop._copula.tensor.copula import Copula
 from jaxcop._copula.vine.crease import Creased
-from jaxcop._util.arrays import float_dtype, is_concrete
+from jaxcop._util.arrays import dtype_of, is_concrete
 from jaxcop.bases import Checkerboard
 
 
@@ -26,7 +26,7 @@ def stack(pairs: Sequence[AbstractCopula | None]) -> AbstractCopula:
 
     A place that a kind does not need, as at `None`, repeats the first pair of that kind.
     """
-    dtype = float_dtype(*jax.tree.leaves(pairs))
+    dtype = dtype_of(pairs)
     batch = jnp.broadcast_shapes(*(pair.batch_shape for pair in pairs if pair is not None))
     kinds: dict[Any, dict[int, AbstractCopula]] = {}
     for edge, pair in enumerate(pairs):

@@ -15,6 +15,7 @@ from jaxcop._copula.vine.crease import bare
 from jaxcop._copula.vine.notation import to_trees
 from jaxcop._copula.vine.stack import take, unwrap
 from jaxcop._copula.vine.structure import edge_count
+from jaxcop._util.arrays import dtype_of
 
 if TYPE_CHECKING:
     from jaxcop._copula.vine.copula import VineCopula
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
 @jax.jit
 def strengths(pairs: AbstractCopula, dependent: Array) -> Array:
     """`(E, 2)`: each pair's Spearman's ρ, and its mutual information in nats."""
-    dtype = pairs._dtype
+    dtype = dtype_of(pairs)
 
     def measure(pair: AbstractCopula) -> Array:
         u, weights = pair._rule()

@@ -25,7 +25,7 @@ from scipy.special import expit, gammaln, logit, ndtri
 
 from jaxcop._copula.tensor.copula import Copula
 from jaxcop._data.sample import Sample
-from jaxcop._util.arrays import along, divide, outer
+from jaxcop._util.arrays import along, divide, dtype_of, outer
 from jaxcop.bases import Basis
 from jaxcop.bases._basis import cross_gram
 from jaxcop.bases._steps import Steps
@@ -96,7 +96,7 @@ def sharpen(copula: Copula, sample: Sample, stairs: Sequence[Staircase]) -> Copu
     shares = _fit_ratios(table * volumes, axes, tables, weights[weights > 0])
     if shares is None:
         return copula
-    coefficients = with_uniform_margins(shares / volumes, bases).astype(copula._dtype)
+    coefficients = with_uniform_margins(shares / volumes, bases).astype(dtype_of(copula))
     return Copula(jax.device_put(coefficients), bases)
 
 

@@ -1,99 +1,36 @@
-"""Coordinates in which to search a family: each has a Fisher information near 1.
-
-A search can then take the identity for its first Hessian, and one tolerance serves all families.
-"""
+"""The coordinates in which to search a family, put together from the axes that it declares."""
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop import reference
 from jaxcop._util.arrays import clamp, eps, matmul
-from jaxcop._util.pytree import assemble, pytree, static
+from jaxcop._util.pytree import pytree, static
 from jaxcop.reference._base import Reference
-from jaxcop.reference._parameters import least_eigenvalue
+from jaxcop.reference._parameters import Axis, least_eigenvalue
 
 Family = type[Reference]
-
-# Beyond this a Student copula is Gaussian to any sample, and its derivative in df is rounding.
-MOST_DF = 200.0
-_FIRST_DF = 6.0
-# The unbounded coordinates are about −log(1 − τ), and end near τ = 0.996.
-_FAR = 5.5
-# Below this Clayton's density is infinite on the edge of its support, and so is the likelihood.
-_LEAST_CLAYTON = -0.5
-
-
-class Axis(NamedTuple):
-    """One coordinate z in `[low, high]`, with its parameter and a rough z for a Kendall's τ."""
-
-    low: float
-    high: float
-    parameter: Callable[[Array], Array]
-    guess: Callable[[Array], Array]
-
-
-def _strength(tau: Array) -> Array:
-    return -jnp.log1p(-tau)
-
-
-def _bounded(family: type[reference.AliMikhailHaq]) -> Axis:
-    # These families are weak: θ itself has an information of about 1/9.
-    thetas, taus = family._thetas(2), family._taus(2)
-    slope = (np.diff(family._ends(thetas)) / (taus.high - taus.low)).item()
-    return Axis(thetas.low / 3, thetas.high / 3, lambda z: 3 * z, lambda tau: slope * tau / 3)
-
-
-_RHO = Axis(-6.0, 6.0, jnp.tanh, lambda tau: jnp.arctanh(jnp.sin(math.pi / 2 * tau)))
-_DF = Axis(1 / MOST_DF, 1.0, lambda z: 1 / z, lambda tau: jnp.full_like(tau, 1 / _FIRST_DF))
-_BOUNDED = ("AliMikhailHaq", "GumbelBarnett", "CelebiogluCuadras", "SineExponential")
-
-AXES: dict[Family, dict[str, Axis]] = {
-    reference.Gaussian: {"rho": _RHO},
-    reference.Student: {"rho": _RHO, "df": _DF},
-    reference.Clayton: {
-        # The search starts where the support is the whole square.
-        "theta": Axis(
-            math.log1p(_LEAST_CLAYTON / 2),
-            _FAR,
-            lambda z: 2 * jnp.expm1(z),
-            lambda tau: _strength(jnp.maximum(tau, 0)),
-        )
-    },
-    reference.Gumbel: {"theta": Axis(0.0, _FAR, jnp.exp, _strength)},
-    reference.Frank: {
-        "theta": Axis(
-            -_FAR, _FAR, lambda z: 8 * jnp.sinh(z), lambda t: jnp.sign(t) * _strength(jnp.abs(t))
-        )
-    },
-    reference.Joe: {"theta": Axis(0.0, _FAR, lambda z: 2 * jnp.exp(z) - 1, _strength)},
-    reference.Nelsen12: {"theta": Axis(0.0, _FAR, jnp.exp, lambda t: _strength(t) - math.log(1.5))},
-    **{
-        getattr(reference, name): {"theta": _bounded(getattr(reference, name))} for name in _BOUNDED
-    },
-}
 
 
 def is_elliptical(family: Family) -> bool:
     """Whether the family has a correlation for each pair."""
-    return "rho" in AXES[family]
+    return any(parameter.pairwise for parameter in family._parameters.values())
 
 
 def count_parameters(family: Family, dim: int) -> int:
     """How many numbers are estimated."""
-    return len(AXES[family]) + (math.comb(dim, 2) - 1) * is_elliptical(family)
+    return sum(math.comb(dim, 2) if p.pairwise else 1 for p in family._parameters.values())
 
 
 @pytree
 class Scalars:
-    """The chart of a family with one or two numbers, each between bounds.
+    """The chart of a family with a few numbers, each between bounds.
 
     Attributes:
-        positive: Whether Clayton's θ stops at zero, as it must beyond two variables, with Frank's.
+        positive: Whether to leave out the members whose density has holes.
     """
 
     start: Array
@@ -107,16 +44,19 @@ class Scalars:
         dim = len(correlations)
         mean = jnp.clip((correlations.sum() - dim) / (dim * (dim - 1)), -0.9999, 0.9999)
         tau = jnp.arcsin(mean) * (2 / math.pi)
-        chart = cls(jnp.stack([a.guess(tau) for a in AXES[family].values()]), family, dim, positive)
+        guesses = jnp.stack([p.axis.guess(tau) for p in family._parameters.values()])
+        chart = cls(guesses, family, dim, positive)
         return cls(jnp.clip(chart.start, *chart.bounds), family, dim, positive)
 
     @property
     def bounds(self) -> tuple[Array, Array]:
         """The least and the greatest coordinates."""
-        axes, dtype = AXES[self.family].values(), self.start.dtype
-        low, high = (jnp.array(ends, dtype) for ends in zip(*(a[:2] for a in axes), strict=True))
-        stops = self.dim > 2 or (self.positive and self.family is reference.Clayton)
-        return jnp.maximum(low, 0) if stops else low, high
+        low, high = [], []
+        for p in self.family._parameters.values():
+            stops = p.positive and (self.dim > 2 or (self.positive and p.leaves_holes))
+            low.append(0.0 if stops else p.axis.low)
+            high.append(p.axis.high)
+        return jnp.array(low, self.start.dtype), jnp.array(high, self.start.dtype)
 
     @property
     def noise(self) -> float:
@@ -130,11 +70,11 @@ class Scalars:
 
     def copula(self, z: Array) -> Reference:
         """The member at these coordinates."""
-        fields = {name: a.parameter(z[k]) for k, (name, a) in enumerate(AXES[self.family].items())}
-        if is_elliptical(self.family):
-            return assemble(self.family, **fields, dim=self.dim, _matrix=False)
-        thetas = self.family._thetas(self.dim)  # type: ignore[attr-defined]
-        return assemble(self.family, theta=clamp(fields["theta"], *thetas[:2]), dim=self.dim)
+        fields = {
+            name: clamp(p.axis.parameter(z[k]), *p.values(self.dim)[:2])
+            for k, (name, p) in enumerate(self.family._parameters.items())
+        }
+        return self.family._of(self.dim, **fields)
 
 
 @pytree
@@ -142,7 +82,7 @@ class Matrices:
     """The chart of an elliptical family with a full correlation matrix.
 
     The Cholesky factor is `anchor (I + X)` with its rows scaled to length one, for a strictly lower
-    triangular X. Student's `1/df` is a squared sine, so that its ends are ordinary optima.
+    triangular X. Any other axis is a squared sine, so that its ends are ordinary optima.
     """
 
     anchor: Array
@@ -156,9 +96,10 @@ class Matrices:
     @property
     def start(self) -> Array:
         """The coordinates of the anchor."""
-        dim = len(self.anchor)
-        z = jnp.zeros(count_parameters(self.family, dim), self.anchor.dtype)
-        return z.at[math.comb(dim, 2) :].set(math.asin(_FIRST_DF**-0.5) * math.sqrt(dim))
+        dim, zero = len(self.anchor), jnp.zeros((), self.anchor.dtype)
+        shares = [(a.guess(zero) - a.low) / (a.high - a.low) for a in self._others.values()]
+        angles = jnp.arcsin(jnp.sqrt(jnp.array(shares, zero.dtype)))
+        return jnp.pad(angles * math.sqrt(dim), (math.comb(dim, 2), 0))
 
     @property
     def bounds(self) -> tuple[Array, Array]:
@@ -171,7 +112,7 @@ class Matrices:
         return eps(self.anchor) / jnp.diag(self.anchor).min() ** 2
 
     def at_bound(self, z: Array) -> Array:
-        """Whether the matrix is as nearly singular as it may be, or `df` at an end."""
+        """Whether the matrix is as nearly singular as it may be, or another axis at an end."""
         singular = jnp.diag(self._factor(z)).min() ** 2 < 4 * _floor(self.anchor)
         return singular | (jnp.abs(jnp.sin(2 * self._angles(z))) < 0.02).any()
 
@@ -179,12 +120,18 @@ class Matrices:
         """The member at these coordinates."""
         factor = self._factor(z)
         fields = {"rho": _regular(matmul(factor, factor.T))}
-        for angle in self._angles(z):
-            fields["df"] = 1 / clamp(_DF.low + (_DF.high - _DF.low) * jnp.sin(angle) ** 2)
-        return assemble(self.family, **fields, dim=len(factor), _matrix=True)
+        for (name, axis), angle in zip(self._others.items(), self._angles(z), strict=True):
+            coordinate = axis.low + (axis.high - axis.low) * jnp.sin(angle) ** 2
+            fields[name] = axis.parameter(clamp(coordinate, axis.low, axis.high))
+        return self.family._of(len(factor), **fields)
+
+    @property
+    def _others(self) -> dict[str, Axis]:
+        """The axes of the parameters that are not in the matrix."""
+        return {name: p.axis for name, p in self.family._parameters.items() if not p.pairwise}
 
     def _angles(self, z: Array) -> Array:
-        # The information in df grows with the number of variables.
+        # Their information grows with the number of variables.
         return z[math.comb(len(self.anchor), 2) :] / math.sqrt(len(self.anchor))
 
     def _factor(self, z: Array) -> Array:

@@ -1,6 +1,7 @@
 """One family as an estimator, and the choice among several."""
 
 import dataclasses
+import inspect
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Literal, NamedTuple
@@ -10,14 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcop._copula import reflection
 from jaxcop._copula.interface import AbstractCopula
 from jaxcop._copula.switch import Switch
 from jaxcop._data.sample import Sample
 from jaxcop._util.arrays import is_concrete
 from jaxcop._util.batching import one_at_a_time
+from jaxcop._util.pytree import with_fields
 from jaxcop.estimation._estimator import Estimator, Fit
 from jaxcop.estimation._parametric.charts import (
-    AXES,
     Family,
     Matrices,
     Scalars,
@@ -29,7 +31,6 @@ from jaxcop.estimation._parametric.rows import rough_correlations
 from jaxcop.estimation._parametric.search import Problem, solve
 from jaxcop.reference import Clayton, Frank, Gaussian, Gumbel, Joe, Student
 from jaxcop.reference._base import Reference
-from jaxcop.reference._reflected import Reflected, Rotated
 
 # A matrix of this size has 4,950 parameters, and its fit takes seconds.
 MOST_VARIABLES = 100
@@ -159,11 +160,15 @@ class Parametric(Estimator):
             return result
         copula = copulas[int(result.diagnostics["family"])]
         axes = frozenset(np.flatnonzero(result.diagnostics["reflected"]).tolist())
-        return dataclasses.replace(result, copula=copula._reflect(axes) if axes else copula)
+        return dataclasses.replace(result, copula=reflection.reflect(copula, axes))
 
 
 def _check_family(family: object) -> None:
-    if isinstance(family, type) and family in AXES:
+    if (
+        isinstance(family, type)
+        and issubclass(family, Reference)
+        and not inspect.isabstract(family)
+    ):
         return
     if isinstance(family, Reference):
         name = type(family).__name__
@@ -176,7 +181,7 @@ def _check_family(family: object) -> None:
 
 def _check_size(family: Family, rows: int, dim: int) -> None:
     name = family.__name__
-    if dim > 2 and "dim" not in family.__dataclass_fields__:  # type: ignore[attr-defined]
+    if dim > 2 and not family._multivariate():
         raise ValueError(f"{name} is bivariate, but x has {dim} columns. Fit it to two of them.")
     if dim > MOST_VARIABLES:
         raise ValueError(
@@ -192,7 +197,7 @@ def _check_size(family: Family, rows: int, dim: int) -> None:
 
 def _candidates(family: Family, dim: int, reflect: bool) -> Flips:
     """The reflections to try: those that lead out of the family."""
-    if not reflect or is_elliptical(family) or (family is Frank and dim == 2):
+    if not reflect or family._holds_reflections(dim):
         return ((False,) * dim,)
     if dim > 2:
         return (False,) * dim, (True,) * dim
@@ -263,7 +268,7 @@ def _or_independence(member: _Member, nobs: Array, criterion: str) -> _Member:
     keep = ~(_diagnostics(member, nobs)[criterion] >= 0)
     none = jnp.eye(copula.dim, dtype=nobs.dtype) if copula._matrix else 0
     return member._replace(
-        copula=copula._replace(rho=jnp.where(keep, copula.rho, none)),
+        copula=with_fields(copula, rho=jnp.where(keep, copula.rho, none)),
         log_likelihood=jnp.where(keep, member.log_likelihood, 0),
         parameters=jnp.where(keep, member.parameters, 0),
     )
@@ -294,5 +299,6 @@ def _options(member: _Member, reflect: bool) -> list[AbstractCopula]:
     if len(_candidates(type(copula), copula.dim, reflect)) == 1:
         return [copula]
     if copula.dim == 2:
-        return [Rotated(copula, *(1 - 2 * member.flips.astype(member.log_likelihood.dtype)))]
-    return [copula, Reflected(copula, tuple(range(copula.dim)))]
+        signs = 1 - 2 * member.flips.astype(member.log_likelihood.dtype)
+        return [reflection.Reflection(copula, (), *signs)]
+    return [copula, reflection.Reflection(copula, tuple(range(copula.dim)))]

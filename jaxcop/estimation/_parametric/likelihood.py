@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcop._copula.numerical import even_points
+from jaxcop._copula.unit import Unit, flip_box
 from jaxcop._data.sample import Sample
 from jaxcop._util.arrays import columns, is_concrete
 from jaxcop._util.blocks import sum_blocks
@@ -19,7 +20,6 @@ from jaxcop.estimation._parametric.rows import centres, lengths, narrowed
 from jaxcop.estimation._parametric.slots import Slots, take
 from jaxcop.reference._base import Reference
 from jaxcop.reference._special import LOG_ZERO, least
-from jaxcop.reference._unit import Unit, flip_box
 
 # A side is a point up to so many observations or logits. More variables have costlier boxes.
 _PAIR_POINT, _JOINT_POINT = (1.5, 0.02), (2.5, 0.1)
@@ -97,7 +97,8 @@ class PairBoxes(NamedTuple):
         ends = Unit.join(jnp.stack, [low, high])
         given = start.towards(end, Unit(node)).inside.map(lambda x: x[None])
         inner = Unit(jnp.full_like(ends.value, 0.5)).where(ends.on_edge, ends)
-        below, up_to = ends.where(ends.on_edge, copula._conditional(given, inner)).rows()
+        levels = copula._swapped_where(swapped[None] > 0)._conditional(given, inner)
+        below, up_to = ends.where(ends.on_edge, levels).rows()
         density = up_to.minus(below) / high.minus(low)
         means = block.sums(share * jnp.where(ratio > 0, 1 + ratio * (1 - density), density))
         return jnp.sum(block.weights * jnp.log(jnp.maximum(means, least(means))))

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcop._copula.unit import Unit
 from jaxcop._data.sample import Sample
 from jaxcop._util.arrays import matmul
 from jaxcop._util.blocks import sum_blocks
 from jaxcop.reference._laws import Normal
-from jaxcop.reference._unit import Unit
 
 # A side's length in logits is taken this far in from 0 and 1, so as to be finite.
 _EDGE = 1e-6

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxcop._copula import edges
+from jaxcop._util.derivatives import with_value
 
 
 class Unit(NamedTuple):
@@ -98,3 +99,8 @@ class Unit(NamedTuple):
 def flip_box(lower: Unit, upper: Unit, flags: ArrayLike) -> tuple[Unit, Unit]:
     """The ends of intervals, reflected where `flags` holds."""
     return upper.flipped.where(flags, lower), lower.flipped.where(flags, upper)
+
+
+def within(u: Array, lower: Array, upper: Array) -> Array:
+    """`u` kept in its box despite rounding, so that a given value comes back as it was."""
+    return with_value(u, jnp.clip(u, lower, upper))
