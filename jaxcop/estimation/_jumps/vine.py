@@ -15,6 +15,7 @@ from jaxcop._copula.tensor.copula import Copula
 from jaxcop._copula.vine.copula import VineCopula
 from jaxcop._copula.vine.crease import Creased
 from jaxcop._data.sample import Sample
+from jaxcop._util.pytree import with_fields
 from jaxcop.bases import Basis, Spline
 from jaxcop.bases._steps import Steps
 from jaxcop.estimation._jumps.knots import Staircase, half_ramp
@@ -53,8 +54,10 @@ def sharpen_vine(vine: VineCopula, sample: Sample, stairs: Sequence[Staircase]) 
     refined: AbstractCopula = Copula(jax.device_put(coefficients), bases)
     if isinstance(pairs, Creased):
         replaced = np.isin(np.arange(len(creased)), list(sharp))
-        refined = pairs._replace(smooth=refined, direction=np.where(replaced, 0, pairs.direction))
-    return vine._replace(pairs=jax.device_put(refined))
+        refined = with_fields(
+            pairs, smooth=refined, direction=np.where(replaced, 0, pairs.direction)
+        )
+    return with_fields(vine, pairs=jax.device_put(refined))
 
 
 def _with_knots(knots: np.ndarray, bases: Sequence[Basis], ramp: float) -> np.ndarray:
