@@ -6,12 +6,18 @@ from functools import partial
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
-from jaxcop._util.arrays import khatri_rao, matmul
+from jaxcop._util.arrays import is_concrete, khatri_rao, matmul, namespace
 from jaxcop._util.blocks import sum_blocks
 from jaxcop._util.pytree import pytree, static
 from jaxcop.bases._basis import Bases
+
+# A tie of up to this many observations is small. In a tiny sample it is one for so many rows.
+_SMALL_TIE, _ROWS_PER_SMALL_TIE = 6, 16
+# Unless some side is wider than this, there are no boxes. Heavy weights then make no ties.
+_LEAST_WIDTH = 0.0075
 
 
 @pytree
@@ -77,6 +83,39 @@ class Sample:
 def of_points(u: Array, weights: Array) -> Sample:
     """A sample of points, for which an estimator traces none of its code for boxes."""
     return Sample(u, u, weights, _only_points=True)
+
+
+def wide_sides(sample: Sample, resolution: float, tie: float | None = None) -> Array:
+    """`(n, d)`: the sides that count as intervals. Any other stands for its midpoint.
+
+    This is the one rule by which estimators tell a box from a point. NumPy input stays on the host.
+
+    Args:
+        sample: The rows. Those of weight zero have no wide side.
+        resolution: The length in logits over which the estimator's densities hardly bend.
+        tie: A side that holds no more observations than this is narrow however long it is, as the
+            rank of an extreme value is. The default passes the copies that a bootstrap makes.
+    """
+    lower, upper, n = sample.lower, sample.upper, sample.nobs
+    if tie is None:
+        xp = namespace(lower)
+        tie = xp.minimum(xp.floor(n / _ROWS_PER_SMALL_TIE) + 1, _SMALL_TIE) + 0.5
+    long = upper * (1 - lower) > math.exp(resolution) * lower * (1 - upper)
+    return long & ((upper - lower) * n > tie) & (sample.weights > 0)[:, None]
+
+
+def has_boxes(
+    sample: Sample, resolution: float, tie: float | None = None, least: float = _LEAST_WIDTH
+) -> Array | np.bool_:
+    """Whether some wide side is wider than `least`. For concrete data this compiles nothing."""
+    if sample._only_points:
+        return np.False_
+    if is_concrete(sample):
+        sample = jax.tree.map(np.asarray, sample)
+    large = sample.upper - sample.lower > least
+    if is_concrete(large) and not large.any():
+        return np.False_
+    return (large & wide_sides(sample, resolution, tie)).any()
 
 
 def outer_sum(factors: Sequence[Array], weights: Array) -> Array:

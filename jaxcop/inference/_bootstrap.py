@@ -26,7 +26,7 @@ from jaxcop.montecarlo._runner import run
 
 # The factor on LogSpline's prior variances in a refit. From about ten on, a weak ρ is shrunk by a
 # tenth of its standard error, not seven tenths. More only widens the band of a density.
-_SLACK = 20.0
+_LOOSENESS = 20.0
 
 
 @options
@@ -40,7 +40,7 @@ class _LessSmoothed(Estimator):
         return self.estimator.uses_boxes
 
     def estimate(self, sample: Sample) -> Fit:
-        return fit_pair(self.estimator, sample, slack=_SLACK)
+        return fit_pair(self.estimator, sample, _LOOSENESS)
 
 
 class _Value(NamedTuple):

@@ -2,35 +2,33 @@
 
 Along one axis a row is either *narrow*, and then stands for its midpoint, or *wide*: a large tie,
 a censored value or a gap. A midpoint is shared between the two hat functions that cover it. A wide
-interval is listed in a dictionary, and all that the row says is that its value lies in there.
+interval is an *entry* of that axis's dictionary, and all that the row says is that it lies there.
 """
 
-from collections.abc import Callable
-from functools import cache, partial
+from collections.abc import Callable, Iterable
+from functools import cache
 from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from scipy.linalg import block_diag
 
-from jaxcop._data.sample import Sample
-from jaxcop._util.arrays import columns, divide, matmul, namespace, tensordot
-from jaxcop._util.batching import any_in_batch
+from jaxcop._data.sample import Sample, wide_sides
+from jaxcop._util.arrays import divide, matmul
 from jaxcop._util.blocks import sum_blocks
+from jaxcop._util.linalg import FIRST_ROW, both_margins
 from jaxcop._util.search import locate
 from jaxcop._util.stages import when
+from jaxcop._util.stencil import lookup
 from jaxcop.bases import Spline
+from jaxcop.estimation._loglinear.grid import hat_means
 
 T = TypeVar("T")
 
-# Near u the knots of m hat functions are about `_SPACING · u(1 − u) / m` apart.
+# The knots of m hat functions are about this over m apart, in logits.
 _SPACING = 11.0
-# A tie of up to this many observations is narrow, even in a tail where it spans several knots.
-# The copies that a bootstrap makes are then no ties.
-_SMALL_TIE = 6
-# Unless some interval is wider than this, all are narrow. Heavy weights then make no ties.
-_LEAST_WIDTH = 0.0075
 # On a grid of nine cells there are 45 intervals, so a dictionary of 48 can always be made.
 _COARSEST_GRID, _LEAST_ENTRIES = 9, 48
 # Numbers held for each row while it is binned.
@@ -40,134 +38,94 @@ _LEAST_DENSITY = 1e-9
 
 
 class Boxes(NamedTuple):
-    """The rows that are wide on some axis, as shares of the total weight.
+    """All the rows, by their *classes* on both axes: the m hats, and then the e entries.
 
     Attributes:
-        means: `(2, e, m)`: for each axis, the means of the hats over its dictionary's intervals.
-        first: `(e, m)`, the rows that are wide on the first axis alone.
-        second: `(m, e)`, those that are wide on the second alone.
-        both: `(e, e)`.
-        widths: `(2, e)`, those of the intervals.
-        present: Whether there is any such row.
+        shares: `(m + e, m + e)`, of the total weight.
+        means: For each axis `(m + e, m)`: the identity, and then the hats' means over each entry.
+        widths: `(2, m + e)`, those of the entries, and zero for the hats.
+        present: Whether any row is wide.
     """
 
-    means: Array
-    first: Array
-    second: Array
-    both: Array
+    shares: Array
+    means: tuple[Array, Array]
     widths: Array
     present: Array
 
-    def spread(self) -> Array:
-        """`(2, e, m)`: on each axis, the share that each interval gives to each hat."""
-        shares = [self.first.sum(1) + self.both.sum(1), self.second.sum(0) + self.both.sum(0)]
-        return jnp.stack(shares)[:, :, None] * self.means
+    @property
+    def margins(self) -> Array:
+        """`(2, m + e)`, the share of each class."""
+        return both_margins(self.shares)
+
+    def on_hats(self, values: Array) -> Array:
+        """Spread `(2, m + e)` values evenly over their classes, which gives `(2, m)`."""
+        return jnp.where(FIRST_ROW, *(matmul(values, means) for means in self.means))
+
+    def expected(self, density: Array) -> Array:
+        """The E step: the `(m, m)` shares once each box is spread in proportion to `density`."""
+        (left, right), density = self.means, density + _LEAST_DENSITY
+        claims = self.shares / matmul(matmul(left, density), right.T)
+        return density * matmul(left.T, matmul(claims, right))
 
 
 class Binned(NamedTuple):
-    """The `(m, m)` shares of the narrow rows, and the other rows unless none can exist."""
+    """The `(m, m)` shares of the narrow rows, and the `Boxes` unless there can be none."""
 
     points: Array
     boxes: Boxes | None
     nobs: Array
 
-    def if_boxes(self, compute: Callable[[], T], otherwise: T) -> T:
-        """`compute()` if there are boxes. It is not compiled if there can be none."""
-        return otherwise if self.boxes is None else when(self.boxes.present, compute, otherwise)
+    def if_boxes(self, compute: Callable[[Boxes], T], otherwise: T) -> T:
+        """`compute(boxes)` if a row is wide. It is not traced if none can be."""
+        if (boxes := self.boxes) is None:
+            return otherwise
+        return when(boxes.present, lambda: compute(boxes), otherwise)
+
+    def completed(self, density: Array) -> Array:
+        """The shares of all the rows, with the wide ones spread by `density`."""
+        return self.if_boxes(lambda boxes: boxes.expected(density), self.points)
 
     def blended(self, blends: np.ndarray) -> "Binned":
         """The same rows on a coarser grid, whose functions are the columns of `blends`."""
-        blends, boxes = blends.astype(self.nobs.dtype), self.boxes
+        blends, boxes, (size, m) = blends.astype(self.nobs.dtype), self.boxes, blends.shape
         if boxes is not None:
-            means, first = tensordot(boxes.means, blends, 1), matmul(boxes.first, blends)
-            boxes = boxes._replace(means=means, first=first, second=matmul(blends.T, boxes.second))
+            classes = block_diag(blends, np.eye(len(boxes.shares) - size, dtype=blends.dtype))
+            shares = matmul(classes.T, matmul(boxes.shares, classes))
+            means = _after_the_hats(matmul(means[size:], blends) for means in boxes.means)
+            boxes = Boxes(shares, means, boxes.widths[:, size - m :], boxes.present)
         return Binned(matmul(blends.T, matmul(self.points, blends)), boxes, self.nobs)
 
-    def expected(self, density: Array) -> Array:
-        """The E step: the table in which each box is spread in proportion to `density`."""
-        assert self.boxes is not None
-        (left, right), first, second, both, *_ = self.boxes
-        density += _LEAST_DENSITY
-        rows = matmul(left, density)
-        first = first / rows + matmul(both / matmul(rows, right.T), right)
-        second = second / matmul(density, right.T)
-        return self.points + density * (matmul(left.T, first) + matmul(second, right))
+
+def resolution(basis: Spline) -> float:
+    """The length in logits from which an interval spans more than a cell."""
+    return _SPACING / basis.size
 
 
-def _wide(sample: Sample, size: int) -> Array:
-    """`(n, d)`: which intervals are too wide to be taken for points, on a grid of `size` hats.
-
-    A sample of NumPy arrays is tested by NumPy.
-    """
-    xp, n = namespace(sample.lower), sample.nobs
-    width, middle = sample.upper - sample.lower, sample.midpoints
-    # In a tiny sample even a few rows are a large tie.
-    small_tie = xp.minimum(xp.floor(n / 16) + 1, _SMALL_TIE) + 0.5
-    return (width * n > small_tie) & (width * size > _SPACING * middle * (1 - middle))
-
-
-def has_boxes(sample: Sample, size: int) -> Array:
-    """Whether to use the box likelihood: a row that counts is wide, and not just for a tail."""
-    large = sample.upper - sample.lower > _LEAST_WIDTH
-    if isinstance(large, np.ndarray) and not large.any():
-        return np.False_  # type: ignore[return-value]
-    return (large & _wide(sample, size) & (sample.weights > 0)[:, None]).any()
-
-
-@partial(jax.jit, static_argnums=(1, 2))
-def bin_sample(sample: Sample, basis: Spline, boxes: bool | None) -> Binned:
-    """Bin in O(n). `boxes` says whether there are wide rows, or is `None` if that is not known."""
+@jax.jit(static_argnums=1)
+def bin_sample(sample: Sample, basis: Spline, boxes: Array | None) -> Binned:
+    """Bin in O(n). `boxes` flags whether there are any, and is `None` if there can be none."""
+    m, n, entries = basis.size, sample.nobs, _entries(basis)
+    listed = None
     if boxes is not None:
-        return _with_boxes(sample, basis, jnp.bool(True)) if boxes else _as_points(sample, basis)
+        unlisted = jnp.full(sample.lower.shape, entries, np.int32)
+        means = jnp.full((2, entries, m), 1 / m, n.dtype)
+        empty = _Dictionary(unlisted, means, jnp.zeros_like(means[..., 0]))
+        listed = when(boxes, lambda: _dictionary(sample, basis), empty)
 
-    def without() -> Binned:
-        m, e = basis.size, _entries(basis)
-        zeros = partial(jnp.zeros, dtype=sample.lower.dtype)
-        tables = zeros((e, m)), zeros((m, e)), zeros((e, e))
-        none = Boxes(zeros((2, e, m)) + 1 / m, *tables, zeros((2, e)), present)
-        return _as_points(sample, basis)._replace(boxes=none)
-
-    present = has_boxes(sample, basis.size)
-    return lax.cond(any_in_batch(present), lambda: _with_boxes(sample, basis, present), without)
-
-
-def _as_points(sample: Sample, basis: Spline) -> Binned:
-    def block(rows: Sample) -> Array:
-        return _tabulate(*_hats(rows, basis), rows.weights, basis.size)
-
-    return Binned(sum_blocks(block, sample, _WIDTH) / sample.nobs, None, sample.nobs)
-
-
-def _with_boxes(sample: Sample, basis: Spline, present: Array) -> Binned:
-    m, e = basis.size, _entries(basis)
-
-    def block(rows: tuple[Sample, Array]) -> tuple[Array, Array]:
+    def block(rows: tuple[Sample, Array | None]) -> Array:
         sample, entry = rows
-        index, share = _hats(sample, basis)
-        listed = entry < e
-        index, share = jnp.where(listed, m + entry, index), jnp.where(listed, 0, share)
-        weights = jnp.broadcast_to(sample.weights[:, None], entry.shape)
-        ends = jnp.stack([weights, weights * sample.lower, weights * sample.upper], axis=-1)
-        axis = np.arange(2, dtype=np.int32)[None]
-        totals = jnp.zeros((2, e + 1, 3), ends.dtype).at[axis, entry].add(ends)
-        return _tabulate(index, share, sample.weights, m + e + 1), totals[:, :e]
+        (_, share), index = basis.stencil(sample.midpoints, unroll=True)
+        if entry is None:
+            return _tabulate(index, share, sample.weights, m)
+        wide = entry < entries
+        index, share = jnp.where(wide, m + entry, index), jnp.where(wide, 0, share)
+        return _tabulate(index, share, sample.weights, m + entries + 1)[:-1, :-1]
 
-    ends = jnp.stack([locate(basis.knots, end) for end in (sample.lower, sample.upper)])
-    look_up = jax.vmap(partial(_look_up, basis), (2, 1, None), 1)
-    entry = look_up(ends, _wide(sample, m) & present, sample.weights > 0)
-    table, totals = sum_blocks(block, (sample, entry), _WIDTH)
-    weight, lower, upper = columns(totals)
-    table, hats, entries = table / sample.nobs, slice(m), slice(m, m + e)
-    lower, upper = divide(lower, weight), divide(upper, weight, 1.0)
-    means = basis.means(lower, upper)
-    parts = table[entries, hats], table[hats, entries], table[entries, entries]
-    return Binned(table[hats, hats], Boxes(means, *parts, upper - lower, present), sample.nobs)
-
-
-def _hats(rows: Sample, basis: Spline) -> tuple[Array, Array]:
-    """For each midpoint, the first of its two hats and the value of the second."""
-    (_, share), index = basis.stencil(rows.midpoints, unroll=True)
-    return index, share
+    shares = sum_blocks(block, (sample, listed and listed.entry), _WIDTH) / n
+    if boxes is None or listed is None:
+        return Binned(shares, None, n)
+    widths = jnp.pad(listed.widths, [(0, 0), (m, 0)])
+    return Binned(shares[:m, :m], Boxes(shares, _after_the_hats(listed.means), widths, boxes), n)
 
 
 def _tabulate(index: Array, share: Array, weights: Array, size: int) -> Array:
@@ -179,26 +137,55 @@ def _tabulate(index: Array, share: Array, weights: Array, size: int) -> Array:
     return table.add(weights[:, None] * u * v, mode="promise_in_bounds").reshape(size, size)
 
 
-def _look_up(basis: Spline, ends: Array, is_wide: Array, counts: Array) -> Array:
-    """Each row's entry in one axis's dictionary, or the dictionary's length if it has none.
+def _after_the_hats(means: Iterable[Array]) -> tuple[Array, Array]:
+    first, second = (jnp.vstack([np.eye(x.shape[1], dtype=x.dtype), x]) for x in means)
+    return first, second
 
-    Intervals whose `ends` lie in the same two cells share an entry, which is their mean. So each
-    tie has its own. Where arbitrary intervals would need too many, the cells are made coarser.
+
+class _Dictionary(NamedTuple):
+    entry: Array  # `(n, 2)`: each side's entry, or the number of entries if it is narrow.
+    means: Array  # `(2, e, m)`: the hats' means over each entry.
+    widths: Array  # `(2, e)`.
+
+
+def _dictionary(sample: Sample, basis: Spline) -> _Dictionary:
+    """Intervals whose ends lie in the same two cells share an entry, which is their mean.
+
+    So each tie has its own. Where arbitrary intervals would need too many, cells are grouped.
     """
-    cells, entries = basis.size - 1, _entries(basis)
-    grids = jnp.asarray(_grids(cells))
-    seen = jnp.zeros((cells, cells), bool).at[*ends].max(is_wide & counts)
+    cells, entries, dtype = basis.size - 1, _entries(basis), sample.weights.dtype
+    wide, axis = wide_sides(sample, resolution(basis)), np.arange(2, dtype=np.int32)[None]
+    first, last = locate(basis.knots, jnp.stack([sample.lower, sample.upper]))
+    place = (axis * cells + first) * cells + last
+    seen = jnp.zeros(2 * cells**2, dtype)
+    seen = seen.at[place].max(wide.astype(dtype), mode="promise_in_bounds")
+    numbers = _number(seen.reshape(2, cells, cells), entries)
+    entry = jnp.where(wide, lookup(numbers.ravel(), place).astype(np.int32), entries)
 
-    def coarsen(level: Array) -> Array:
-        groups = grids[level]
-        return jnp.zeros_like(seen).at[groups[:, None], groups[None]].max(seen)
+    def block(rows: tuple[Sample, Array]) -> Array:
+        sample, entry = rows
+        ends = jnp.stack([jnp.ones_like(sample.lower), sample.lower, sample.upper], axis=-1)
+        totals = jnp.zeros((2 * (entries + 1), 3), dtype).at[axis * (entries + 1) + entry]
+        return totals.add(sample.weights[:, None, None] * ends, mode="promise_in_bounds")
 
-    def next_level(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        return state[0] + 1, coarsen(state[0] + 1)
+    totals = sum_blocks(block, (sample, entry), _WIDTH).reshape(2, -1, 3)[:, :entries]
+    lower, upper = divide(totals[..., 1], totals[..., 0]), divide(totals[..., 2], totals[..., 0], 1)
+    return _Dictionary(entry, hat_means(basis, lower, upper), upper - lower)
 
-    level, used = lax.while_loop(lambda s: s[1].sum() > entries, next_level, (jnp.int32(0), seen))
-    numbers = jnp.where(used, jnp.cumsum(used, dtype=jnp.int32).reshape(used.shape) - 1, entries)
-    return jnp.where(is_wide, numbers[*grids[level][ends]], entries)
+
+def _number(seen: Array, entries: int) -> Array:
+    """Number the pairs of cells that are `seen`, in the finest grouping that has few enough."""
+    cells = seen.shape[-1]
+    groupings = _groupings(cells).astype(seen.dtype)
+    both = np.stack([groupings] * 2)
+    copies = jnp.broadcast_to(seen[:, None], both.shape)
+    used = jnp.minimum(matmul(both.mT, matmul(copies, both)), 1)
+    # Running counts along each row, and of the rows above. Small whole numbers are exact as floats.
+    along = matmul(used, np.tri(cells, dtype=seen.dtype).T)
+    above = matmul(along[..., -1], np.tri(cells + 1, cells, -1, dtype=seen.dtype).T)
+    numbers = matmul(both, matmul(along + above[..., :-1, None] - 1, both.mT))
+    finest = jnp.argmax(above[..., -1] <= entries, axis=1)
+    return jnp.take_along_axis(numbers, finest[:, None, None, None], 1, mode="promise_in_bounds")
 
 
 def _entries(basis: Spline) -> int:
@@ -206,23 +193,11 @@ def _entries(basis: Spline) -> int:
 
 
 @cache
-def _grids(cells: int) -> np.ndarray:
-    """For ever coarser grids, the group of each cell. An odd count keeps a grid symmetric."""
+def _groupings(cells: int) -> np.ndarray:
+    """`(grids, cells, cells)`: for ever coarser grids, a one at each cell's group."""
     counts = [cells]
     while counts[-1] > _COARSEST_GRID:
-        counts.append(max(int(counts[-1] / 2**0.5) - 1 | 1, _COARSEST_GRID))
-    return np.outer(counts, (np.arange(cells) + 0.5) / cells).astype(np.int32)
-
-
-def with_margins(shares: Array, mass: np.ndarray) -> Array:
-    """Move the shares, in order, until both margins are `mass`: the ranks of binned data.
-
-    This spreads the midpoint of a rank's interval over that interval again.
-    """
-    wanted = np.r_[0, mass.cumsum()].astype(shares.dtype)[None, :, None]
-    margins = jnp.stack([shares.sum(1), shares.sum(0)])
-    before = matmul(margins, np.tri(len(mass), k=-1, dtype=shares.dtype).T)[:, None]
-    # Of each row or column, the part that falls between two wanted levels.
-    part = jnp.clip(divide(wanted - before, margins[:, None]), 0, 1)
-    first, second = part[:, 1:] - part[:, :-1]
-    return matmul(matmul(first, shares), second.T)
+        # Each grid has about half as many intervals as the last. An odd count keeps it symmetric.
+        fewer = int(counts[-1] / 2**0.5) - 1
+        counts.append(max(fewer if fewer % 2 else fewer + 1, _COARSEST_GRID))
+    return np.eye(cells)[np.outer(counts, (np.arange(cells) + 0.5) / cells).astype(int)]

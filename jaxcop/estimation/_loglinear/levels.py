@@ -1,19 +1,21 @@
 """LogSpline's two levels: a coarse fit, and a fine one for the data that it cannot resolve."""
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop._util.arrays import matmul
+from jaxcop._util.arrays import Numbers, matmul
 from jaxcop._util.stages import stage
-from jaxcop.admissibility._balance import rebalance
 from jaxcop.estimation._loglinear.binning import Binned
+from jaxcop.estimation._loglinear.families import FAMILIES
 from jaxcop.estimation._loglinear.grid import Grid, make_grid
-from jaxcop.estimation._loglinear.newton import Problem, Solution, solve
+from jaxcop.estimation._loglinear.newton import Solution, fit_model
 from jaxcop.estimation._loglinear.start import start
-from jaxcop.estimation._loglinear.terms import FAMILIES, build_model, waves
+from jaxcop.estimation._loglinear.terms import build_model, waves
 
 _COARSE_SIZE, _COARSE_FREQUENCIES = 30, 5
 # The prior variances before the data have a say: each family's, the ridge's and the waves'.
@@ -25,9 +27,14 @@ _LOG_RANGE = 25
 _BACKGROUND = 0.3
 # By this size the priors have no say in the estimate, and Newton's method still needs them.
 _MOST_OBSERVATIONS = 1e6
-# What the coarse fit may miss: the bending of 500 draws from Clayton's copula at τ = 0.65, four
-# degrees of freedom, or a squared score that chance reaches in one of a thousand waves.
-_MOST_BENDING, _MOST_DEGREES, _CHANCE = 150.0, 4.0, 10.0
+# The *bending* is n times the χ² between the density and the means of its neighbours: a multiple of
+# the log-likelihood that straight hats lose. From here on, a finer grid gains more than it costs in
+# variance. For scale, 500 draws from Clayton's copula reach it at τ = 0.65.
+_MOST_BENDING = 150.0
+# The degrees of freedom that the waves which were left out may be owed.
+_MOST_DEGREES = 4.0
+# A squared score that chance reaches in about one wave of a thousand.
+_CHANCE = 10.0
 # Bending costs each new point the same in any sample, so a smaller one is judged as this large.
 _LEAST_SIZE = 500
 # Below this density, bends do not count.
@@ -35,10 +42,9 @@ _THIN = 0.01
 
 
 class Estimate(NamedTuple):
-    """A density on the hats, and diagnostics. Only the coarse fit's margins are quite uniform."""
+    """A density on the hats, whose margins are nearly uniform, and its diagnostics."""
 
     density: Array
-    edf: Array
     edf_terms: Array
     converged: Array
     steps: Array
@@ -49,91 +55,96 @@ def has_two(size: int, frequencies: int) -> bool:
     return size > _COARSE_SIZE or frequencies > _COARSE_FREQUENCIES
 
 
-@stage(0, 1, 2)
+@stage(0, 1)
 def coarse(
-    size: int, frequencies: int, slack: float, binned: Binned
+    size: int, frequencies: int, looseness: float, binned: Binned
 ) -> tuple[Estimate, Array, Array]:
     """The coarse fit, the weight that a fine one should get beside it, and whether that is any."""
     grid = make_grid(size, min(size, _COARSE_SIZE))
-    blended = binned.blended(grid.blends)
-    estimate, solution = _fit(grid, min(frequencies, _COARSE_FREQUENCIES), slack, blended, blended)
-    blends = grid.blends.astype(binned.nobs.dtype)
-    density = matmul(matmul(blends, rebalance(estimate.density, grid.mass)), blends.T)
-    weight = jnp.ones_like(binned.nobs)
+    binned = binned.blended(grid.blends)
+    narrow = _narrow(grid, binned)
+    estimate, solution = _fit(
+        grid, min(frequencies, _COARSE_FREQUENCIES), looseness, binned, narrow
+    )
+    blends, weight = grid.blends.astype(binned.nobs.dtype), jnp.ones_like(binned.nobs)
     # Past this frequency, the coarse grid cannot tell whether waves are needed.
     if has_two(size, frequencies) and 2 * frequencies <= len(grid.mass):
-        weight = jnp.clip(_need(grid, frequencies, blended, solution) - 1, 0, 1)
-    return estimate._replace(density=density), weight, (weight > 0) & has_two(size, frequencies)
+        weight = jnp.clip(_need(grid, frequencies, binned, narrow, solution) - 1, 0, 1)
+    density = matmul(matmul(blends, estimate.density), blends.T)
+    return estimate._replace(density=density), weight, weight > 0
 
 
-@stage(0, 1, 2)
+@stage(0, 1)
 def refine(
-    size: int, frequencies: int, slack: float, binned: Binned, rough: Estimate, weight: Array
+    size: int, frequencies: int, looseness: float, binned: Binned, rough: Estimate, weight: Array
 ) -> Estimate:
     """Mix in the fine fit. It sees boxes as the coarse fit spreads them, which is one EM step."""
-    table = binned.if_boxes(lambda: binned.expected(rough.density), binned.points)
-    completed = Binned(table, None, binned.nobs)
-    fine, _ = _fit(make_grid(size, size), frequencies, slack, completed, binned)
+    grid, completed = (
+        make_grid(size, size),
+        Binned(binned.completed(rough.density), None, binned.nobs),
+    )
+    fine, _ = _fit(grid, frequencies, looseness, completed, _narrow(grid, binned))
     # Points need nothing of a coarse fit that has no weight.
-    needed = binned.if_boxes(lambda: jnp.bool(True), weight < 1)
-    terms = (1 - weight) * rough.edf_terms + weight * fine.edf_terms
-    return fine._replace(
-        density=(1 - weight) * rough.density + weight * fine.density,
-        edf=terms.sum(),
-        edf_terms=terms,
-        converged=fine.converged & (rough.converged | ~needed),
-        steps=rough.steps + fine.steps,
+    needed = weight < 1 if binned.boxes is None else (weight < 1) | binned.boxes.present
+    return Estimate(
+        (1 - weight) * rough.density + weight * fine.density,
+        (1 - weight) * rough.edf_terms + weight * fine.edf_terms,
+        fine.converged & (rough.converged | ~needed),
+        rough.steps + fine.steps,
     )
 
 
 def _fit(
-    grid: Grid, frequencies: int, slack: float, binned: Binned, original: Binned
+    grid: Grid, frequencies: int, looseness: float, binned: Binned, narrow: Numbers
 ) -> tuple[Estimate, Solution]:
-    """Fit `binned` on one grid. The boxes of the `original` say where binning has not blurred."""
+    """Fit on one grid."""
     n = jnp.minimum(binned.nobs, _MOST_OBSERVATIONS)
-    binned = binned._replace(nobs=n)
-    rho, table, guess = start(binned, grid)
-    model = build_model(rho, grid, frequencies)
-    variances, factor = (jnp.asarray(x, n.dtype) for x in (_FIRST_VARIANCES, slack))
-    solution = solve(Problem(model, binned, table, guess, variances, factor))
-    _, log_shares, converged, steps = solution.mode
-    density = _sharpen(log_shares - model.independence, grid, original) + _BACKGROUND / n
-    terms = matmul(solution.degrees, model.constant(np.eye(3)[[0] * FAMILIES + [1, 2]]))
-    return Estimate(density, terms.sum(), terms, converged, steps), solution
+    rho, table, guess, spread = start(binned._replace(nobs=n), grid)
+    model, variances = build_model(rho, grid, frequencies), jnp.asarray(_FIRST_VARIANCES, n.dtype)
+    solution = fit_model(model, Binned(table, binned.boxes, n), guess, spread, variances, looseness)
+    density = _sharpen(solution.log_density, grid, narrow) + _BACKGROUND / n
+    kinds = model.constant(np.eye(3)[[0] * FAMILIES + [1, 2]])
+    edf_terms = jnp.sum(solution.degrees[:, None] * kinds, axis=0)
+    return Estimate(density, edf_terms, solution.converged, solution.steps), solution
 
 
-def _sharpen(log_density: Array, grid: Grid, binned: Binned) -> Array:
+def _sharpen(log_density: Array, grid: Grid, narrow: Numbers) -> Array:
     """The B whose binned table is the fitted one, by Gold's ratio iteration.
 
     Binning averages the density over each hat, and the hats then spread it again. Left alone, the
     two would add a tenth to the variance across the diagonal at τ = 0.8. Boxes suffer neither.
     """
-    first = second = average = grid.average.astype(log_density.dtype)
-    if binned.boxes is not None:
-        eye = np.eye(len(average), dtype=average.dtype)
-        first, second = eye[None] + _narrow(grid, binned)[..., None] * (average - eye)[None]
+    average, eye = (
+        grid.average.astype(log_density.dtype),
+        np.eye(len(grid.mass), dtype=narrow.dtype),
+    )
+    first, second = (eye + share[:, None] * (average - eye) for share in narrow)
     target = jnp.exp(jnp.clip(log_density, -_LOG_RANGE, _LOG_RANGE))
 
+    @partial(jax.checkpoint, prevent_cse=False)
     def step(density: Array, _: None) -> tuple[Array, None]:
         return density * (target / matmul(matmul(first, density), second.T)), None
 
     return lax.scan(step, target, length=_SHARPENING_STEPS)[0]
 
 
-def _narrow(grid: Grid, binned: Binned) -> Array:
+def _narrow(grid: Grid, binned: Binned) -> Numbers:
     """`(2, m)`: on each axis, the share of each function's mass that is not in wide intervals."""
-    mass = grid.mass.astype(binned.nobs.dtype)
-    if binned.boxes is None:
-        return jnp.ones((2, len(mass)), mass.dtype)
-    return jnp.maximum(1 - binned.boxes.spread().sum(1) / mass[None], 0)
+    mass, boxes = grid.mass.astype(binned.nobs.dtype), binned.boxes
+    if boxes is None:
+        return np.ones((2, len(mass)), mass.dtype)
+    wide = boxes.on_hats(jnp.where(boxes.widths > 0, boxes.margins, 0))
+    return jnp.maximum(1 - wide / mass[None], 0)
 
 
-def _need(grid: Grid, frequencies: int, binned: Binned, solution: Solution) -> Array:
+def _need(
+    grid: Grid, frequencies: int, binned: Binned, narrow: Numbers, solution: Solution
+) -> Array:
     """What the coarse fit misses. At one, a fine fit begins to predict better."""
     n, dtype = jnp.minimum(binned.nobs, _MOST_OBSERVATIONS), binned.nobs.dtype
-    shares, mass = jnp.exp(solution.mode.log_shares), grid.mass.astype(dtype)
-    volumes, narrow = np.outer(mass, mass), _narrow(grid, binned)
-    density = shares / volumes
+    density, mass = jnp.exp(solution.log_density), grid.mass.astype(dtype)
+    volumes = np.outer(mass, mass)
+    shares = density * volumes
 
     # Hats are straight between knots, and lose likelihood where the density bends.
     second = np.pad(np.diff(np.eye(len(mass), dtype=dtype), 2, axis=0), [(1, 1), (0, 0)])
@@ -145,10 +156,10 @@ def _need(grid: Grid, frequencies: int, binned: Binned, solution: Solution) -> A
     # scores exceed chance, which finds detail that has no trace at low frequencies.
     cosines, spectrum = (x.astype(dtype) for x in waves(grid, frequencies))
     high = np.arange(frequencies) >= _COARSE_FREQUENCIES
-    table = binned.if_boxes(lambda: binned.expected(density), binned.points)
-    score = matmul(cosines.T, matmul(table - shares, cosines))
+    score = matmul(cosines.T, matmul(binned.completed(density) - shares, cosines))
     information = matmul(cosines.T**2, matmul(shares, cosines**2))
-    learnt = n * matmul(narrow, mass).max() * solution.variances[-1] * spectrum * information
+    seen = (narrow * mass[None]).sum(axis=1).max()
+    learnt = n * seen * solution.variances[-1] * spectrum * information
     excess = jnp.maximum(n * score**2 / information - _CHANCE, 0)
     missed = jnp.where(high[:, None] | high[None], learnt / _MOST_DEGREES + excess, 0)
     return bending / _MOST_BENDING + missed.sum()

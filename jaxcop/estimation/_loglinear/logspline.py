@@ -4,23 +4,21 @@ import dataclasses
 from functools import partial
 from typing import final
 
-import jax
-import numpy as np
+import jax.numpy as jnp
 from jax import Array
 
-from jaxcop._copula.tensor.copula import Copula
-from jaxcop._data.sample import Sample
-from jaxcop._util.arrays import is_concrete, transform
+from jaxcop._data.sample import Sample, has_boxes
+from jaxcop._util.arrays import is_concrete
 from jaxcop._util.batching import one_at_a_time
 from jaxcop._util.checks import check_limits
 from jaxcop._util.pytree import options
 from jaxcop._util.stages import stage, when
-from jaxcop.admissibility._balance import rebalance
+from jaxcop.admissibility._balance import balance
 from jaxcop.bases import Spline
 from jaxcop.estimation._estimator import Estimator, Fit
 from jaxcop.estimation._loglinear import levels
-from jaxcop.estimation._loglinear.binning import Binned, bin_sample, has_boxes
-from jaxcop.estimation._loglinear.grid import hats, make_grid
+from jaxcop.estimation._loglinear.binning import bin_sample, resolution
+from jaxcop.estimation._loglinear.grid import hats
 from jaxcop.estimation._loglinear.ties import match_ties
 
 _LIMITS = {"size": (16, 256), "frequencies": (1, 40)}
@@ -93,61 +91,30 @@ class LogSpline(Estimator):
         return fit_pair(self, sample)
 
 
-def fit_pair(
-    estimator: LogSpline,
-    sample: Sample,
-    *,
-    boxes: bool = True,
-    size: int | None = None,
-    slack: float = 1.0,
-) -> Fit:
-    """`estimator.estimate(sample)`, with the choices that other estimators need.
-
-    Args:
-        boxes: False takes every row for its midpoint, and then half as much is compiled.
-        size: Return the copula on the basis of `LogSpline(size=size)`, whatever grid it was
-            fitted on. A coarse, cheap fit then has the shape of a fine one.
-        slack: A factor on the prior variances once they are chosen. Above one it smooths less.
-    """
-    size, boxes = size or estimator.size, boxes and not sample._only_points
-    if not is_concrete(sample):
-        return _fit_traced(estimator, size, boxes, slack, sample)
-    # Each stage is compiled apart: a new sample size recompiles only the binning, and the fine
-    # grid waits until some data need it.
-    boxes = boxes and bool(has_boxes(jax.tree.map(np.asarray, sample), estimator.size))
-    return _fit(estimator, size, slack, bin_sample(sample, estimator.basis, boxes))
+def fit_pair(estimator: LogSpline, sample: Sample, looseness: float = 1.0) -> Fit:
+    """`estimator.estimate(sample)`, with the priors' variances times `looseness` once chosen."""
+    return (_fit if is_concrete(sample) else _in_turn)(estimator, sample, looseness)
 
 
-@partial(jax.jit, static_argnums=(1, 2, 3))
-def _fit_traced(estimator: LogSpline, size: int, boxes: bool, slack: float, sample: Sample) -> Fit:
-    def fit(sample: Sample) -> Fit:
-        binned = bin_sample(sample, estimator.basis, None if boxes else False)
-        # `nobs` does not depend on the points, as every output of the loop must.
-        return dataclasses.replace(_fit(estimator, size, slack, binned), nobs=None)  # type: ignore[arg-type]
-
-    return dataclasses.replace(one_at_a_time(fit)(sample), nobs=sample.nobs)
-
-
-def _fit(estimator: LogSpline, size: int, slack: float, binned: Binned) -> Fit:
-    resolution = estimator.size, estimator.frequencies
-    estimate, weight, refining = levels.coarse(*resolution, slack, binned)
-    if levels.has_two(*resolution):
-        refine = partial(levels.refine, *resolution, slack, binned, estimate, weight)
-        estimate = when(refining, refine, estimate)
+def _fit(estimator: LogSpline, sample: Sample, looseness: float) -> Fit:
+    """The stages. Only the first depends on the number of rows."""
+    size, frequencies, basis = estimator.size, estimator.frequencies, estimator.basis
+    boxes = has_boxes(sample, resolution(basis))
+    binned = bin_sample(sample, basis, None if is_concrete(boxes) and not boxes else boxes)
+    rough, weight, refining = levels.coarse(size, frequencies, looseness, binned)
+    refine = partial(levels.refine, size, frequencies, looseness, binned, rough, weight)
+    estimate = when(refining, refine, rough) if levels.has_two(size, frequencies) else rough
     density = estimate.density
-    density = binned.if_boxes(partial(match_ties, estimator.size, binned, density), density)
-    # The coarse fit is balanced already, unless something has been done to it since.
-    changed = refining if binned.boxes is None else refining | binned.boxes.present
-    finish = partial(_balanced, size, density)
-    density = when(changed, finish, density) if size == len(density) else finish()
-    diagnostics = {"edf": estimate.edf, "edf_terms": estimate.edf_terms, "steps": estimate.steps}
-    return Fit(Copula(density, (hats(size),) * 2), estimate.converged, binned.nobs, diagnostics)
+    density = binned.if_boxes(lambda boxes: match_ties(basis, boxes, binned.nobs, density), density)
+    return _finish(basis, estimate._replace(density=density), binned.nobs)
+
+
+_in_turn = one_at_a_time(_fit)
 
 
 @stage(0)
-def _balanced(size: int, density: Array) -> Array:
-    """The density on `hats(size)`, with margins uniform to rounding."""
-    if size != len(density):
-        blends = make_grid(size, len(density)).blends
-        density = transform(density, [blends, blends])
-    return rebalance(density, hats(size).mass)
+def _finish(basis: Spline, estimate: levels.Estimate, nobs: Array) -> Fit:
+    copula = balance(jnp.log(estimate.density), (basis, basis), near=True)
+    terms = estimate.edf_terms
+    diagnostics = {"edf": terms.sum(), "edf_terms": terms, "steps": estimate.steps}
+    return Fit(copula, estimate.converged, nobs, diagnostics)

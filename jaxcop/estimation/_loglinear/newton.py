@@ -1,20 +1,26 @@
-"""Fit a log-linear model to a binned sample, under Gaussian priors of unknown variance."""
+"""Fit a log-linear model to a binned sample, under Gaussian priors of unknown variance.
+
+Boxes that are spread by the model need not add up to uniform margins, so that constraint has
+Lagrange multipliers λ, one for each effect. A *point* x of the search has two rows: the model's
+parameters plus λ, and λ. Newton's equations for the two then separate. Without boxes λ is zero.
+"""
 
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import zero_from_primal
 
 from jaxcop._util.arrays import eps, matmul
-from jaxcop.estimation._loglinear import observed
-from jaxcop.estimation._loglinear.binning import Binned, with_margins
+from jaxcop._util.linalg import FIRST_ROW, matvec
+from jaxcop._util.solve import Memory, solve
+from jaxcop.estimation._loglinear.binning import Binned, Boxes
+from jaxcop.estimation._loglinear.evidence import likeliest_variances
 from jaxcop.estimation._loglinear.model import Curvature, Model, exp_shares
-from jaxcop.estimation._loglinear.observed import Mode, Posterior
 
-_MAX_STEPS = 150
+_MAX_STEPS = 250
 _ROUNDS = 4
 # MacKay's update converges linearly, so each is stretched by this power.
 _OVER_RELAXATION = 1.6
@@ -25,172 +31,190 @@ _PRIOR_DEGREES, _PRIOR_VARIANCE = 0.2, 0.1**2
 _CONTRACTION, _NEAR = 0.1, 1.0
 # The squared length of the last step, in nats.
 _TOLERANCE = 1e-6
-
-
-class Problem(NamedTuple):
-    """What the estimate depends on.
-
-    Attributes:
-        table: `(m, m)` shares with the model's margins. For boxes it is a first E step.
-        guess: `(m, m)` positive shares to start from.
-        variances: `(g,)`, each group's, to start from.
-        slack: A factor on the variances once they are chosen. Above one it smooths less.
-    """
-
-    model: Model
-    binned: Binned
-    table: Array
-    guess: Array
-    variances: Array
-    slack: Array
+# How far acceleration may carry an EM step: the root mean square change of the log density.
+_REACH = 0.25
 
 
 class Solution(NamedTuple):
-    """The posterior mode, and each group's prior variance and effective degrees of freedom."""
+    """The posterior mode, with each group's prior variance and effective degrees of freedom."""
 
-    mode: Mode
+    parameters: Array
+    log_density: Array
     variances: Array
     degrees: Array
-
-
-class _State(NamedTuple):
-    # `fitted` holds the log shares of `coefficients`, and `anchor` those at which the likelihood
-    # is next expanded. They agree only at the solution. Keeping them apart lets the solver start
-    # from any table, and replaces the line search, whose branches would make the estimate jump.
-    coefficients: Array
-    fitted: Array
-    anchor: Array
-    table: Array
-    variances: Array
-    degrees: Array
-
-
-class _Loop(NamedTuple):
-    state: _State
-    curvature: Curvature
-    stale: Array
-    length: Array
+    converged: Array
     steps: Array
 
 
-@jax.custom_jvp
-def solve(problem: Problem) -> Solution:
+class _Iterate(NamedTuple):
+    """A point, its log density, and the log density at which the likelihood is next expanded.
+
+    The two agree only at the solution. Keeping them apart lets the search start from any table,
+    and replaces a line search, whose branches would make the estimate jump.
+    """
+
+    x: Array
+    fitted: Array
+    anchor: Array
+
+
+class _Search(NamedTuple):
+    at: _Iterate
+    memory: Memory  # Of the EM steps, if there are boxes.
+    length: Array  # That of the last step, squared.
+    stale: Array  # Whether the next step needs a new curvature.
+    steps: Array
+
+
+class _Posterior(NamedTuple):
+    """The `Problem` of the mode. `precision` is the prior's, over the number of observations."""
+
+    model: Model
+    binned: Binned
+    precision: Array
+    start: _Iterate
+
+    def shares(self, log_density: Array) -> Array:
+        return exp_shares(log_density + np.log(self.model.independence))
+
+    @jax.jit
+    def score(self, at: _Iterate, spread: Array) -> Array:
+        """The gradient of the Lagrangian, and how far the completed table's margins are off.
+
+        Boxes are completed by the log density `spread`.
+        """
+        model, shares = self.model, self.shares(at.anchor)
+
+        def completed(boxes: Boxes) -> Array:
+            table = boxes.expected(exp_shares(spread)) - shares * model.effects(at.x[1])
+            return table[None] - np.stack([0 * model.independence, model.independence])
+
+        first = FIRST_ROW[..., None]
+        tables = self.binned.if_boxes(completed, jnp.where(first, self.binned.points[None], 0))
+        expanded = shares * (1 + at.fitted - at.anchor)
+        prior = jnp.pad(self.precision, (model.margins, 0))[None] * at.x
+        return model.statistics(tables - jnp.where(first, expanded[None], 0)) - prior
+
+    @jax.jit
+    def moved(self, at: _Iterate, step: Array) -> _Iterate:
+        x = at.x + step
+        aim = self.model.log_density(x[0] - x[1])
+        # A share that grows is moved as the linearised model says, by about 1 + δ and not by exp δ,
+        # so it cannot overflow. Below the level of independence there is no such danger.
+        safe = jnp.maximum(at.anchor, 0)
+        excess = jnp.maximum(aim - safe, 0)
+        return _Iterate(x, aim, jnp.minimum(aim, safe) + excess / (1 + excess / 2))
+
+    def search(self) -> tuple[Array, tuple[Array, Array]]:
+        """Newton's method, which keeps a Hessian for as long as it serves. For boxes it is EM."""
+        n = self.binned.nobs
+        tolerance = _TOLERANCE / n + eps(n)
+
+        def iterate(curvature: Curvature, search: _Search) -> _Search:
+            old = search.at
+            scaled = curvature.scale(self.score(old, old.anchor))
+            step = curvature.step(scaled)
+            step, promise, memory = self.binned.if_boxes(
+                lambda _: search.memory.accelerate(step, scaled, _REACH),
+                (step, jnp.zeros_like(n), search.memory),
+            )
+            new = self.moved(old, step)
+            highest = self.shares(jnp.maximum(old.anchor, new.anchor))
+            length = jnp.sum(highest * (new.fitted - old.anchor) ** 2)
+            # EM contracts slowly whatever its Hessian, and its steps understate what is left.
+            em = memory.count > 0
+            stale = (length > _CONTRACTION * search.length) & ~em | (length * n > _NEAR)
+            return _Search(new, memory, jnp.where(em, promise, length), stale, search.steps + 1)
+
+        def unfinished(search: _Search) -> Array:
+            return (search.length > tolerance) & (search.steps < _MAX_STEPS)
+
+        def with_a_new_hessian(search: _Search) -> _Search:
+            curvature = self.model.curvature(self.shares(search.at.anchor), self.precision)
+            search = search._replace(stale=jnp.bool(False))
+            return lax.while_loop(
+                lambda search: unfinished(search) & ~search.stale,
+                partial(iterate, curvature),
+                search,
+            )
+
+        memory, length = Memory.empty(self.start.x), jnp.full_like(n, np.inf)
+        first = _Search(self.start, memory, length, jnp.bool(True), jnp.int32(_ROUNDS))
+        last = lax.while_loop(unfinished, with_a_new_hessian, first)
+        return last.at.x, (last.length <= tolerance, last.steps)
+
+    def residual(self, x: Array) -> Array:
+        fitted = self.model.log_density(x[0] - x[1])
+        return self.score(_Iterate(x, fitted, fitted), fitted)
+
+    def correction(self, x: Array, report: tuple[Array, Array], residual: Array) -> Array:
+        shares = self.shares(self.model.log_density(x[0] - x[1]))
+        curvature = self.model.curvature(shares, self.precision)
+        scaled = curvature.scale(residual)
+        if self.binned.boxes is None:
+            return curvature.step(scaled)
+
+        # Boxes tell less than points (Louis 1982). In scaled units, how much less is a matrix.
+        eye = np.eye(x.size, dtype=x.dtype)
+        # A ridge stands in for the constant that effects share, and where λ has no entry.
+        unused = np.arange(x.size) >= x.shape[1] + self.model.margins
+        ridge = eye * np.where(unused, 1, 16 * eps(x)).astype(x.dtype)
+
+        def observed(_: Boxes) -> Array:
+            slope = jax.linearize(self.residual, x)[1]
+            image = jax.vmap(lambda y: -curvature.scale(slope(curvature.step(y.reshape(x.shape)))))
+            return jnp.linalg.inv(image(eye).reshape(eye.shape).T + ridge)
+
+        inverse = self.binned.if_boxes(observed, jnp.asarray(eye))
+        return curvature.step(matvec(inverse, scaled.ravel()).reshape(x.shape))
+
+
+class _Round(NamedTuple):
+    at: _Iterate
+    spread: Array  # The log density for the E step.
+    variances: Array
+    degrees: Array
+
+
+def fit_model(
+    model: Model, binned: Binned, guess: Array, spread: Array, variances: Array, looseness: float
+) -> Solution:
     """Choose the groups' variances, then maximise the penalised likelihood.
 
     The first few Newton steps, the *rounds*, each move the variances towards the maximum of the
-    Laplace marginal likelihood, and give boxes an E step. The number of rounds is part of the
-    estimator: more gain little, and a fixed number is continuous in the data even where the
+    Laplace marginal likelihood. Their number is part of the estimator, and they are differentiated
+    as they stand: more gain little, and a fixed number is continuous in the data even where the
     marginal likelihood has two maxima.
 
-    The remaining steps run to convergence and are differentiated implicitly. They keep a Hessian
-    for as long as it serves. With boxes they are those of `observed.maximise`.
+    Args:
+        model: The model.
+        binned: The data. Its `points` have the model's margins, unless there are boxes.
+        guess: `(m, m)` positive shares to start from.
+        spread: The log density by which boxes are first completed.
+        variances: `(g,)`, each group's, to start from.
+        looseness: A factor on the variances once they are chosen. Above one it smooths less.
     """
-    model, binned, n = problem.model, problem.binned, problem.binned.nobs
-    tolerance = _TOLERANCE / n + eps(n)
-    last = _MAX_STEPS if binned.boxes is None else jnp.where(binned.boxes.present, 0, _MAX_STEPS)
+    design, n = model.design, binned.nobs
 
-    # One loop for both stages compiles the Newton step once.
-    def step(loop: _Loop) -> _Loop:
-        state, curvature, stale, previous, steps = loop
-        choosing = steps < _ROUNDS
-        shares, precision = exp_shares(state.anchor), _precision(problem, state, choosing)
-        curvature = lax.cond(stale, model.curvature, lambda *_: curvature, shares, precision)
-        state, length = _newton_step(model, state, shares, precision, curvature)
-        state = lax.cond(
-            choosing, _end_round, lambda *_: state, problem, state, precision, curvature
-        )
-        slow = (length > _CONTRACTION * previous) & (steps > _ROUNDS) | (length * n > _NEAR)
-        return _Loop(state, curvature, choosing | slow, length, steps + 1)
+    def one_round(state: _Round, _: None) -> tuple[_Round, None]:
+        at, precision = state.at, model.precision(n * state.variances)
+        posterior = _Posterior(model, binned, precision, at)
+        curvature = model.curvature(posterior.shares(at.anchor), precision)
+        at = posterior.moved(at, curvature.step(curvature.scale(posterior.score(at, state.spread))))
+        learnt = 1 - jnp.sum(curvature.terms**2, axis=0) * precision
+        squares = at.x[0, model.margins :] ** 2 / model.constant(design.spectrum)
+        squares, degrees = matmul(jnp.stack([squares, learnt]), model.constant(design.groups))
+        likeliest = likeliest_variances(squares, degrees, _PRIOR_DEGREES, _PRIOR_VARIANCE)
+        variances = state.variances * (likeliest / state.variances) ** _OVER_RELAXATION
+        return _Round(at, at.anchor, variances, degrees), None
 
-    def unfinished(loop: _Loop) -> Array:
-        return (loop.steps <= _ROUNDS) | ((loop.length > tolerance) & (loop.steps < last))
-
-    m, p = len(problem.table), len(model.design.spectrum)
-    blank = Curvature(*(jnp.zeros(s, n.dtype) for s in [(2 * m, 2 * m), (p, 2 * m), (p, p)]))
-    loop = _Loop(_start(problem), blank, jnp.bool(True), jnp.zeros((), n.dtype), jnp.int32(0))
-    state, curvature, _, length, steps = lax.while_loop(unfinished, step, loop)
-    mode = Mode(state.coefficients, state.fitted, length <= tolerance, steps)
-    if binned.boxes is not None:
-        posterior = Posterior(model, binned, _precision(problem, state, False))
-        mode = observed.maximise(posterior, mode, curvature.root, tolerance)
-    return Solution(mode, state.variances, state.degrees)
-
-
-@solve.defjvp
-def _solve_jvp(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Solution, Solution]:
-    solution = solve(*primals)
-
-    def choose(problem: Problem) -> tuple[Posterior, _State]:
-        model, binned = problem.model, problem.binned
-
-        @partial(jax.checkpoint, prevent_cse=False)
-        def one_round(state: _State, _: None) -> tuple[_State, None]:
-            shares, precision = exp_shares(state.anchor), _precision(problem, state, True)
-            curvature = model.curvature(shares, precision)
-            state = _newton_step(model, state, shares, precision, curvature)[0]
-            return _end_round(problem, state, precision, curvature), None
-
-        state, _ = lax.scan(one_round, _start(problem), length=_ROUNDS)
-        points = binned.if_boxes(lambda: binned.points, problem.table)
-        precision = _precision(problem, state, False)
-        return Posterior(model, binned._replace(points=points), precision), state
-
-    (posterior, _), (change, state) = jax.jvp(choose, primals, tangents)
-    coefficients, log_shares = observed.motion(posterior, change, solution.mode)
-    mode = zero_from_primal(solution.mode)._replace(
-        coefficients=coefficients, log_shares=log_shares
+    origin = jnp.zeros((2, model.margins + len(design.spectrum)), n.dtype)
+    start = _Iterate(origin, jnp.zeros_like(guess), jnp.log(guess / model.independence))
+    first = _Round(start, spread, variances, jnp.zeros_like(variances))
+    last, _ = lax.scan(jax.checkpoint(one_round, prevent_cse=False), first, length=_ROUNDS)
+    precision = model.precision(looseness * n * last.variances)
+    x, report = solve(_Posterior(model, binned, precision, lax.stop_gradient(last.at)))
+    parameters = x[0] - x[1]
+    return Solution(
+        parameters, model.log_density(parameters), last.variances, last.degrees, *report
     )
-    return solution, Solution(mode, state.variances, state.degrees)
-
-
-def _start(problem: Problem) -> _State:
-    model, variances = problem.model, problem.variances
-    coefficients, degrees = (jnp.zeros(size, variances.dtype) for size in model.design.groups.shape)
-    fitted, anchor = jnp.asarray(model.independence), jnp.log(problem.guess)
-    return _State(coefficients, fitted, anchor, problem.table, variances, degrees)
-
-
-def _precision(problem: Problem, state: _State, choosing: Array | bool) -> Array:
-    """The prior's precision, over the number of observations."""
-    slack = jnp.where(choosing, 1, problem.slack)
-    return problem.model.precision(slack * problem.binned.nobs * state.variances)
-
-
-def _newton_step(
-    model: Model, state: _State, shares: Array, precision: Array, curvature: Curvature
-) -> tuple[_State, Array]:
-    """The next state, and the squared length of the step."""
-    (whiten, cross, root), old = curvature, state.anchor
-    residual = state.table - shares * (1 + state.fitted - old)
-    margins = matmul(whiten, jnp.concatenate([residual.sum(1), residual.sum(0)]))
-    score = model.statistics(residual) - matmul(cross, margins) - precision * state.coefficients
-    change = matmul(matmul(root, score), root)
-    rows, columns = jnp.split(matmul(margins - matmul(change, cross), whiten), 2)
-    aim = state.fitted + model.terms(change) + rows[:, None] + columns[None]
-    # A share that grows is moved as the linearised model says, by about 1 + δ and not by exp δ, so
-    # it cannot overflow. Below the level of independence there is no such danger.
-    safe = jnp.maximum(old, model.independence)
-    excess = jnp.maximum(aim - safe, 0)
-    new = jnp.minimum(aim, safe) + excess / (1 + excess / 2)
-    length = jnp.sum(exp_shares(jnp.maximum(old, new)) * (aim - old) ** 2)
-    length += jnp.sum(precision * change**2)
-    return state._replace(coefficients=state.coefficients + change, fitted=aim, anchor=new), length
-
-
-def _end_round(problem: Problem, state: _State, precision: Array, curvature: Curvature) -> _State:
-    """MacKay's (1992) update, a group's sum of squares over its degrees of freedom; the E step."""
-    model, binned, design = problem.model, problem.binned, problem.model.design
-    learnt = 1 - jnp.sum(curvature.root**2, axis=0) * precision
-    degrees = matmul(learnt, model.constant(design.groups))
-    squares = matmul(
-        state.coefficients**2, model.constant(design.groups / design.spectrum[:, None])
-    )
-    target = (squares + _PRIOR_DEGREES * _PRIOR_VARIANCE) / (degrees + _PRIOR_DEGREES)
-    variances = state.variances * (target / state.variances) ** _OVER_RELAXATION
-
-    def expected() -> Array:
-        density = exp_shares(state.anchor - model.independence)
-        return with_margins(binned.expected(density), design.mass)
-
-    table = binned.if_boxes(expected, state.table)
-    return state._replace(table=table, variances=variances, degrees=degrees)

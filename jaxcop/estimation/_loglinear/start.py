@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop._util.arrays import divide, einsum, matmul
-from jaxcop.estimation._loglinear.binning import Binned, with_margins
+from jaxcop._util.arrays import clamp, divide, eps, matmul
+from jaxcop._util.linalg import both_margins
+from jaxcop.estimation._loglinear.binning import Binned, Boxes
+from jaxcop.estimation._loglinear.families import gaussian
 from jaxcop.estimation._loglinear.grid import Grid
-from jaxcop.estimation._loglinear.terms import gaussian
 
 # The first table is blurred by a normal kernel of this deviation in the scores, which is level
 # beyond so many deviations.
@@ -23,11 +24,19 @@ _DEGREE = 40
 
 
 class Start(NamedTuple):
-    """The correlation of the normal scores, the data's shares, and a smooth, positive guess."""
+    """Where the solver starts.
+
+    Attributes:
+        rho: The correlation of the normal scores.
+        table: The data's shares, with uniform margins.
+        guess: Smooth, positive shares near those.
+        spread: The log density by which boxes were completed.
+    """
 
     rho: Array
     table: Array
     guess: Array
+    spread: Array
 
 
 def start(binned: Binned, grid: Grid) -> Start:
@@ -38,46 +47,62 @@ def start(binned: Binned, grid: Grid) -> Start:
     # as the sampling error does.
     floor = 0.1 / jnp.sqrt(100 + n)
 
-    def spread() -> tuple[Array, Array]:
-        rho = _latent_correlation(binned, grid)
-        return rho, binned.expected(jnp.exp(gaussian(z, rho)) / jnp.sqrt(1 - rho**2) + floor)
+    def spread(boxes: Boxes) -> tuple[Array, Array, Array]:
+        rho = _latent_correlation(boxes, n, grid)
+        density = jnp.exp(gaussian(z, rho)) / jnp.sqrt(1 - rho**2) + floor
+        return rho, jnp.log(density), boxes.expected(density)
 
-    latent, table = binned.if_boxes(spread, (jnp.zeros_like(n), binned.points))
-    table = with_margins(table, grid.mass)
+    none = jnp.zeros_like(n), jnp.zeros_like(binned.points), binned.points
+    latent, log_density, table = binned.if_boxes(spread, none)
+    table = _with_margins(table, grid.mass)
     # Binning keeps this away from ±1 even for perfectly dependent data.
     rho = jnp.sum(table * np.outer(z, z / (mass @ z**2)))
-    rho = binned.if_boxes(lambda: latent, rho)
+    rho = rho if binned.boxes is None else jnp.where(binned.boxes.present, latent, rho)
     kernel = np.exp(-(np.minimum(abs(z[:, None] - z) / _BLUR, _BLUR_REACH) ** 2) / 2)
     kernel /= kernel.sum(axis=0)
-    return Start(rho, table, matmul(matmul(kernel, table), kernel.T) + floor * np.outer(mass, mass))
+    guess = matmul(matmul(kernel, table), kernel.T) + floor * np.outer(mass, mass)
+    return Start(rho, table, guess, log_density)
 
 
-def _latent_correlation(binned: Binned, grid: Grid) -> Array:
+def _with_margins(shares: Array, mass: np.ndarray) -> Array:
+    """Move the shares, in order, until both margins are `mass`: the ranks of binned data.
+
+    This spreads the midpoint of a rank's interval over that interval again.
+    """
+    wanted = np.r_[0, mass.cumsum()].astype(shares.dtype)[:, None]
+    sizes = both_margins(shares)
+    starts = matmul(sizes, np.tri(len(mass), k=-1, dtype=shares.dtype).T)
+
+    def moves(start: Array, size: Array) -> Array:
+        """Of each row or column, the part that falls between two wanted levels."""
+        low, high = (
+            clamp(level - start[None], 0, size[None]) for level in (wanted[:-1], wanted[1:])
+        )
+        return divide(high - low, size[None])
+
+    first, second = map(moves, starts, sizes)
+    return matmul(matmul(first, shares), second.T)
+
+
+def _latent_correlation(boxes: Boxes, n: Array, grid: Grid) -> Array:
     """The ρ of the Gaussian copula under which the boxes' mean scores would covary as they do.
 
     Let s(z) be the score that is recorded, on average, where the true one is z. Mehler's formula
     gives the covariance as `Σ ρᵏ αₖ βₖ`, with α and β the Hermite coefficients of the two s. It can
     be flat in ρ, as for two rare flags, so the result is a posterior mean and not a root.
     """
-    assert binned.boxes is not None
-    (means, first, second, both, *_), points, n = binned.boxes, binned.points, binned.nobs
     z, hermite = grid.scores.astype(n.dtype), _hermite(grid).astype(n.dtype)
-    centres, spread = matmul(means, z), binned.boxes.spread()
-    left, right = centres
-    found = matmul(z, matmul(points, z) + matmul(second, right))
-    found += matmul(left, matmul(first, z) + matmul(both, right))
-    narrow = jnp.stack([points.sum(1) + second.sum(1), points.sum(0) + first.sum(0)])
-    totals = narrow * z[None] + einsum("aem,ae->am", spread, centres)
-    recorded = z[None] + divide(totals - (narrow + spread.sum(1)) * z[None], narrow + spread.sum(1))
-    alpha, beta = matmul(recorded, hermite)
+    centres, margins = jnp.sum(jnp.stack(boxes.means) * z[None, None], axis=2), boxes.margins
+    found = matmul(matmul(centres, boxes.shares), centres.T)[0, 1]
+    held, totals = boxes.on_hats(margins), boxes.on_hats(margins * centres)
+    alpha, beta = matmul(z[None] + divide(totals - held * z[None], held), hermite)
     rho, powers = _CORRELATIONS.astype(n.dtype), np.vander(_CORRELATIONS, len(alpha), True)
-    curve = matmul(powers.astype(n.dtype), alpha * beta)
+    curves = np.stack([powers, np.gradient(powers, axis=0)]).astype(n.dtype)
+    curve, spacing = jnp.sum(curves * (alpha * beta)[None, None], axis=2)
     # The sampling variance of the covariance, and no less than the grid of correlations resolves.
-    variance = (
-        jnp.prod(matmul(totals, z)) * (1 - rho**2) / n + jnp.asarray(jnp.gradient(curve)) ** 2
-    )
-    misfit = (curve - found) ** 2 / (variance + np.finfo(n.dtype).eps ** 2)
-    return matmul(jax.nn.softmax(-misfit / 2), rho)
+    first, second = jnp.sum(totals * z[None], axis=1)
+    variance = first * second * (1 - rho**2) / n + spacing**2 + eps(n) ** 2
+    return jnp.sum(jax.nn.softmax(-((curve - found) ** 2) / (2 * variance)) * rho)
 
 
 @cache

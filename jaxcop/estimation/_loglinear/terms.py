@@ -1,20 +1,18 @@
 """The terms of LogSpline's log density, and their priors, on a grid of normal scores."""
 
 from functools import cache, reduce
-from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop._util.arrays import outer
+from jaxcop._util.arrays import matmul, once
+from jaxcop._util.linalg import FIRST_ROW
 from jaxcop._util.quadrature import normal_cdf
+from jaxcop.estimation._loglinear.families import FAMILIES, tabulate
 from jaxcop.estimation._loglinear.grid import Grid
 from jaxcop.estimation._loglinear.model import Design, Model
 
-T = TypeVar("T", Array, np.ndarray)
-
-FAMILIES = 7
 # The ridge's polynomials have degrees (i, j) within a circle of this radius.
 _RIDGE_DEGREE = 4
 # The polynomials act on tanh(z / scale), and the waves on Φ(z / scale). Both lie between the
@@ -22,8 +20,8 @@ _RIDGE_DEGREE = 4
 _RIDGE_SCALE, _WAVE_SCALE = 1.7, 1.65
 # How fast the prior variances fall with the degree and with the frequency.
 _RIDGE_DECAY, _WAVE_DECAY = 2.5, 2.8
-# The Archimedean terms keep at least this correlation.
-_LEAST_STRENGTH = 0.2
+# The families are tabulated at these steps in Fisher's transform of the correlation.
+_FISHER_STEP = 0.25
 
 
 def build_model(rho: Array, grid: Grid, frequencies: int) -> Model:
@@ -32,20 +30,8 @@ def build_model(rho: Array, grid: Grid, frequencies: int) -> Model:
     Its groups are each parametric family, then the ridge, then the waves. Swapping or reflecting
     the axes only permutes the terms or changes their signs, and the priors do not notice.
     """
-    z, u = grid.scores.astype(rho.dtype), normal_cdf(grid.scores)
-    along = _plus(z) / jnp.sqrt(2 * (1 + rho))
-    across = (z[:, None] - z[None]) / jnp.sqrt(2 * (1 - rho))
-    families = [gaussian(z, rho), _student(u, rho), *_archimedean(u, rho)]
-    # Written in place, each is one vectorised kernel. Concatenated, they take five times as long.
-    surfaces = _ridge(along, across)
-    for k, family in enumerate(families):
-        surfaces = lax.dynamic_update_index_in_dim(surfaces, family, k, 0)
-    return Model.of(surfaces, _design(grid, frequencies))
-
-
-def gaussian(z: np.ndarray, rho: Array) -> Array:
-    """The log density of the Gaussian copula at normal scores z, up to a constant."""
-    return (2 * rho * np.outer(z, z) - rho**2 * _plus(z**2)) / (2 * (1 - rho**2))
+    surfaces = once(jnp.concatenate([_families(rho, grid), _ridge(rho, grid)]))
+    return Model(surfaces, _design(grid, frequencies))
 
 
 def waves(grid: Grid, frequencies: int) -> tuple[np.ndarray, np.ndarray]:
@@ -63,63 +49,32 @@ def _design(grid: Grid, frequencies: int) -> Design:
     return Design(grid.mass, cosines, np.concatenate(spectra), groups)
 
 
-def _archimedean(u: np.ndarray, rho: Array) -> list[Array]:
-    """Log densities of Frank, and of Clayton and Gumbel with the tail in either corner."""
-    # These families have a direction, and their formulas are singular at independence. So they
-    # keep some dependence, and fade out where the direction changes.
-    strength = jnp.sqrt(rho**2 + _LEAST_STRENGTH**2 * (1 - rho**2))
-    tau = 2 / np.pi * jnp.arcsin(strength)
-    clayton, gumbel = _clayton(u, tau), _gumbel(u, tau)
-    terms = [_frank(u, tau), clayton, jnp.flip(clayton), gumbel, jnp.flip(gumbel)]
-    return [jnp.where(rho > 0, term, term[::-1]) * rho / strength for term in terms]
+def _families(rho: Array, grid: Grid) -> Array:
+    """`(7, m, m)`: the families' log densities, from a table, by Keys's (1981) cubic convolution.
 
-
-def _student(u: np.ndarray, rho: Array) -> Array:
-    # Two degrees of freedom: blended with the Gaussian term, it stands in for any larger number.
-    x = jnp.asarray((2 * u - 1) / np.sqrt(2 * u * (1 - u)), rho.dtype)
-    distance = (_plus(x**2) - 2 * rho * outer([x, x])) / (1 - rho**2)
-    return 1.5 * _plus(jnp.log1p(x**2 / 2)) - 2 * jnp.log1p(distance / 2)
-
-
-def _frank(u: np.ndarray, tau: Array) -> Array:
-    # This is near the θ that has the given τ, which is all that a regressor needs.
-    theta = 4 * tau / (1 - tau) + 5 * tau / (1 + 0.9 * tau)
-    x = theta * jnp.asarray(u, tau.dtype)
-    gap, total = x[:, None] - x[None], _plus(x)
-    # Half the gap is taken out of 2 cosh(gap / 2), which can overflow.
-    top = jnp.abs(gap) / 2
-    rest = jnp.exp(-2 * top) - jnp.exp(-total / 2 - top) - jnp.exp(total / 2 - theta - top)
-    return jnp.log(theta) - 2 * (top + jnp.log1p(rest))
-
-
-def _clayton(u: np.ndarray, tau: Array) -> Array:
-    theta = 2 * tau / (1 - tau)
-    x = theta * jnp.asarray(-np.log(u), tau.dtype)
-    both = jnp.logaddexp(x[:, None], x[None])
-    return (1 + 1 / theta) * _plus(x) - (2 + 1 / theta) * (both + jnp.log1p(-jnp.exp(-both)))
-
-
-def _gumbel(u: np.ndarray, tau: Array) -> Array:
-    theta, x = 1 / (1 - tau), jnp.asarray(-np.log(u), tau.dtype)
-    both = jnp.logaddexp(theta * jnp.log(x)[:, None], theta * jnp.log(x)[None])
-    norm = jnp.exp(both / theta)
-    margins = _plus(x + (theta - 1) * jnp.log(x))
-    return margins - norm + (1 / theta - 2) * both + jnp.log(norm + theta - 1)
-
-
-def _ridge(along: Array, across: Array) -> Array:
-    """Products of Chebyshev polynomials in the whitened scores, however narrow their cloud is.
-
-    The first rows are left empty for the families.
+    They are only regressors, and their formulas would take a second to compile.
     """
-    powers = np.zeros((_RIDGE_DEGREE + 1,) * 2, along.dtype)
+    table = tabulate(grid, _FISHER_STEP)
+    place = jnp.minimum(jnp.arctanh(jnp.abs(rho)) / _FISHER_STEP + 1, len(table) - 2)
+    x = jnp.abs(place - np.arange(len(table), dtype=rho.dtype))
+    weights = jnp.where(x < 1, (1.5 * x - 2.5) * x**2 + 1, (1 - x) * jnp.maximum(2 - x, 0) ** 2 / 2)
+    flat = table.reshape(len(table), -1).astype(rho.dtype)
+    families = matmul(jnp.where(FIRST_ROW, weights[None], 0), flat)[0].reshape(table.shape[1:])
+    return jnp.where(rho > 0, families, families[:, ::-1])
+
+
+def _ridge(rho: Array, grid: Grid) -> Array:
+    """Products of Chebyshev polynomials in the whitened scores, however narrow their cloud is."""
+    z, signs = grid.scores, np.array([1, -1], rho.dtype)[:, None, None]
+    scores = (z[None, :, None] + signs * z[None, None]).astype(rho.dtype) / _RIDGE_SCALE
+    along, across = jnp.tanh(scores * lax.rsqrt(2 * (1 + signs * rho)))
+    powers = np.zeros((_RIDGE_DEGREE + 1,) * 2, rho.dtype)
     for k, row in enumerate(np.eye(len(powers))):
         powers[k, : k + 1] = np.polynomial.chebyshev.cheb2poly(row)
 
-    def polynomials(scores: Array, degrees: np.ndarray) -> Array:
-        x = jnp.tanh(scores / _RIDGE_SCALE)[None]
-        coefficients = np.pad(powers[degrees], [(FAMILIES, 0), (0, 0)]).T[::-1, :, None, None]
-        return reduce(lambda value, coefficient: x * value + coefficient, coefficients)
+    def polynomials(x: Array, degrees: np.ndarray) -> Array:
+        coefficients = powers[degrees].T[::-1, :, None, None]
+        return reduce(lambda value, coefficient: x[None] * value + coefficient, coefficients)
 
     i, j = _degrees()
     return polynomials(along, i) * polynomials(across, j)
@@ -133,7 +88,3 @@ def _spectrum(i: np.ndarray, j: np.ndarray, decay: float) -> np.ndarray:
     """Matérn's variances for products of cosines, scaled so that their sum has variance one."""
     power = (1.0 + i**2 + j**2) ** -decay / np.where(i * j == 0, 2, 1)
     return 4 * power / power.sum()
-
-
-def _plus(x: T) -> T:
-    return x[:, None] + x[None]
