@@ -76,6 +76,19 @@ def test_equal_boxes_are_merged_and_their_derivatives_are_not():
     jax.tree.map(assert_allclose, found, expected)
 
 
+def test_concrete_boxes_are_merged_on_the_host_as_traced_ones_are(dtype):
+    corners = (RNG.integers(0, 12, (5000, 2)) / 12).astype(dtype)
+    weights = RNG.integers(0, 3, 5000).astype(dtype)
+    sample = Sample(corners, corners + dtype(1 / 12), weights)
+    _, merged, size = Distinct.of(sample)
+    assert isinstance(merged.weights, np.ndarray) and merged.weights.dtype == dtype
+    cells, cell = np.unique(corners, axis=0, return_inverse=True)
+    order = np.lexsort(merged.lower[:size].T[::-1])
+    assert np.array_equal(merged.lower[order], cells) and not merged.weights[size:].any()
+    assert np.array_equal(merged.weights[order], np.bincount(cell.ravel(), weights))
+    jax.tree.map(assert_allclose, jax.jit(Distinct.of)(sample).merged, merged)
+
+
 def test_a_long_tally_does_not_drift_in_float32():
     slot, weights = np.arange(2_000_000, dtype="i") % 100 // 99, np.full(2_000_000, 1.1, "f")
     assert_allclose(jax.jit(tally, static_argnums=2)(slot, weights, 2), [2178e3, 22e3], rtol=1e-6)
