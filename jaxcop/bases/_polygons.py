@@ -4,7 +4,7 @@ A search finds the cell, and a quadratic the point in it.
 """
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,9 +13,6 @@ from jax import Array, lax
 from jaxcop._util.arrays import along, stored
 from jaxcop._util.search import TailBuckets, last_true, within
 from jaxcop._util.stencil import Stencil, contract, lookup
-
-if TYPE_CHECKING:
-    from jaxcop.bases._bsplines import BSplines
 
 # The levels of a guide, and how many cells are tried from each of its entries. On the default fit
 # of Clayton's copula, these miss one point in 70,000.
@@ -81,16 +78,27 @@ def _at(table: Array, given: Sequence[Stencil], index: Array) -> Array:
     return contract(table, [*given, Stencil([jnp.ones(index.shape, table.dtype)], index)])
 
 
-def guide_pays(first: "BSplines", cells: int, n: int) -> bool:
+class Splines(Protocol):
+    """What a guide needs of the `BSplines` of the first variable."""
+
+    knots: tuple[float, ...]
+    degree: int
+
+    def stencil(self, u: Array, *, unroll: bool) -> Stencil: ...
+    def _weights(self, cell: Array, u: Array, degree: int) -> list[Array]: ...
+
+
+def guide_pays(first: Splines, cells: int, n: int) -> bool:
     """Whether `guided_quantile` beats a binary search on a CPU."""
+    rows = len(first.knots) - 1
     return (
         cells in _GUIDED_CELLS
-        and len(first.knots) - 1 <= _GUIDED_CELLS[-1]
-        and _POINTS_PER_ENTRY * first.size * _LEVELS.size <= n <= _MOST_POINTS
+        and rows <= _GUIDED_CELLS[-1]
+        and _POINTS_PER_ENTRY * (rows + first.degree) * _LEVELS.size <= n <= _MOST_POINTS
     )
 
 
-def guided_quantile(polygons: Polygons, first: "BSplines", x: Array, q: Array) -> Array:
+def guided_quantile(polygons: Polygons, first: Splines, x: Array, q: Array) -> Array:
     """`polygons.quantile` given the value x of a first variable, for many points on a CPU.
 
     A binary search passes over the points once for each step. Here a *guide* (Chen & Asau 1974)
@@ -125,11 +133,12 @@ def guided_quantile(polygons: Polygons, first: "BSplines", x: Array, q: Array) -
     )
 
 
-def _guide(polygons: Polygons, first: "BSplines") -> Array:
+def _guide(polygons: Polygons, first: Splines) -> Array:
     """The first cell to try, for the middle of each cell of `first` and of each bucket."""
     rows, dtype = len(first.knots) - 1, polygons.heights.dtype
     row = jnp.repeat(jnp.arange(rows, dtype=np.int32), _LEVELS.size)
-    given = [Stencil([jnp.full(row.shape, 1 / first.support, dtype)] * first.support, row)]
+    support = first.degree + 1
+    given = [Stencil([jnp.full(row.shape, 1 / support, dtype)] * support, row)]
     target = polygons.target(given, jnp.tile(_LEVELS.centres().astype(dtype), rows))
     middle = polygons.search(given, target)
     return within(middle - _TRIED // 2, polygons.cells - _TRIED + 1).astype(np.uint8)

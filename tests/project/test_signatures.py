@@ -1,7 +1,7 @@
-"""A program written against the first release keeps working: signatures may only grow.
+"""A program written against an earlier release keeps working: signatures may only grow.
 
-`signatures_0.1.0.json` is never edited. It is what this file prints when it is run as a script on
-that release: for each public function, class, method and attribute, its parameters or `null`.
+A file `signatures_*.json` is never edited. It is what this file prints when it is run as a script
+on that release: for each public function, class, method and attribute, its parameters or `null`.
 """
 
 import importlib
@@ -14,7 +14,7 @@ import pytest
 
 import jaxcop
 
-RELEASED = Path(__file__).with_name("signatures_0.1.0.json")
+RELEASES = ("0.1.0", "1c12218")  # The second is named by its commit.
 OPERATORS = {"__add__", "__call__", "__getitem__", "__len__", "__matmul__", "__radd__"}
 POSITIONAL = {"POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD"}
 NAMED = {"POSITIONAL_OR_KEYWORD", "KEYWORD_ONLY"}
@@ -71,9 +71,11 @@ def breaks(old, new):
     return faults + [f"{p[0]} is new and required" for p in added if len(p) == 2]
 
 
-def test_the_first_release_s_signatures_have_only_grown():
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_release_s_signatures_have_only_grown(release):
+    pinned = Path(__file__).with_name(f"signatures_{release}.json")
     now, faults = dict(surface()), {}
-    for name, old in json.loads(RELEASED.read_text(encoding="utf-8")).items():
+    for name, old in json.loads(pinned.read_text(encoding="utf-8")).items():
         if name.endswith("<abstract>"):
             found = [f"a subclass must define {p[0]}" for p in now.get(name, []) if p not in old]
         else:
