@@ -34,10 +34,10 @@ def off_the_edges(u: Array) -> Array:
     return clamp(u, float(jnp.finfo(u.dtype).tiny), 1 - eps(u) / 2)
 
 
-def safe_log(density: Array) -> Array:
+def safe_log(density: Array, log: Callable[[Array], Array] = jnp.log) -> Array:
     """−∞, with zero gradient, where `density` is zero up to rounding; NaN where it is negative."""
     zero = (density <= 0) & (density > -_ROUNDINGS * eps(density))
-    return jnp.where(zero, -jnp.inf, jnp.log(jnp.where(zero, 1, density)))
+    return jnp.where(zero, -jnp.inf, log(jnp.where(zero, 1, density)))
 
 
 def settle(level: Array, value: Array) -> Array:

@@ -120,9 +120,8 @@ def _log_mean_weight(copula: Hooks, count: int, lower: Array, upper: Array) -> A
 def rule(dim: int, dtype: np.dtype) -> tuple[Array, Array]:
     """Levels `(m, d)` and weights `(m,)` for a mean over the cube."""
     if dim > 2:
-        return even_points(_RULE_POINTS, dim, dtype), jnp.full(
-            _RULE_POINTS, 1 / _RULE_POINTS, dtype
-        )
+        weights = np.full(_RULE_POINTS, 1 / _RULE_POINTS, dtype)
+        return even_points(_RULE_POINTS, dim, dtype), as_float(weights)
     nodes, weights = gauss(np.array([0.0, 1.0]), _PAIR_NODES)
     levels, shares = grid_points([nodes, nodes]).reshape(-1, 2), np.outer(weights, weights).ravel()
     return as_float(levels.astype(dtype)), as_float(shares.astype(dtype))
@@ -156,7 +155,7 @@ def even_points(count: int, dim: int, dtype: np.dtype) -> Array:
     """`count` fixed points, a power of two, that cover the cube evenly."""
     if dim > _MOST_SOBOL:
         return open_uniform(jax.random.key(0, impl="threefry2x32"), (count, dim), dtype)
-    return jnp.asarray(_sobol(count, dim), dtype)
+    return as_float(_sobol(count, dim).astype(dtype))
 
 
 @lru_cache(maxsize=16)

@@ -30,6 +30,14 @@ def is_concrete(*trees: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def on_host(*trees: Any) -> bool:
+    """Whether NumPy can read every leaf, and hand a result back to its device, with no transfer."""
+    leaves = jax.tree.leaves(trees)
+    if not is_concrete(leaves) or jax.default_backend() != "cpu":
+        return False
+    return all(x.devices() == {jax.devices()[0]} for x in leaves if isinstance(x, Array))
+
+
 def eagerly(*inputs: Any) -> AbstractContextManager[Any]:
     """A block that computes now, even inside `jit`, if its inputs are concrete.
 

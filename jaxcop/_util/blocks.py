@@ -44,6 +44,13 @@ def map_blocks(fn: Callable[[Rows], Rows], rows: Rows, width: float) -> Rows:
     return _in_blocks(_map, fn, rows, width)
 
 
+def map_in_blocks_of(most: int, fn: Callable[[Rows], Rows], rows: Rows) -> Rows:
+    """`map_blocks` with blocks of at `most` so many rows on every platform. It traces `fn` once."""
+    if at_most(rows, most):
+        return fn(rows)
+    return _map(fn, rows, min(most, RUN) if is_symbolic_dim(count_rows(rows)) else most)
+
+
 def sum_blocks(fn: Callable[[Rows], Tree], rows: Rows, width: int) -> Tree:
     """`fn(rows)`, for an `fn` that sums over rows and to which a row of zeros adds nothing."""
 

@@ -9,39 +9,50 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.export import is_symbolic_dim
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxcop._util.arrays import once, stored
 from jaxcop._util.blocks import by_platform
+from jaxcop._util.stages import stage
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-# From this many float64 numbers, a second kernel repays its compilation.
+# From this many numbers, a second kernel repays its compilation.
 _MANY = 2**17
 
 
 def open_uniform(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Uniforms that are never 0 or 1: the midpoints of an even grid of spacing `eps`."""
-    return _stream(key, 0, math.prod(shape), dtype).reshape(shape)
+    size = math.prod(shape)
+    return uniforms(seed(key, size), 0, 1, size, dtype).reshape(shape)
 
 
 def uniform_rows(key: Array, rows: int, n: int, dtype: DTypeLike) -> tuple[Array, ...]:
     """The rows of `open_uniform(key, (rows, n), dtype)`."""
-    if rows > 2 or is_symbolic_dim(n):
+    if rows > 2 or is_symbolic_dim(n) or n < _MANY:
         return jnp.unstack(open_uniform(key, (rows, n), dtype))
     # Drawn apart, they need no copy, but each compiles the generator again.
-    return tuple(_stream(key, k * n, n, dtype) for k in range(rows))
+    words = seed(key, rows * n)
+    return tuple(uniforms(words, k * n, 1, n, dtype) for k in range(rows))
 
 
-def _stream(key: Array, start: int, size: int, dtype: DTypeLike) -> Array:
-    """`size` of the key's uniforms, from number `start`."""
-    if not is_symbolic_dim(size) and start + size > 2**32:
-        raise ValueError(
-            f"{start + size:,} random numbers are too many at once: use jaxcop.replicate."
-        )
-    words, info = jax.random.bits(key, (2,), np.uint32), jnp.finfo(dtype)
+def seed(key: Array, count: int) -> Array:
+    """The two words that stand for a key of any kind, of which `count` uniforms will be asked."""
+    if not is_symbolic_dim(count) and count > 2**32:
+        raise ValueError(f"{count:,} random numbers are too many at once: use jaxcop.replicate.")
+    return _two_words(key)
+
+
+@stage()
+def _two_words(key: Array) -> Array:
+    return jax.random.bits(key, (2,), np.uint32)
+
+
+def uniforms(words: Array, start: ArrayLike, step: ArrayLike, size: int, dtype: DTypeLike) -> Array:
+    """`size` of a seed's uniforms: number `start`, number `start + step`, and so on."""
+    info = jnp.finfo(dtype)
 
     def generate(words: Array) -> tuple[Array, Array]:
-        counter = lax.iota(np.uint32, size) + np.uint32(start)
+        counter = lax.iota(np.uint32, size) * jnp.uint32(step) + jnp.uint32(start)
         return threefry(words, jnp.zeros_like(counter), counter)
 
     def halves(words: Array) -> tuple[Array, Array]:

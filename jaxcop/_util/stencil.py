@@ -7,7 +7,7 @@ library and ends the process.
 
 import math
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -51,6 +51,15 @@ class Stencil(NamedTuple):
         return result
 
 
+class Convex(Stencil):
+    """A stencil whose weights sum to one."""
+
+    def afresh(self) -> Stencil:
+        """The same, with the first weight found from the others, so that it need not be stored."""
+        first, *others = self.weights
+        return Stencil([reduce(jnp.subtract, others, jnp.ones_like(first)), *others], self.start)
+
+
 def recur(step: Callable[..., Any], state: tuple, constants: np.ndarray, unroll: bool) -> Any:
     """Collect the outputs of `state, output = step(state, *row)` over the rows of `constants`."""
     if unroll or namespace(state[0]) is np:
@@ -65,19 +74,22 @@ def recur(step: Callable[..., Any], state: tuple, constants: np.ndarray, unroll:
 
 def lookup(table: Any, index: Any) -> Any:
     """`table[index]` for indices known to be in range."""
-    if namespace(index) is np:
-        return table[index]
+    return table[index] if namespace(index) is np else _gather(table, index)
+
+
+@partial(jax.jit, inline=True)  # Indexing is slow to trace, and a kernel has dozens of look-ups.
+def _gather(table: Array, index: Array) -> Array:
     # On an Explicit mesh, JAX wants to be told that the result is divided as the indices are.
     sharding = jax.typeof(index).sharding
     placed = sharding if any(sharding.spec) else None
-    entries = jnp.asarray(table).at[index]
+    entries = table.at[index]
     return entries.get(mode="promise_in_bounds", wrap_negative_indices=False, out_sharding=placed)
 
 
 def contract(table: Array, stencils: Sequence[Stencil]) -> Array:
     """`Σ table[i, j, …] aᵢ bⱼ …` at each of n points, with one stencil for each axis."""
     if all(stencil.unrolled for stencil in stencils):
-        return _written_out(table, stencils)
+        return written_out(table, stencils, corner_of(table.shape, stencils))
     return section(table, stencils)
 
 
@@ -125,21 +137,22 @@ def _strides(shape: Sequence[int]) -> list[int]:
     return [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
 
 
-def _corner(shape: Sequence[int], stencils: Sequence[Stencil]) -> Array | None:
-    """The flat index of each point's first coefficient."""
-    pairs = zip(stencils, _strides(shape), strict=True)
+def corner_of(shape: Sequence[int], stencils: Sequence[Stencil]) -> Array | None:
+    """The flat index of each point's first coefficient, with stencils on the leading axes."""
+    pairs = zip(stencils, _strides(shape), strict=False)
     starts = [stencil.start * stride for stencil, stride in pairs if stencil.start is not None]
     return reduce(jnp.add, starts) if starts else None
 
 
-def _written_out(table: Array, stencils: Sequence[Stencil]) -> Array:
-    flat, strides, corner = table.ravel(), _strides(table.shape), _corner(table.shape, stencils)
+def written_out(table: Array, stencils: Sequence[Stencil], corner: Array | None) -> Array:
+    """`contract` as one elementwise kernel. A point's terms start at the flat index `corner`."""
+    flat, strides = table.ravel(), _strides(table.shape)
 
     def partial_sum(axis: int, offset: int) -> Array:
         if axis == len(stencils):
             if corner is None:
                 return lax.index_in_dim(flat, offset, keepdims=False)
-            return lookup(flat, corner + offset)
+            return lookup(flat, corner + offset if offset else corner)
         terms = (
             lax.mul(weight, partial_sum(axis + 1, offset + k * strides[axis]))
             for k, weight in enumerate(stencils[axis].weights)
@@ -154,7 +167,7 @@ def _gathered(table: Array, stencils: Sequence[Stencil]) -> Array:
     shape, widths = table.shape[: len(stencils)], [len(stencil.weights) for stencil in stencils]
     steps = (np.arange(k) * stride for k, stride in zip(widths, _strides(shape), strict=True))
     offsets = reduce(lambda a, b: np.add.outer(a, b).ravel(), steps).astype(np.int32)
-    index = offsets[:, None] + _corner(shape, stencils)[None]  # type: ignore[index]
+    index = offsets[:, None] + corner_of(shape, stencils)[None]  # type: ignore[index]
     weights = khatri_rao([jnp.asarray(stencil.weights) for stencil in stencils])
     if len(shape) == table.ndim:
         return jnp.sum(weights * lookup(table.ravel(), index), axis=0)[None]

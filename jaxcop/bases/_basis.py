@@ -21,8 +21,6 @@ from jaxcop._util.stencil import Stencil, section
 from jaxcop.bases._enclosure import Enclosure
 
 T = TypeVar("T")
-# From a matrix, the values of its first variable and the levels, to the quantiles of its second.
-BulkInverse = Callable[[Array, Array, Array], Array]
 
 MAX_SIZE = 4096
 _MAX_UNROLLED = 32
@@ -113,7 +111,7 @@ class Basis(abc.ABC):
         """Quantiles at levels `q` of n densities, known up to their mass. Not differentiable.
 
         The coefficients of each density are `table` with all but its last axis contracted with
-        `given`.
+        `given`. One that has no mass counts as uniform.
         """
         density = section(table, given)
         antiderivative = self.accumulate(density, 0)
@@ -124,11 +122,8 @@ class Basis(abc.ABC):
             return _pair(antiderivative, stencil(u, integral=True))
 
         total = cdf(jnp.ones_like(q))
-        return solve_increasing(lambda u: (cdf(u), _pair(density, stencil(u))), q * total)
-
-    def _bulk_inverse(self, first: "Basis", n: int) -> BulkInverse | None:
-        """A faster `invert` for a CPU, if there is one, given n values of a variable on `first`."""
-        return None
+        found = solve_increasing(lambda u: (cdf(u), _pair(density, stencil(u))), q * total)
+        return jnp.where(total == 0, q, found)
 
     # Constants
 

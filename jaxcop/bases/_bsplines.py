@@ -10,11 +10,11 @@ from jax import Array
 from jaxcop._util.arrays import divide, eps, namespace, once
 from jaxcop._util.quadrature import subdivide
 from jaxcop._util.search import locate
-from jaxcop._util.stencil import Stencil, lookup, row_for_each
-from jaxcop.bases._basis import Basis, BulkInverse, constant
+from jaxcop._util.stencil import Convex, Stencil, lookup, row_for_each
+from jaxcop.bases._basis import constant
 from jaxcop.bases._enclosure import Enclosure, bezier_points, join
 from jaxcop.bases._partition import Partition
-from jaxcop.bases._polygons import Polygons, guide_pays, guided_quantile
+from jaxcop.bases._polygons import Polygons, reciprocals
 
 
 class BSplines(Partition):
@@ -30,14 +30,15 @@ class BSplines(Partition):
     def stencil(self, u: Any, *, integral: bool = False, unroll: bool = False) -> Stencil:
         cell = locate(self.knots, u)
         weights = self._weights(cell, u, self.degree + integral)
-        return Stencil(
+        return Convex(
             weights if unroll else namespace(u).stack(weights), cell if self._is_local else None
         )
 
     def _stored_stencil(self, u: Array, integral: bool) -> Stencil:
         # XLA copies no look-up, as it copies no division.
         cell = lookup(np.arange(len(self.knots) - 1, dtype=np.int32), locate(self.knots, u))
-        return Stencil(self._weights(cell, u, self.degree + integral, stored=True), cell)
+        weights = self._weights(cell, u, self.degree + integral, stored=True)
+        return Convex(weights, cell if self._is_local else None)
 
     def _weights(self, cell: Any, u: Any, degree: int, stored: bool = False) -> list[Any]:
         """The B-splines of `degree` that are not zero on the cell of each point."""
@@ -45,13 +46,11 @@ class BSplines(Partition):
         # The Cox–de Boor recurrence: each function of one degree is shared between two of the next.
         weights = [namespace(u).ones_like(u)]
         for j in range(1, degree + 1):
-            spans = knots[j:] - knots[:-j]
-            # Rounded down, so that no share exceeds one and no weight is negative.
-            reciprocals = np.nextafter(1 / np.where(spans > 0, spans, 1), spans * 0)
+            slopes = reciprocals(knots[j:] - knots[:-j])
             lower, weights = weights, [0.0]
             for r, weight in enumerate(lower):
                 i = cell + (degree + 1 - j + r)
-                share = weight * ((u - lookup(knots, i)) * lookup(reciprocals, i))
+                share = weight * ((u - lookup(knots, i)) * lookup(slopes, i))
                 share = once(share) if stored else share
                 weights[-1] = weights[-1] + (weight - share)
                 weights.append(share)
@@ -74,17 +73,12 @@ class BSplines(Partition):
     def invert(self, table: Array, given: Sequence[Stencil], q: Array) -> Array:
         if self.degree > 1:
             return super().invert(table, given, q)
+        shared = all(stencil.unrolled for stencil in given)
         table, given = row_for_each(table, given)
-        return Polygons.of(self.knots, table).quantile(given, q)
-
-    def _bulk_inverse(self, first: Basis, n: int) -> BulkInverse | None:
-        if not (
-            isinstance(first, BSplines) and first._is_local and max(first.degree, self.degree) <= 1
-        ):
-            return None
-        if not guide_pays(first, len(self.knots) - 1, n):
-            return None
-        return lambda table, x, q: guided_quantile(Polygons.of(self.knots, table), first, x, q)
+        polygons = Polygons.of(self.knots, table)
+        polygons = polygons.padded() if shared else polygons
+        area = q * polygons.total(given, q)
+        return jnp.where(area == 0, q, polygons.reach(given, area).point(self.knots))
 
     @property
     def breaks(self) -> np.ndarray:

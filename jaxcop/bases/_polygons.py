@@ -1,162 +1,164 @@
-"""Quantiles of densities that are linear, or constant, on each cell between some knots.
+"""Densities that are linear, or constant, on each cell between some knots: *polygons*.
 
-A search finds the cell, and a quadratic the point in it.
+These are the conditional laws of a copula on hat functions or steps, and what the draws of a fitted
+model spend their time on. To invert one, a search finds the cell and a quadratic the point in it.
+
+XLA checks the bounds of every look-up unless it can tell that there is no need. So tables are
+padded to a power of two and indices are masked, which takes a third off a search.
 """
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxcop._util.arrays import along, stored
-from jaxcop._util.search import TailBuckets, last_true, within
-from jaxcop._util.stencil import Stencil, contract, lookup
+from jaxcop._util.arrays import along, matmul, namespace
+from jaxcop._util.blocks import pad_rows
+from jaxcop._util.pytree import pytree, static
+from jaxcop._util.search import last_true, locate
+from jaxcop._util.stencil import Convex, Stencil, corner_of, lookup, written_out
 
-# The levels of a guide, and how many cells are tried from each of its entries. On the default fit
-# of Clayton's copula, these miss one point in 70,000.
-_LEVELS, _TRIED = TailBuckets(depth=14, digits=4), 3
-# A guide costs a search for each entry, so it pays only with several times as many points.
-_POINTS_PER_ENTRY = 8
-# Beyond this, the indices of the points would come close to the end of int32.
-_MOST_POINTS = 2**30
-# Finer cells outrun the guide's levels, and coarser ones are found in as few steps without it.
-_GUIDED_CELLS = range(9, 257)
-# Missed points are searched for with their neighbours in groups of this many, so many at a time.
-_GROUP, _GROUPS_AT_ONCE = 16, 256
+Knots = tuple[float, ...]
+
+# Up to this many knots a matrix product is as quick as a running sum, and has nothing to compile.
+_MOST_MULTIPLIED = 128
 
 
-class Polygons(NamedTuple):
-    """A table of densities: on its last axis, their heights and their integrals at the knots."""
+class Place(NamedTuple):
+    """Where points lie among some knots: in which cell, and what share of the way across it."""
 
-    knots: tuple[float, ...]
-    heights: Array
-    integrals: Array
+    cell: Array
+    share: Array
 
     @classmethod
-    def of(cls, knots: tuple[float, ...], heights: Array) -> "Polygons":
-        """From one height for each knot, or for steps one for each cell."""
-        cells = len(knots) - 1
-        means = (heights[..., :cells] + heights[..., -cells:]) / 2
-        areas = means * along(np.diff(knots).astype(heights.dtype), -1, heights.ndim)
-        return cls(knots, heights, jnp.cumulative_sum(areas, axis=-1, include_initial=True))
+    def of(cls, knots: Knots, u: Array) -> "Place":
+        """The places of points in [0, 1]."""
+        cell, points = locate(knots, u), np.array(knots, u.dtype)
+        slopes = reciprocals(np.diff(points))
+        return cls(cell, (u - _of_cell(points, cell)) * _of_cell(slopes, cell))
+
+    def point(self, knots: Knots) -> Array:
+        """The inverse of `of`."""
+        points = np.array(knots, self.share.dtype)
+        return _of_cell(points, self.cell) + self.share * _of_cell(np.diff(points), self.cell)
 
     @property
-    def cells(self) -> int:
-        """The number of cells."""
-        return len(self.knots) - 1
-
-    def target(self, given: Sequence[Stencil], q: Array) -> Array:
-        """The integral at the quantile."""
-        return q * _at(self.integrals, given, jnp.full(q.shape, self.cells, np.int32))
-
-    def search(self, given: Sequence[Stencil], target: Array) -> Array:
-        """The last cell that starts below `target`."""
-        first = jnp.zeros(target.shape, np.int32)
-        return last_true(lambda i: _at(self.integrals, given, i) < target, first, self.cells)
-
-    def solve(self, given: Sequence[Stencil], target: Array, cell: Array) -> tuple[Array, Array]:
-        """The quantile if it lies in `cell`, and whether it clearly does."""
-        cell, knots = within(cell, self.cells), np.array(self.knots, target.dtype)
-        start, width = lookup(knots, cell), lookup(np.diff(knots), cell)
-        # With the cell scaled to unit width.
-        left = width * _at(self.heights, given, cell)
-        right = width * _at(self.heights, given, cell + (self.heights.shape[-1] - self.cells))
-        rest = target - _at(self.integrals, given, cell)
-        root = jnp.sqrt(jnp.maximum(left**2 + 2 * (right - left) * rest, 0))
-        share = 2 * rest / jnp.maximum(left + root, jnp.finfo(rest.dtype).tiny)
-        return start + width * jnp.clip(share, 0, 1), (rest > 0) & (2 * rest < left + right)
-
-    def quantile(self, given: Sequence[Stencil], q: Array) -> Array:
-        """By a binary search."""
-        target = self.target(given, q)
-        return self.solve(given, target, self.search(given, target))[0]
+    def hats(self) -> Stencil:
+        """The two hat functions that are not zero there."""
+        return Convex([1 - self.share, self.share], self.cell)
 
 
-def _at(table: Array, given: Sequence[Stencil], index: Array) -> Array:
-    return contract(table, [*given, Stencil([jnp.ones(index.shape, table.dtype)], index)])
+@pytree
+class Polygons:
+    """A table of polygons. Each point has its own blend of them, by the unrolled stencils `given`.
 
-
-class Splines(Protocol):
-    """What a guide needs of the `BSplines` of the first variable."""
-
-    knots: tuple[float, ...]
-    degree: int
-
-    def stencil(self, u: Array, *, unroll: bool) -> Stencil: ...
-    def _weights(self, cell: Array, u: Array, degree: int) -> list[Array]: ...
-
-
-def guide_pays(first: Splines, cells: int, n: int) -> bool:
-    """Whether `guided_quantile` beats a binary search on a CPU."""
-    rows = len(first.knots) - 1
-    return (
-        cells in _GUIDED_CELLS
-        and rows <= _GUIDED_CELLS[-1]
-        and _POINTS_PER_ENTRY * (rows + first.degree) * _LEVELS.size <= n <= _MOST_POINTS
-    )
-
-
-def guided_quantile(polygons: Polygons, first: Splines, x: Array, q: Array) -> Array:
-    """`polygons.quantile` given the value x of a first variable, for many points on a CPU.
-
-    A binary search passes over the points once for each step. Here a *guide* (Chen & Asau 1974)
-    holds the answer for each cell of x and each bucket of levels, and only the cells next to that
-    one are tried. The few points that lie in none of them are searched for afterwards.
+    Attributes:
+        heights: On its last axis, one for each knot, or for steps one for each cell.
+        integrals: On its last axis, the integral up to each knot.
+        knots: From 0 to 1.
+        rows: The length of the first axis, without any padding.
     """
-    guide, cells, rows = _guide(polygons, first), polygons.cells, len(first.knots) - 1
-    levels = polygons.integrals / polygons.integrals[:, -1:]
-    usable = ~jnp.isnan(polygons.integrals).any()
 
-    def unpack(place: Array) -> tuple[list[Stencil], Array]:
-        """Two bytes hold the cells of both variables, and all else is cheaper found again."""
-        row, cell = within((place >> 8).astype(np.int32), rows), (place & 255).astype(np.int32)
-        return [Stencil(first._weights(row, x, first.degree), row)], cell
+    heights: Any
+    integrals: Any
+    knots: Knots = static()
+    rows: int = static()
 
-    def look_up() -> Array:
-        row = first.stencil(x, unroll=True).start
-        cell = lookup(guide, row * _LEVELS.size + _LEVELS(q)).astype(np.int32)
-        return ((row << 8) + cell).astype(np.uint16)
+    @classmethod
+    def of(cls, knots: Knots, heights: Any) -> "Polygons":
+        """The polygons with these heights. NumPy input stays on the host."""
+        return cls(heights, integrate(knots, heights), knots, len(heights))
 
-    def advance() -> Array:
-        given, cell = unpack(guess)
-        ahead = (within(cell, cells - _TRIED + 1) + k for k in range(1, _TRIED))
-        return sum(((_at(levels, given, i) < q).astype(np.uint16) for i in ahead), guess)
+    def padded(self) -> "Polygons":
+        """The same polygons, quicker to look up. That pays if many points share them."""
 
-    guess = stored(usable, look_up)
-    given, cell = unpack(stored(usable, advance))
-    quantile, found = polygons.solve(given, polygons.target(given, q), cell)
-    return _mend(
-        jnp.where(found, quantile, -1),
-        lambda i: polygons.quantile([first.stencil(lookup(x, i), unroll=True)], lookup(q, i)),
-    )
+        def pad(table: Any) -> Any:
+            # A masked index can reach the end of the span, and a stencil two rows beyond it.
+            return pad_rows(table, -(-self._span(table) // math.prod(table.shape[1:])) + 2, 0)
+
+        return Polygons(pad(self.heights), pad(self.integrals), self.knots, self.rows)
+
+    def density(self, given: Sequence[Stencil], at: Place) -> Array:
+        """The height at a place."""
+        left, right = self._ends(given, at.cell)
+        return (1 - at.share) * left + at.share * right
+
+    def cdf(self, given: Sequence[Stencil], at: Place) -> Array:
+        """The integral up to a place."""
+        left, right = self._ends(given, at.cell)
+        within = self._width(at.cell) * at.share * (left + at.share / 2 * (right - left))
+        return self._at(self.integrals, given, at.cell) + within
+
+    def total(self, given: Sequence[Stencil], like: Array) -> Array:
+        """The whole integral."""
+        return self._at(self.integrals, given, jnp.full(like.shape, len(self.knots) - 1, np.int32))
+
+    def reach(self, given: Sequence[Stencil], area: Array) -> Place:
+        """The first place at which the integral is `area`."""
+        # The loop is bound by memory, so it carries the flat index and reads few other arrays.
+        first = _flat(self.integrals, given, jnp.zeros(area.shape, np.int32))
+
+        def is_below(index: Array) -> Array:
+            return self._blend(self.integrals, given, index) < area
+
+        cell = last_true(is_below, first, len(self.knots) - 1) - first
+        left, right = (self._width(cell) * height for height in self._ends(given, cell))
+        return Place(cell, share_for(area - self._at(self.integrals, given, cell), left, right))
+
+    def _ends(self, given: Sequence[Stencil], cell: Array) -> tuple[Array, Array]:
+        """The heights at both ends of a cell."""
+        degree = self.heights.shape[-1] - (len(self.knots) - 1)
+        return self._at(self.heights, given, cell), self._at(self.heights, given, cell, degree)
+
+    def _width(self, cell: Array) -> Array:
+        return _of_cell(np.diff(np.array(self.knots, self.heights.dtype)), cell)
+
+    def _span(self, table: Any) -> int:
+        return _power_of_two(self.rows * math.prod(table.shape[1:]))
+
+    def _at(self, table: Array, given: Sequence[Stencil], column: Array, ahead: int = 0) -> Array:
+        return self._blend(table, given, _flat(table, given, column), ahead)
+
+    def _blend(self, table: Array, given: Sequence[Stencil], index: Array, ahead: int = 0) -> Array:
+        stencils = [
+            stencil.afresh() if isinstance(stencil, Convex) else stencil for stencil in given
+        ]
+        return written_out(table, stencils, (index & (self._span(table) - 1)) + ahead)
 
 
-def _guide(polygons: Polygons, first: Splines) -> Array:
-    """The first cell to try, for the middle of each cell of `first` and of each bucket."""
-    rows, dtype = len(first.knots) - 1, polygons.heights.dtype
-    row = jnp.repeat(jnp.arange(rows, dtype=np.int32), _LEVELS.size)
-    support = first.degree + 1
-    given = [Stencil([jnp.full(row.shape, 1 / support, dtype)] * support, row)]
-    target = polygons.target(given, jnp.tile(_LEVELS.centres().astype(dtype), rows))
-    middle = polygons.search(given, target)
-    return within(middle - _TRIED // 2, polygons.cells - _TRIED + 1).astype(np.uint8)
+def _flat(table: Array, given: Sequence[Stencil], column: Array) -> Array:
+    corner = corner_of(table.shape, given)
+    return column if corner is None else corner + column
 
 
-def _mend(values: Array, solve: Callable[[Array], Array]) -> Array:
-    """`values` with each negative one replaced by `solve` at its index."""
-    n, groups = len(values), len(values) // _GROUP
-    missed = values[: groups * _GROUP].reshape(groups, _GROUP).min(axis=1) < 0
-    # The last group, which is short, always counts as missed.
-    running = jnp.cumsum(jnp.append(missed, True), dtype=np.int32)
+def integrate(knots: Knots, heights: Any) -> Any:
+    """From polygons' heights, on the last axis, to their integrals up to each knot."""
+    xp, cells = namespace(heights), len(knots) - 1
+    if xp is not np and len(knots) <= _MOST_MULTIPLIED:
+        return matmul(heights, integrate(knots, np.eye(heights.shape[-1], dtype=heights.dtype)))
+    means = (heights[..., :cells] + heights[..., -cells:]) / 2
+    areas = means * along(np.diff(knots).astype(heights.dtype), -1, heights.ndim)
+    return xp.cumsum(xp.concatenate([xp.zeros_like(areas[..., :1]), areas], axis=-1), axis=-1)
 
-    def some_groups(turn: Array, values: Array) -> Array:
-        ranks = turn * _GROUPS_AT_ONCE + jnp.arange(1, _GROUPS_AT_ONCE + 1, dtype=np.int32)
-        starts = _GROUP * jnp.searchsorted(running, ranks).astype(np.int32)
-        index = jnp.minimum(
-            starts[:, None] + np.arange(_GROUP, dtype=np.int32)[None], n - 1
-        ).ravel()
-        return values.at[index].set(solve(index))
 
-    return lax.fori_loop(np.int32(0), -(-running[-1] // _GROUPS_AT_ONCE), some_groups, values)
+def share_for(area: Array, left: Array, right: Array) -> Array:
+    """How far across a cell of unit width, with these heights at its ends, `area` is reached."""
+    root = jnp.sqrt(jnp.maximum(left**2 + 2 * (right - left) * area, 0))
+    return jnp.clip(2 * area / jnp.maximum(left + root, jnp.finfo(area.dtype).tiny), 0, 1)
+
+
+def reciprocals(spans: np.ndarray) -> np.ndarray:
+    """`1 / spans`, rounded down so that no share of a span exceeds one. An empty span gets one."""
+    return np.nextafter(1 / np.where(spans > 0, spans, 1), spans * 0)
+
+
+def _of_cell(constants: np.ndarray, cell: Array) -> Array:
+    size = _power_of_two(len(constants))
+    return lookup(np.resize(constants, size), cell & (size - 1))
+
+
+def _power_of_two(least: int) -> int:
+    return 1 << (least - 1).bit_length()

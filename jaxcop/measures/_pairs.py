@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array
 
 from jaxcop._copula import expansion
-from jaxcop._copula.arguments import compiled, over_any_batch
+from jaxcop._copula.arguments import as_copula, compiled, over_any_batch
 from jaxcop._copula.hooks import Measure
 from jaxcop._copula.interface import AbstractCopula
 from jaxcop._copula.tensor.copula import Copula
+from jaxcop._copula.vine.copula import VineCopula
 from jaxcop._util.quadrature import gauss
 from jaxcop.bases import Basis
 
@@ -20,12 +21,21 @@ from jaxcop.bases import Basis
 def pairwise(measure: Callable[[Copula], Array], symmetric: bool = True) -> Callable[[Any], Array]:
     """Extend a measure of one matrix pair to every kind of copula, to batches and to all pairs."""
 
-    @wraps(measure)
-    def matrix(copula: AbstractCopula) -> Array:
-        value = expansion.pairwise(copula, Measure(measure.__name__, measure, symmetric))
-        return jnp.where(copula._admissible(), value, jnp.nan)
+    described = Measure(measure.__name__, measure, symmetric)
 
-    return compiled(over_any_batch(matrix))
+    @compiled
+    @over_any_batch
+    @wraps(measure)
+    def in_one_program(copula: AbstractCopula) -> Array:
+        return jnp.where(copula._admissible(), expansion.pairwise(copula, described), jnp.nan)
+
+    @wraps(measure)
+    def matrix(copula: Any) -> Array:
+        copula = as_copula(copula, measure.__name__)
+        value = copula._pairwise_now(described) if isinstance(copula, VineCopula) else None
+        return in_one_program(copula) if value is None else value
+
+    return matrix
 
 
 @lru_cache(maxsize=64)

@@ -111,25 +111,15 @@ def test_hat_kernels_over_several_blocks_and_past_a_nan():
 @pytest.mark.parametrize(
     "basis", [jc.Spline.for_tails(12), pytest.param(jc.Checkerboard(12), marks=pytest.mark.slow)]
 )
-def test_the_guide_finds_what_the_search_finds(basis, dtype):
-    # Rows that differ wildly, with empty cells, so that the guide often misses.
-    rng, n = np.random.default_rng(0), 50_021
-    cop = jc.Copula((rng.random((12, 12)) ** 6).round(2).astype(dtype), (basis, basis))
-    u = rng.random((n, 2), dtype)
-    u[-5:] = [[0.3, 0], [0.3, 1], [np.nan, 0.5], [1, 1e-30], [0, 0.5]]
-    assert basis._bulk_inverse(basis, n) and not basis._bulk_inverse(basis, 10_000)
-    pieces = np.concatenate([u, u[:9979]]).reshape(6, 10_000, 2)
-    expected = np.concatenate([cop.hinv1(piece) for piece in pieces])[:n]
-    assert_allclose(cop.hinv1(u), expected, rtol=np.finfo(dtype).eps ** 0.5)
-
-
-@pytest.mark.slow
-def test_the_guide_at_the_most_cells_that_it_serves():
-    basis, rng, n = jc.Spline(257), np.random.default_rng(0), 900_000
-    cop, u = jc.Copula(1 + rng.random((257, 257)), (basis, basis)), rng.random((n, 2))
-    assert basis._bulk_inverse(basis, n)
-    assert not basis._bulk_inverse(jc.Spline(258), 10 * n)
-    assert_allclose(cop.hinv1(u)[:20_000], cop.hinv1(u[:20_000]), rtol=1e-10)
+def test_quantiles_of_wild_rows_reach_their_levels(basis, dtype):
+    rng = np.random.default_rng(0)
+    B, u = (rng.random((12, 12)) ** 6).round(2), rng.random((5000, 2), dtype)  # With empty cells.
+    u[-5:] = [[1, 1e-30], [0, 0.5], [0.3, 0], [0.3, 1], [np.nan, 0.5]]
+    v = np.asarray(jc.Copula(B.astype(dtype), (basis, basis)).hinv1(u))
+    assert_array_equal(v[-3:], [0, 1, np.nan])
+    rows = basis.values(u[:-1, 0].astype(float)) @ B
+    reached = (rows * basis.integrals(v[:-1].astype(float))).sum(axis=1) / (rows @ basis.mass)
+    assert_allclose(reached, u[:-1, 1], atol=500 * np.finfo(dtype).eps)
 
 
 def test_the_mean_at_a_point_beside_a_knot_has_a_finite_gradient():

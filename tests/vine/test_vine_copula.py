@@ -161,7 +161,7 @@ def test_structures_share_compiled_code_and_stack():
 
 def test_blocks_of_rows_change_nothing(monkeypatch):
     vine = matrix_vine()
-    monkeypatch.setattr(passes, "_BLOCK_ROWS", 16)
+    monkeypatch.setattr(passes, "_BLOCK_POINTS", 16)
     np.testing.assert_allclose(jax.jit(vine._logpdf)(U), by_recursion(vine, U)[0], atol=1e-11)
 
 

@@ -7,14 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_batching import sequential_vmap
-from jax.export import is_symbolic_dim
 
 from jaxcop._copula.tensor.evaluation import Columns, evaluate, is_light, terms
 from jaxcop._util.arrays import divide, transform
-from jaxcop._util.blocks import LIGHT, by_platform, count_rows, map_blocks
+from jaxcop._util.blocks import LIGHT, map_blocks
 from jaxcop._util.derivatives import sparse_jvp
-from jaxcop._util.stencil import contract, footprint, row_for_each
+from jaxcop._util.stencil import footprint
 from jaxcop.bases._basis import Bases, Basis
 
 # Past these many terms, looked up or not, the conditions are contracted once before a search.
@@ -50,22 +48,14 @@ def conditional_quantile(bases: Bases, coefficients: Array, w: Columns) -> Array
     """The `u_d` at which `conditional_cdf` reaches `w_d`, given the other columns of `w`."""
     *given, last = bases
 
-    def block(coefficients: Array, w: Columns) -> Array:
-        stencils = [b.stencil(x, unroll=unrolls(given)) for b, x in zip(given, w, strict=False)]
-        table, stencils = row_for_each(coefficients, stencils)
-        quantile = last.invert(table, stencils, w[-1])
-        if len(given) == 1:
-            return quantile
-        return jnp.where(contract(transform(table, [last.mass]), stencils) == 0, w[-1], quantile)
+    def block(w: Columns) -> Array:
+        axes = zip(given, w, strict=False)
+        stencils = [
+            b._stored_stencil(x, False) if unrolls(given) else b.stencil(x) for b, x in axes
+        ]
+        return last.invert(coefficients, stencils, w[-1])
 
-    def search(coefficients: Array, *w: Array) -> Array:
-        return map_blocks(partial(block, coefficients), w, _search_width(bases))
-
-    level, n = w[-1], count_rows(w)
-    if len(given) == 1 and not is_symbolic_dim(n) and (bulk := last._bulk_inverse(given[0], n)):
-        quantile = by_platform(coefficients, *w, cpu=sequential_vmap(bulk), accelerator=search)
-    else:
-        quantile = search(coefficients, *w)
+    level, quantile = w[-1], map_blocks(block, w, _search_width(bases))
     return jnp.where((level == 0) | (level == 1), level, quantile)
 
 

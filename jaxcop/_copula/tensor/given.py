@@ -24,13 +24,11 @@ def quantile(
     within: tuple[Array, Array] | None = None,
 ) -> Array:
     """`basis.invert`, with the derivative of its solution, for densities cut down to `within`."""
-    table, given = row_for_each(table, given)
-    running = basis.accumulate(table, table.ndim - 1)
-
-    unroll = basis._is_local
+    rows, own = row_for_each(table, given)
+    running = basis.accumulate(rows, rows.ndim - 1)
 
     def cdf(v: Array) -> Array:
-        return contract(running, [*given, basis.stencil(v, integral=True, unroll=unroll)])
+        return contract(running, [*own, basis.stencil(v, integral=True, unroll=basis._is_local)])
 
     low, high = within or (jnp.zeros_like(level), jnp.ones_like(level))
     total = cdf(jnp.ones_like(level))

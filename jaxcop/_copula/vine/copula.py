@@ -1,22 +1,29 @@
 """The copula of a regular vine."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import field
 from typing import Any, Self, final
+from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
+from jaxcop._copula import numerical
 from jaxcop._copula.arguments import as_copula, holds_copula
-from jaxcop._copula.batches import broadcast
-from jaxcop._copula.hooks import Side, Sides
+from jaxcop._copula.batches import Kernel, apply_kernel, broadcast, points_of
+from jaxcop._copula.expansion import pairwise_now
+from jaxcop._copula.hooks import Measure, Side, Sides
 from jaxcop._copula.interface import AbstractCopula
-from jaxcop._copula.vine import passes
 from jaxcop._copula.vine.margins import exact_margin
 from jaxcop._copula.vine.notation import Trees, from_trees, read_structure, to_matrix, to_trees
-from jaxcop._copula.vine.stack import independence, stack, take, unwrap
+from jaxcop._copula.vine.passes import INVERSE_ROSENBLATT, LOG_DENSITY, ROSENBLATT
+from jaxcop._copula.vine.proposal import propose
+from jaxcop._copula.vine.stack import pair_between, stack
+from jaxcop._copula.vine.staged import KERNELS, Staged
 from jaxcop._copula.vine.structure import (
     Structure,
     decode,
@@ -26,8 +33,8 @@ from jaxcop._copula.vine.structure import (
     is_subvine,
 )
 from jaxcop._copula.vine.summary import summarise
-from jaxcop._util.arrays import dtype_of, is_concrete
-from jaxcop._util.checks import different_axes, whole
+from jaxcop._util.arrays import as_float, dtype_of, eagerly, is_concrete, on_host
+from jaxcop._util.checks import as_shape, check_key, different_axes, whole
 from jaxcop._util.pytree import assemble, frozen, static
 from jaxcop._util.records import check, expect
 
@@ -104,8 +111,10 @@ class VineCopula(AbstractCopula):
     @classmethod
     def _of(cls, structure: Structure, pairs: AbstractCopula) -> Self:
         """The vine with these parts, unchecked. Either may be traced."""
-        with jax.ensure_compile_time_eval():
-            code = jnp.asarray(encode(structure), dtype_of(pairs))
+        with eagerly(structure):
+            if is_concrete(structure):
+                structure = jax.tree.map(np.asarray, structure)
+            code = as_float(encode(structure).astype(dtype_of(pairs)))
         return assemble(cls, pairs=pairs, code=code, dim=structure.dim, truncation=structure.trees)
 
     # The structure
@@ -118,6 +127,8 @@ class VineCopula(AbstractCopula):
     @property
     def order(self) -> Array:
         """The variables in the order in which they are drawn, `(..., d)`."""
+        if self._is_plain:
+            return jax.device_put(self._on_host("order").order)
         return jnp.vectorize(lambda code: self._decode(code).order, signature="(m,b)->(d)")(
             self.code
         )
@@ -138,13 +149,7 @@ class VineCopula(AbstractCopula):
         independent, the result is the independence copula.
         """
         a, b = different_axes((a, b), self.dim, "pair", least=2)
-        structure = self._on_host("pair")
-        found = np.flatnonzero(np.isin(structure.ends, (a, b)).all(axis=1) & structure.dependent)
-        if not len(found):
-            return independence(dtype_of(self))
-        pair = take(self.pairs, found[0])
-        pair = unwrap(pair) if is_concrete(pair) else pair
-        return pair if structure.ends[found[0], 0] == a else pair._margin((1, 0))
+        return pair_between(self.pairs, self._on_host("pair"), a, b)
 
     def summary(self, names: Sequence[Any] | None = None, *, edges: int = 10) -> str:
         """A table of the trees, with each pair's Spearman's ρ and mutual information.
@@ -155,7 +160,7 @@ class VineCopula(AbstractCopula):
             names: A label for each variable.
             edges: The most edges to list for a tree, strongest first.
         """
-        return summarise(self, names, whole(edges, "edges", 0))
+        return summarise(self.pairs, self._on_host("summary"), names, whole(edges, "edges", 0))
 
     def __repr__(self) -> str:
         arrays = all(hasattr(x, "dtype") for x in jax.tree.leaves(self))
@@ -182,6 +187,42 @@ class VineCopula(AbstractCopula):
             )
         return self._decode(code)
 
+    # Outside a compiled program, the passes of a fitted vine run from Python.
+
+    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
+        """Random draws `(*shape, *batch_shape, d)`, as for `AbstractCopula.sample`."""
+        if (staged := self._staged(check_key(key))) is None:
+            return AbstractCopula.sample(self, key, shape)
+        shape = as_shape(shape)
+        return jax.device_put(staged.sample(key, math.prod(shape)).reshape(*shape, self.dim))
+
+    def _at(self, kernel: Kernel, u: ArrayLike) -> Array:
+        u = points_of(self, u)
+        if kernel not in KERNELS or (staged := self._staged(u)) is None:
+            return apply_kernel(kernel, self, u)
+        result = KERNELS[kernel](staged, np.asarray(u).reshape(-1, self.dim))
+        return jax.device_put(result.reshape(u.shape[:-1] + result.shape[1:]))
+
+    def _pairwise_now(self, measure: Measure) -> Array | None:
+        """`expansion.pairwise` from Python, if this vine's passes can run there."""
+        if self.dim == 2 or (staged := self._staged()) is None:
+            return None
+        with eagerly():
+            levels, weights = map(np.asarray, numerical.rule(self.dim, staged.dtype))
+            return pairwise_now(staged.transform(levels, INVERSE_ROSENBLATT), weights, measure)
+
+    def _staged(self, *inputs: Array) -> Staged | None:
+        if not on_host(self, inputs):
+            return None
+        # A NumPy array might be changed in place, so nothing that depends on one is kept.
+        mutable = any(isinstance(x, np.ndarray) for x in jax.tree.leaves(self))
+        known, dtype = {} if mutable else _STAGED.setdefault(self, {}), dtype_of((self, inputs))
+        if dtype not in known:
+            known[dtype] = (
+                Staged.of(self.pairs, self._on_host("A pass"), dtype) if self._is_plain else None
+            )
+        return known[dtype]
+
     # The hooks
 
     def _parts(self, order: Any = None) -> tuple[AbstractCopula, Structure]:
@@ -200,26 +241,26 @@ class VineCopula(AbstractCopula):
         return False
 
     def _logpdf(self, u: Array) -> Array:
-        return passes.logpdf(*self._parts(), u)
+        return LOG_DENSITY.in_one_loop(*self._parts(), u)[:, 0]
 
     def _rosenblatt(self, u: Array) -> Array:
-        return passes.rosenblatt(*self._parts(), u)
+        return ROSENBLATT.in_one_loop(*self._parts(), u)
 
     def _inverse_rosenblatt(self, w: Array) -> Array:
-        return passes.inverse_rosenblatt(*self._parts(), w)
+        return INVERSE_ROSENBLATT.in_one_loop(*self._parts(), w)
 
     def _hfunc_given(self, axis: int, u: Array) -> Array:
-        return passes.rosenblatt(*self._parts([axis, 1 - axis]), u)[:, 1 - axis]
+        return ROSENBLATT.in_one_loop(*self._parts([axis, 1 - axis]), u)[:, 1 - axis]
 
     def _hinv_given(self, axis: int, u: Array) -> Array:
-        return passes.inverse_rosenblatt(*self._parts([axis, 1 - axis]), u)[:, 1 - axis]
+        return INVERSE_ROSENBLATT.in_one_loop(*self._parts([axis, 1 - axis]), u)[:, 1 - axis]
 
     def _propose(self, lower: Array, upper: Array, levels: Array) -> tuple[Array, Array]:
         # Values go first and ranges next, as far as the trees allow: that evens out the weights.
         free = ((lower == 0) & (upper == 1)).all(axis=0).astype(np.int32)
         lateness = free + (lower < upper).any(axis=0).astype(np.int32)
         order = draw_order(self._parts()[1], lateness)
-        return passes.propose(*self._parts(order), lower, upper, levels)
+        return propose(*self._parts(order), lower, upper, levels)
 
     def _conditions_exactly(self, sides: Sides, in_turn: bool) -> bool:
         points = np.array([side is Side.POINT for side in sides])
@@ -236,7 +277,9 @@ class VineCopula(AbstractCopula):
         return all(is_subvine(self._decode(code), x) for code in codes for x in (points, given))
 
     def _margin(self, axes: tuple[int, ...]) -> AbstractCopula:
-        exact = exact_margin(self, axes) if self._is_plain else None
+        exact = None
+        if self._is_plain:
+            exact = exact_margin(self.pairs, self._on_host("margin"), axes, self._of)
         return AbstractCopula._margin(self, axes) if exact is None else exact
 
     # Files
@@ -275,6 +318,8 @@ class VineCopula(AbstractCopula):
 
 
 _RECORDED = "order", "ends", "dependent"
+# What each living vine has prepared, by dtype. Held here, it is no part of a copy or a pickle.
+_STAGED: WeakKeyDictionary[VineCopula, dict[np.dtype, Staged | None]] = WeakKeyDictionary()
 
 
 def _read_pairs(pairs: Any, structure: Structure) -> list[AbstractCopula | None]:

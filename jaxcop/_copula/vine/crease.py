@@ -1,8 +1,6 @@
 """A pair for near-duplicate columns, whose dependence is finer than any affordable matrix."""
 
-from collections.abc import Callable
 from dataclasses import field
-from functools import partial
 from typing import Any, Self, final
 
 import jax
@@ -14,7 +12,6 @@ from jaxcop._copula import edges
 from jaxcop._copula.interface import AbstractCopula
 from jaxcop._copula.tensor.copula import Copula
 from jaxcop._util.arrays import columns, side_by_side
-from jaxcop._util.batching import any_in_batch
 from jaxcop._util.blocks import map_blocks
 from jaxcop._util.pytree import frozen, with_fields
 from jaxcop._util.records import check, expect, floats, on_device
@@ -22,6 +19,9 @@ from jaxcop._util.roots import invert
 
 # A search lasts as long as its slowest row, so this gives it short blocks.
 _SEARCH_WIDTH = 512
+
+# The normal score. It is a long formula, which this way is traced once.
+score = jax.jit(ndtri)
 
 
 def gaussian_logpdf(x: Array, y: Array, angles: Array) -> Array:
@@ -61,22 +61,26 @@ class Creased(AbstractCopula):
 
     def _centre(self, given: Array) -> Array:
         """The normal score about which the crease puts the other variable."""
-        x = ndtri(given)
-        return jnp.where(self.direction < 0, -x, x)
+        return jnp.where(self.direction < 0, -given, given)
 
-    def _cdf_given(self, smooth: Array, centre: Array, own: Array) -> Array:
+    def mixed_logpdf(self, smooth: Array, x: Array, y: Array) -> Array:
+        """The log density at the normal scores x and y, from that of the smooth part."""
+        narrow = gaussian_logpdf(self._centre(x), y, jnp.exp(self.log_angles))
+        terms = jnp.concatenate([smooth[None], narrow])
+        return jax.nn.logsumexp(self._log_shares[:, None] + terms, axis=0)
+
+    def mixed_cdf(self, smooth: Array, given: Array, own: Array) -> Array:
+        """The conditional cdf of either variable, at normal scores, from the smooth part's."""
         shares = jnp.exp(self._log_shares)
-        narrow = ndtr(_residuals(centre, ndtri(own), jnp.exp(self.log_angles)))
+        narrow = ndtr(_residuals(self._centre(given), own, jnp.exp(self.log_angles)))
         return shares[0] * smooth + sum(shares[k + 1] * part for k, part in enumerate(narrow))
 
     def _logpdf(self, u: Array) -> Array:
-        narrow = gaussian_logpdf(self._centre(u[:, 0]), ndtri(u[:, 1]), jnp.exp(self.log_angles))
-        terms = jnp.concatenate([self.smooth._logpdf(u)[None], narrow])
-        return jax.nn.logsumexp(self._log_shares[:, None] + terms, axis=0)
+        return self.mixed_logpdf(self.smooth._logpdf(u), *map(score, columns(u)))
 
     def _hfunc_given(self, axis: int, u: Array) -> Array:
         smooth = self.smooth._hfunc_given(axis, u)
-        return self._cdf_given(smooth, self._centre(u[:, axis]), u[:, 1 - axis])
+        return self.mixed_cdf(smooth, score(u[:, axis]), score(u[:, 1 - axis]))
 
     def _hinv_given(self, axis: int, u: Array) -> Array:
         if axis:
@@ -85,15 +89,17 @@ class Creased(AbstractCopula):
 
     def _search(self, u: Array) -> Array:
         given, level = columns(u)
-        x, z = self._centre(given), ndtri(level)
+        x, z = score(given), score(level)
 
         def cdf(own: Array) -> Array:
             own = edges.inside(own)
-            return self._cdf_given(self.smooth._hfunc_given(0, side_by_side([given, own])), x, own)
+            smooth = self.smooth._hfunc_given(0, side_by_side([given, own]))
+            return self.mixed_cdf(smooth, x, score(own))
 
         # The search starts at the quantile of one Gaussian of middling width.
         angle = jnp.exp(jnp.sum(jax.nn.softmax(self.logits) * self.log_angles))
-        start = jnp.where(self.direction == 0, level, ndtr(jnp.cos(angle) * x + jnp.sin(angle) * z))
+        guess = ndtr(jnp.cos(angle) * self._centre(x) + jnp.sin(angle) * z)
+        start = jnp.where(self.direction == 0, level, guess)
         return invert(cdf, level, lax.stop_gradient(edges.inside(start)))
 
     def _rosenblatt(self, u: Array) -> Array:
@@ -112,11 +118,3 @@ class Creased(AbstractCopula):
         fits = shapes == (batch, batch, logits.shape) and logits.ndim > len(batch)
         check(smooth.dim == 2 and fits, "a crease does not fit its matrix")
         return cls(smooth, *map(on_device, (direction, logits, log_angles)))
-
-
-def bare(fn: Callable[..., Any], pair: AbstractCopula, *args: Any) -> Any:
-    """`fn(pair, *args)`, on the matrix alone if `pair` has a crease that is switched off."""
-    if not isinstance(pair, Creased):
-        return fn(pair, *args)
-    creased = any_in_batch(pair.direction != 0)
-    return lax.cond(creased, partial(fn, pair), partial(fn, pair.smooth), *args)

@@ -4,74 +4,171 @@ Inputs and outputs are vectors `(n,)` strictly inside the unit interval. An outp
 `needed` is not computed, and holds anything.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, final
+from typing import Any, NamedTuple, TypeGuard, TypeVar, final
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from jaxcop._copula.edges import inside, off_the_edges
+from jaxcop._copula.edges import inside, off_the_edges, safe_log
 from jaxcop._copula.interface import AbstractCopula
+from jaxcop._copula.switch import Switch
 from jaxcop._copula.tensor.copula import Copula
-from jaxcop._copula.vine import hats
-from jaxcop._copula.vine.crease import bare
-from jaxcop._util.arrays import side_by_side
-from jaxcop._util.batching import any_in_batch
+from jaxcop._copula.vine.crease import Creased, score
+from jaxcop._util import logarithm
+from jaxcop._util.arrays import is_concrete, side_by_side
 from jaxcop._util.derivatives import sparse_jvp
 from jaxcop._util.pytree import frozen
+from jaxcop._util.stages import when
+from jaxcop.bases import Spline
+from jaxcop.bases._polygons import Place, Polygons
+
+T = TypeVar("T")
+
+
+class Hats(NamedTuple):
+    """A pair on hat functions, as the law of each variable given the other."""
+
+    first: Polygons
+    second: Polygons
+
+    @classmethod
+    def of(cls, pair: Copula) -> "Hats":
+        """The tables of a pair that is `on_hats`. NumPy coefficients stay on the host."""
+        B, (first, second) = pair.coefficients, (tuple(b.breaks.tolist()) for b in pair.bases)
+        return cls(Polygons.of(first, B.T).padded(), Polygons.of(second, B).padded())
+
+
+# What stands on an edge: any pair, or the tables of one, made beforehand.
+Link = AbstractCopula | Hats
+
+
+def on_hats(pair: Link) -> TypeGuard[Copula]:
+    """Whether `pair` is a matrix on hat functions, as a fitted vine's pairs are."""
+    return isinstance(pair, Copula) and all(
+        isinstance(basis, Spline) and basis.degree == 1 for basis in pair.bases
+    )
 
 
 def up(
-    pair: AbstractCopula, first: Array, second: Array, needed: Array, density: bool = True
+    pair: Link, first: Array, second: Array, needed: Sequence[ArrayLike], density: bool = True
 ) -> tuple[Array, Array, Array]:
-    """The two outputs, and the log density if it is asked for. `needed` is `(2,)`."""
-
-    def plain(pair: AbstractCopula, first: Array, second: Array, needed: Array) -> Any:
-        u = side_by_side([first, second])
-        return (
-            _if(needed[0], lambda: inside(pair._hfunc_given(1, u)), first),
-            _if(needed[1], lambda: inside(pair._hfunc_given(0, u)), second),
-            pair._logpdf(u) if density else jnp.zeros_like(first),
-        )
-
-    def tuned(pair: Copula, first: Array, second: Array, needed: Array) -> Any:
-        table, (p, q) = hats.Table.of(pair), map(hats.position, pair.bases, (first, second))
-        outputs = (_if(needed[k], partial(table.cdf, k, p, q), x) for k, x in enumerate((p, q)))
-        log = jnp.zeros_like(p)
-        if density:
-            # The branch is always taken. It keeps XLA from making each look-up a kernel of its own.
-            log = hats.log(_if(jnp.all(p[:1] != -1), partial(table.density, p, q), p))
-        return *map(off_the_edges, outputs), log
-
-    return _quickest(tuned, plain, pair, first, second, needed)
+    """The two outputs, and the log density if it is asked for. `needed` has a flag for each."""
+    if isinstance(pair, Switch):
+        return pair._pick(lambda option: up(option, first, second, needed, density))
+    if isinstance(pair, Creased):
+        smooth = up(pair.smooth, first, second, needed, density)
+        return when(pair.direction != 0, partial(_crease_up, pair, first, second, *smooth), smooth)
+    quick, plain = (partial(kernel, density=density) for kernel in (_hats_up, _plain_up))
+    return _quickest(quick, plain, pair, first, second, needed)
 
 
-def down(pair: AbstractCopula, partner: Array, level: Array, needed: Array) -> tuple[Array, Array]:
+def down(pair: Link, partner: Array, level: Array, needed: ArrayLike) -> tuple[Array, Array]:
     """The second input, from the first input and the second output; and the first output."""
-
-    def plain(pair: AbstractCopula, partner: Array, level: Array, needed: Array) -> Any:
-        own = inside(pair._hinv_given(0, side_by_side([partner, level])))
-        return own, _if(
-            needed, lambda: inside(pair._hfunc_given(1, side_by_side([partner, own]))), partner
-        )
-
-    def tuned(pair: Copula, partner: Array, level: Array, needed: Array) -> Any:
-        p = hats.position(pair.bases[0], partner)
-        own, q = hats.Table.of(pair, normalised=True).quantile(p, level)
-        other = _if(needed, lambda: hats.Table.of(pair).cdf(0, p, q), partner)
-        return off_the_edges(own), off_the_edges(other)
-
-    return _quickest(tuned, plain, pair, partner, level, needed)
+    if isinstance(pair, Switch):
+        return pair._pick(lambda option: down(option, partner, level, needed))
+    if isinstance(pair, Creased) and not is_concrete(pair.direction):
+        smooth = down(pair.smooth, partner, level, needed)
+        return when(pair.direction != 0, partial(_down, pair, partner, level, needed), smooth)
+    return _down(pair, partner, level, needed)
 
 
-def facing(fn: Callable[..., Any], pair: AbstractCopula, side: Array, *args: Any) -> Any:
+def facing(fn: Callable[..., T], pair: Link, side: ArrayLike, *args: Any) -> T:
     """`fn(pair, *args)`, with the pair turned so that its variable on `side` comes second."""
-    turned = pair._margin((1, 0))
-    if jax.tree.structure(turned) != jax.tree.structure(pair):  # type: ignore[operator]
-        return lax.cond(side == 1, partial(fn, pair), partial(fn, _Turned(pair)), *args)
+    if is_concrete(side):
+        return fn(pair if side else _turned(pair), *args)
+    turned = _turned(pair)
+    if isinstance(turned, _Turned):
+        return lax.cond(side == 1, partial(fn, pair), partial(fn, turned), *args)
     return fn(jax.tree.map(partial(jnp.where, side == 1), pair, turned), *args)
+
+
+def _quickest(quick: Callable[..., T], plain: Callable[..., T], pair: Link, *args: Any) -> T:
+    """`quick` for a pair on hat functions, with the derivatives of `plain`, which takes any."""
+    if isinstance(pair, Hats):
+        return quick(pair, *args)
+    if not on_hats(pair):
+        return plain(pair, *args)
+    kernel = jax.custom_jvp(lambda pair, *args: quick(Hats.of(pair), *args))
+    kernel.defjvp(lambda x, dx: (kernel(*x), sparse_jvp(plain, x, dx)), symbolic_zeros=True)
+    return kernel(pair, *args)
+
+
+# The kernels on the way up
+
+
+def _plain_up(
+    pair: AbstractCopula, first: Array, second: Array, needed: Sequence[ArrayLike], density: bool
+) -> tuple[Array, Array, Array]:
+    u = side_by_side([first, second])
+    return (
+        when(needed[0], lambda: inside(pair._hfunc_given(1, u)), first),
+        when(needed[1], lambda: inside(pair._hfunc_given(0, u)), second),
+        pair._logpdf(u) if density else jnp.zeros_like(first),
+    )
+
+
+def _hats_up(
+    pair: Hats, first: Array, second: Array, needed: Sequence[ArrayLike], density: bool
+) -> tuple[Array, Array, Array]:
+    # Up to three functions share the work of placing each input among the knots.
+    p, q = Place.of(pair.first.knots, first), Place.of(pair.second.knots, second)
+    log = jnp.zeros_like(first)
+    if density:
+        # A branch, always taken, keeps XLA from making each look-up a kernel of its own.
+        height = when(jnp.all(p.cell[:1] >= 0), lambda: pair.second.density([p.hats], q), first)
+        log = safe_log(height, logarithm.log)
+    return (
+        when(needed[0], lambda: off_the_edges(pair.first.cdf([q.hats], p)), first),
+        when(needed[1], lambda: off_the_edges(pair.second.cdf([p.hats], q)), second),
+        log,
+    )
+
+
+def _crease_up(
+    pair: Creased, first: Array, second: Array, *smooth: Array
+) -> tuple[Array, Array, Array]:
+    x, y = score(first), score(second)
+    cdfs = pair.mixed_cdf(smooth[0], y, x), pair.mixed_cdf(smooth[1], x, y)
+    return inside(cdfs[0]), inside(cdfs[1]), pair.mixed_logpdf(smooth[2], x, y)
+
+
+# The kernels on the way down
+
+
+@jax.jit
+@partial(jax.checkpoint, prevent_cse=False)
+def _down(pair: Link, partner: Array, level: Array, needed: Array) -> tuple[Array, Array]:
+    return _quickest(_hats_down, _plain_down, pair, partner, level, needed)
+
+
+def _plain_down(
+    pair: AbstractCopula, partner: Array, level: Array, needed: Array
+) -> tuple[Array, Array]:
+    own = inside(pair._hinv_given(0, side_by_side([partner, level])))
+    u = side_by_side([partner, own])
+    return own, when(needed, lambda: inside(pair._hfunc_given(1, u)), partner)
+
+
+def _hats_down(pair: Hats, partner: Array, level: Array, needed: Array) -> tuple[Array, Array]:
+    p = Place.of(pair.first.knots, partner)
+    q = pair.second.reach([p.hats], level * pair.second.total([p.hats], level))
+    other = when(needed, lambda: off_the_edges(pair.first.cdf([q.hats], p)), partner)
+    return off_the_edges(q.point(pair.second.knots)), other
+
+
+# Pairs with their variables swapped
+
+
+def _turned(pair: Link) -> Link:
+    if isinstance(pair, Hats):
+        return Hats(pair.second, pair.first)
+    turned = pair._margin((1, 0))
+    same_kind = jax.tree.structure(turned) == jax.tree.structure(pair)  # type: ignore[operator]
+    return turned if same_kind else _Turned(pair)
 
 
 @final
@@ -87,24 +184,10 @@ class _Turned(AbstractCopula):
         return self.pair._logpdf(u[:, ::-1])
 
     def _rosenblatt(self, u: Array) -> Array:
-        return side_by_side([u[:, 0], self.pair._hfunc_given(1, u[:, ::-1])])
+        return side_by_side([u[:, 0], self._hfunc_given(0, u)])
 
     def _hfunc_given(self, axis: int, u: Array) -> Array:
         return self.pair._hfunc_given(1 - axis, u[:, ::-1])
 
     def _hinv_given(self, axis: int, u: Array) -> Array:
         return self.pair._hinv_given(1 - axis, u[:, ::-1])
-
-
-def _quickest(tuned: Callable[..., Any], plain: Callable[..., Any], pair: Any, *args: Array) -> Any:
-    """`tuned` where it serves, with the derivatives of `plain`."""
-    kernel = jax.custom_jvp(tuned)
-    kernel.defjvp(lambda x, dx: (kernel(*x), sparse_jvp(plain, x, dx)), symbolic_zeros=True)
-    return bare(
-        lambda pair, *args: (kernel if hats.serves(pair) else plain)(pair, *args), pair, *args
-    )
-
-
-def _if(needed: Array, compute: Callable[[], Array], otherwise: Array) -> Array:
-    """`compute()` unless no member of a batch needs it."""
-    return lax.cond(any_in_batch(needed), compute, lambda: otherwise)

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxcop._copula.vine.structure import Structure, draw_order, edge_count, places
@@ -89,8 +88,7 @@ def from_trees(trees: Sequence[Sequence[Any]], order: Any = None) -> Structure:
     arrays = np.array(ends, np.int32), np.array(sources, np.int32), np.ones(len(ends), bool)
     structure = Structure(np.zeros(dim, np.int32), *arrays, len(trees))
     if order is None:
-        with jax.ensure_compile_time_eval():
-            order = draw_order(structure, structure.order)
+        order = draw_order(structure, structure.order)
     else:
         _check_order(structure, order)
     return structure.drawn_in(np.asarray(order, np.int32))  # type: ignore[arg-type]
@@ -111,7 +109,7 @@ def to_trees(structure: Structure) -> Trees:
 def to_matrix(structure: Structure) -> np.ndarray:
     """The R-vine matrix in pyvinecopulib's convention, whose variables count from 1."""
     dim, ends = structure.dim, structure.ends
-    position = np.argsort(structure.order)[ends]
+    position = structure.position[ends]
     matrix = np.zeros((dim, dim), np.uint64)
     matrix[np.arange(dim), np.arange(dim)[::-1]] = structure.order + 1
     tree, _ = places(dim, structure.trees)

@@ -1,278 +1,200 @@
-"""The passes through a vine. Each is a loop whose body, one edge, is compiled once.
+"""The passes through a vine, edge by edge: up the trees for densities, and down them for draws.
 
-`pairs` is a copula whose leaves have a leading axis over the edges. Values are held as one row for
-each variable or output, so an edge reads and writes contiguous memory.
+A pass works on a *buffer*, with one row of n values for each variable or output that is still
+wanted, and its *plan* says which rows each edge reads and writes. In a compiled program the buffer
+is an array and the steps are one loop. From Python both are lists, and only an edge is compiled.
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.export import is_symbolic_dim
 
-from jaxcop._copula import edges
 from jaxcop._copula.interface import AbstractCopula
-from jaxcop._copula.numerical import is_point, is_rounding
 from jaxcop._copula.vine import links
-from jaxcop._copula.vine.structure import (
-    Chain,
-    Descent,
-    Structure,
-    chains,
-    descent,
-    descent_rows,
-    places,
-)
-from jaxcop._util.arrays import clamp, divide
-from jaxcop._util.batching import any_in_batch
-from jaxcop._util.blocks import map_blocks
+from jaxcop._copula.vine.links import Link
+from jaxcop._copula.vine.structure import Structure, counts, places
+from jaxcop._util.arrays import namespace
+from jaxcop._util.blocks import map_in_blocks_of
+from jaxcop._util.stages import fold, when
 
 T = TypeVar("T")
+Buffer = Array | list[Any]
+# A step of a plan with the pair on its edge: a list of those, or one with stacked leaves.
+Steps = tuple[Any, Link] | list[tuple[Any, Link | None]]
 
-# A block of rows holds at most this many numbers, and has at most this many rows.
-_BLOCK_NUMBERS, _BLOCK_ROWS = 2**25, 2**17
-
-_checkpoint = partial(jax.checkpoint, prevent_cse=False)
-
-
-def logpdf(pairs: AbstractCopula, structure: Structure, u: Array) -> Array:
-    """The sum of the pairs' log densities."""
-    return _in_blocks(_logpdf, 4 * structure.dim, pairs, structure, u)
+# A block of points has a buffer of at most this many numbers, and at most this many points.
+_BLOCK_NUMBERS, _BLOCK_POINTS = 2**25, 2**17
 
 
-def rosenblatt(pairs: AbstractCopula, structure: Structure, u: Array) -> Array:
-    """The cdf of each variable given those drawn before it."""
-    return _in_blocks(_rosenblatt, 5 * structure.dim, pairs, structure, u)
+class Pass(NamedTuple):
+    """One way through a vine."""
+
+    # From a structure to an index of its edges, in the order of the visits, and their steps.
+    plan: Callable[[Structure], tuple[Any, Any]]
+    # From the steps and a buffer that starts with the variables, to the rows of the result.
+    run: Callable[[Steps, Buffer, int], Buffer]
+    # How many rows that buffer has.
+    height: Callable[[Structure], int]
+
+    def in_one_loop(self, pairs: AbstractCopula, structure: Structure, u: Array) -> Array:
+        """The pass as part of a compiled program, from `(n, d)` to one column for each result."""
+        (edges, steps), dim, height = self.plan(structure), structure.dim, self.height(structure)
+        pairs = jax.tree.map(lambda x: x[edges], pairs)
+
+        def block(u: Array) -> Array:
+            buffer = jnp.pad(u.T, [(0, height - dim), (0, 0)])
+            return jnp.asarray(self.run((steps, pairs), buffer, dim)).T
+
+        return in_blocks(block, u, height)
 
 
-def inverse_rosenblatt(pairs: AbstractCopula, structure: Structure, w: Array) -> Array:
-    """Draw the variables in order, each by inverting the pairs of its chain."""
-    return _in_blocks(_inverse_rosenblatt, descent_rows(structure), pairs, structure, w)
+def in_blocks(fn: Callable[[Any], T], points: Any, height: int) -> T:
+    """`fn(points)`, for an `fn` whose buffer has `height` rows."""
+    return map_in_blocks_of(min(max(_BLOCK_NUMBERS // height, 1), _BLOCK_POINTS), fn, points)
 
 
-def propose(
-    pairs: AbstractCopula, structure: Structure, lower: Array, upper: Array, levels: Array
-) -> tuple[Array, Array]:
-    """`AbstractCopula._propose` in one pass: each variable within its side, given the earlier."""
-    return _in_blocks(_propose, _value_count(structure), pairs, structure, lower, upper, levels)
+def row(buffer: Buffer, index: Any) -> Array:
+    """One row of a buffer."""
+    if isinstance(buffer, list):
+        return buffer[index]
+    return lax.dynamic_index_in_dim(buffer, index, keepdims=False, allow_negative_indices=False)
 
 
-def _in_blocks(
-    kernel: Callable[..., Any],
-    width: int,
-    pairs: AbstractCopula,
-    structure: Structure,
-    *rows: Array,
-) -> Any:
-    """`kernel` on equal blocks of rows, for each of which it holds `width` numbers."""
-    if is_symbolic_dim(n := rows[0].shape[0]):
-        return map_blocks(lambda block: kernel(pairs, structure, *block), rows, width)
-    count = -(-n // min(max(_BLOCK_NUMBERS // width, 1), _BLOCK_ROWS))
-    if count <= 1:
-        return kernel(pairs, structure, *rows)
-    padding = [(0, -n % count), (0, 0)]
-    blocks = [jnp.pad(x, padding, "edge").reshape(count, -1, x.shape[1]) for x in rows]
-    result = lax.map(_checkpoint(lambda block: kernel(pairs, structure, *block)), blocks)
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:n], result)
+def with_row(buffer: Buffer, index: Any, values: Array) -> Buffer:
+    """The buffer with one row replaced. The old buffer is not to be used again."""
+    if isinstance(buffer, list):
+        buffer[index] = values
+        return buffer
+    return lax.dynamic_update_index_in_dim(buffer, values, index, 0, allow_negative_indices=False)
 
 
-def _branch(flag: Array, dependent: Callable[..., T], independent: Callable[..., T], *x: Any) -> T:
-    """`lax.cond`, but a batch of vines skips `dependent` too if none of them needs it."""
-
-    def both(*x: Any) -> T:
-        return jax.tree.map(partial(jnp.where, flag), dependent(*x), independent(*x))
-
-    return lax.cond(any_in_batch(flag), both, independent, *x)
+def _through(steps: Steps, visit: Callable[[T, Any], T], state: T) -> T:
+    return reduce(visit, steps, state) if isinstance(steps, list) else fold(visit, state, steps)
 
 
-# Up the trees, edge by edge
+# Up the trees. A tree reads only the one before it, so two trees' outputs take turns in the first
+# 4d rows of the buffer.
 
 
-def _ascend(
-    pairs: AbstractCopula,
-    structure: Structure,
-    u: Array,
-    needed: Array,
-    density: bool,
-    gather: Callable[[Array, Array, Array, Array, Array], Array],
-    start: Array,
-) -> Array:
-    """Fold `gather(total, edge, first_output, second_output, log_density)` over the edges."""
-    dim, (tree, number) = structure.dim, places(structure.dim, structure.trees)
-    # A tree reads only the one before it, so two trees' outputs take turns in one buffer.
-    reads = structure.sources + (tree % 2 * 2 * dim)[:, None]
-    writes = (tree + 1) % 2 * 2 * dim + 2 * number
-    dependent = _checkpoint(partial(links.up, density=density))
+class _Rise(NamedTuple):
+    """One step up."""
 
-    def independent(pair: AbstractCopula, first: Array, second: Array, needed: Array) -> Any:
-        return first, second, jnp.zeros_like(first)
-
-    def step(carry: tuple[Array, Array], edge: tuple[Any, ...]) -> tuple[tuple[Array, Array], None]:
-        (values, total), (index, pair, read, write) = carry, edge
-        inputs = pair, _row(values, read[0]), _row(values, read[1]), needed[index]
-        first, second, log = _branch(structure.dependent[index], dependent, independent, *inputs)
-        values = _with_row(_with_row(values, write, first), write + 1, second)
-        return (values, gather(total, index, first, second, log)), None
-
-    values = jnp.pad(u.T, [(0, 3 * dim), (0, 0)])
-    indices = np.arange(len(tree), dtype=np.int32)
-    return lax.scan(step, (values, start), (indices, pairs, reads, writes))[0][1]
-
-
-def _logpdf(pairs: AbstractCopula, structure: Structure, u: Array) -> Array:
-    def add(total: Array, edge: Array, first: Array, second: Array, log: Array) -> Array:
-        return total + log
-
-    return _ascend(pairs, structure, u, structure.needed, True, add, jnp.zeros_like(u[:, 0]))
-
-
-def _rosenblatt(pairs: AbstractCopula, structure: Structure, u: Array) -> Array:
-    later = structure.later
-
-    def overwrite(w: Array, edge: Array, first: Array, second: Array, log: Array) -> Array:
-        # A variable's last edge with an earlier one conditions it on all that matter.
-        return _with_row(
-            w, structure.ends[edge, later[edge]], jnp.where(later[edge], second, first)
-        )
-
-    needed = structure.needed | jax.nn.one_hot(later, 2, dtype=bool)
-    return _ascend(pairs, structure, u, needed, False, overwrite, u.T).T
-
-
-def _row(values: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(values, index, keepdims=False)
-
-
-def _with_row(values: Array, index: Array, row: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(values, row, index, 0)
-
-
-# Down the trees, edge by edge
-
-
-def _inverse_rosenblatt(pairs: AbstractCopula, structure: Structure, w: Array) -> Array:
-    steps, tops = descent(structure)
-
-    @_checkpoint
-    def dependent(edge: Array, side: Array, *inputs: Array) -> tuple[Array, Array]:
-        return links.facing(links.down, jax.tree.map(lambda x: x[edge], pairs), side, *inputs)
-
-    def independent(edge: Array, side: Array, partner: Array, level: Array, needed: Array) -> Any:
-        return level, partner
-
-    def step(carry: tuple[Array, Array], at: Descent) -> tuple[tuple[Array, Array], None]:
-        values, level = carry
-        level = jnp.where(at.starts, _row(values, at.level), level)
-        inputs = at.edge, at.side, _row(values, at.partner), level, at.other != spare
-        own, other = _branch(structure.dependent[at.edge], dependent, independent, *inputs)
-        return (_with_row(_with_row(values, at.own, own), at.other, other), own), None
-
-    spare = descent_rows(structure) - 1
-    values = jnp.zeros((spare + 1, len(w)), w.dtype).at[tops].set(w.T)
-    return lax.scan(step, (values, w[:, 0]), steps)[0][0][: structure.dim].T
-
-
-# Variable by variable, along each one's chain
-
-
-class _Links(NamedTuple):
-    """A chain with its pairs, and the values `(T, n)` of its partners; or one edge of it."""
-
-    pair: AbstractCopula
     dependent: Array
-    side: Array
-    needed: Array
-    partner: Array
+    inputs: Array  # The rows that the two sides read.
+    outputs: Array  # The rows that they write.
+    needed: Array  # Whether anything reads each of those.
+    later: Array  # The side whose variable is drawn later.
+    variable: Array  # That variable.
 
 
-def _along(
-    chain: _Links,
-    dependent: Callable[..., Any],
-    independent: Callable[..., Any],
-    start: Any,
-    extra: Array | None = None,
-    reverse: bool = False,
-) -> Any:
-    """Scan a chain by functions of `(pair, link, carry, extra)`. The chain's variable is second."""
-
-    @_checkpoint
-    def turned(pair: AbstractCopula, link: _Links, *rest: Any) -> Any:
-        return links.facing(dependent, pair, link.side, link, *rest)
-
-    def step(carry: Any, parts: tuple[_Links, Array | None]) -> Any:
-        link, extra = parts
-        return _branch(link.dependent, turned, independent, link.pair, link, carry, extra)
-
-    return lax.scan(step, start, (chain, extra), reverse=reverse)
+class _Ascent(NamedTuple):
+    buffer: Buffer
+    log_density: Array | None  # Of the edges so far, if it is wanted.
 
 
-def _invert(pair: AbstractCopula, link: _Links, level: Array, _: None) -> Any:
-    own, other = links.down(pair, link.partner, level, link.needed)
-    return own, (level, other)
+def _ascent(structure: Structure, to_levels: bool) -> tuple[slice, _Rise]:
+    dim, (tree, number) = structure.dim, places(structure.dim, structure.trees)
+    later, sides = structure.later, np.arange(2, dtype=np.int32)[None]
+    inputs = structure.sources + (tree % 2 * 2 * dim)[:, None]
+    outputs = ((tree + 1) % 2 * 2 * dim + 2 * number)[:, None] + sides
+    needed = structure.needed | (to_levels & (later[:, None] == sides))
+    variable = _on_side(later, structure.ends)
+    return slice(None), _Rise(structure.dependent, inputs, outputs, needed, later, variable)
 
 
-def _pass_down(pair: AbstractCopula, link: _Links, level: Array, _: None) -> Any:
-    return level, (level, link.partner)
+@jax.jit
+@partial(jax.checkpoint, prevent_cse=False)
+def rise(
+    pair: Link, needed: Any, first: Array, second: Array, total: Array | None
+) -> tuple[Array, Array, Array | None]:
+    """`links.up`, with the log density added to `total` if there is one."""
+    first, second, log = links.up(pair, first, second, needed, density=total is not None)
+    return first, second, None if total is None else total + log
 
 
-def _each_variable(
-    pairs: AbstractCopula, structure: Structure, draw: Callable[..., Any], *points: Array
-) -> Any:
-    """Run `own, outputs, result = draw(links, *columns)` in order. Results are `(d, n)`."""
-
-    def step(values: Array, chain: Chain) -> tuple[Array, Any]:
-        own_pairs = jax.tree.map(lambda x: x[chain.edges], pairs)
-        partners = values.at[chain.partners].get(mode="promise_in_bounds")
-        found = _Links(own_pairs, chain.dependent, chain.side, chain.needed, partners)
-        own, outputs, result = draw(found, *(_row(x, chain.variable) for x in transposed))
-        for side, output in enumerate(outputs):
-            values = values.at[chain.outputs[:, side]].set(output, mode="promise_in_bounds")
-        return _with_row(values, chain.variable, own), result
-
-    transposed = [x.T for x in points]
-    values = jnp.zeros((_value_count(structure), len(points[0])), points[0].dtype)
-    results = lax.scan(step, values, chains(structure))[1]
-    return jax.tree.map(lambda x: x[jnp.argsort(structure.order)], results)
+def _up_one(state: _Ascent, step: tuple[_Rise, Link]) -> _Ascent:
+    (buffer, total), (at, pair) = state, step
+    inputs = row(buffer, at.inputs[0]), row(buffer, at.inputs[1]), total
+    first, second, total = when(at.dependent, partial(rise, pair, at.needed, *inputs), inputs)
+    return _Ascent(with_row(with_row(buffer, at.outputs[0], first), at.outputs[1], second), total)
 
 
-def _value_count(structure: Structure) -> int:
-    """The variables, the outputs, and a row for what is thrown away."""
-    return structure.dim + 2 * len(structure.ends) + 1
+def _log_density(steps: Steps, buffer: Buffer, dim: int) -> Buffer:
+    zeros = namespace(buffer[0]).zeros_like(buffer[0])
+    return [_through(steps, _up_one, _Ascent(buffer, zeros)).log_density]
 
 
-def _propose(
-    pairs: AbstractCopula, structure: Structure, lower: Array, upper: Array, levels: Array
-) -> tuple[Array, Array]:
-    def climb(pair: AbstractCopula, link: _Links, carry: tuple[Array, Array], _: None) -> Any:
-        def one(own: Array) -> tuple[Array, Array, Array]:
-            needed = jnp.stack([link.needed, True])
-            other, cdf, log = links.up(pair, link.partner, edges.inside(own), needed)
-            return other, edges.settle(own, cdf), log
+def _levels(steps: Steps, buffer: Buffer, dim: int) -> Buffer:
+    # The last d rows hold each variable's cdf given those of the earlier ones that it has met.
+    def visit(buffer: Buffer, step: tuple[_Rise, Link]) -> Buffer:
+        at, buffer = step[0], _up_one(_Ascent(buffer, None), step).buffer
+        return with_row(buffer, 4 * dim + at.variable, row(buffer, at.outputs[0] + at.later))
 
-        others, ends, logs = lax.map(one, carry[0])
-        return (ends, carry[1] + logs[2]), (edges.inside(ends[2]), others[2])
+    if isinstance(buffer, list):
+        buffer[-dim:] = buffer[:dim]
+    else:
+        buffer = buffer.at[-dim:].set(buffer[:dim])
+    return _through(steps, visit, buffer)[-dim:]
 
-    def pass_up(pair: AbstractCopula, link: _Links, carry: tuple[Array, Array], _: None) -> Any:
-        return carry, (edges.inside(carry[0][2]), link.partner)
 
-    def draw(chain: _Links, low: Array, high: Array, level: Array) -> Any:
-        # The side's ends climb the chain, and so does a point in case they are too close.
-        inner = low + level * (high - low)
-        start = jnp.stack([low, high, inner]), jnp.zeros_like(low)
-        bounded = chain._replace(dependent=chain.dependent & jnp.any((low > 0) | (high < 1)))
-        ((a, b, _), log_density), climbed = _along(bounded, climb, pass_up, start)
-        point = is_point(low, high) | is_rounding(a, b)
-        wide = chain._replace(dependent=chain.dependent & ~point.all())
-        target = edges.inside(jnp.where(point, 0.5, a + level * (b - a)))
-        own, outputs = _along(wide, _invert, _pass_down, target, reverse=True)
-        outputs = [jnp.where(point[None], *both) for both in zip(climbed, outputs, strict=True)]
-        value = jnp.where(point | (level == 0) | (level == 1), inner, clamp(own, low, high))
-        mean = divide(b - a, jnp.where(point, 0, high - low), 1.0)
-        return edges.inside(value), outputs, (value, jnp.where(point, log_density, jnp.log(mean)))
+# Down the trees. The variables are drawn in order, each by inverting the edges that join it to the
+# earlier ones, from the highest. Its own row holds first its uniform number and at last its draw.
 
-    u, logs = _each_variable(pairs, structure, draw, lower, upper, levels)
-    return u.T, logs.sum(axis=0)
+
+class _Fall(NamedTuple):
+    """One step down."""
+
+    dependent: Array
+    side: Array  # That of the variable which is being drawn.
+    variable: Array
+    partner: Array  # The row that the other side reads.
+    own: Array  # The row for the output on the variable's side.
+    other: Array  # The row for the output on the other side.
+    needed: Array  # Whether anything reads that.
+
+
+def _descent_height(structure: Structure) -> int:
+    """A row for each variable, one for each edge's partner, and one for all that is not read."""
+    return structure.dim + len(structure.ends) + 1
+
+
+def _descent(structure: Structure) -> tuple[Array, _Fall]:
+    xp, dim, side = namespace(structure.ends), structure.dim, structure.later
+    tree, _ = places(dim, structure.trees)
+    variable, partner = _on_side(side, structure.ends), _on_side(1 - side, structure.inputs)
+    # In the numbering of `Structure.inputs`.
+    values, outputs = np.arange(dim + 2 * len(tree)), dim + 2 * np.arange(len(tree), dtype=np.int32)
+    own, other = outputs + side, outputs + 1 - side
+    kept = (values < dim) | (counts(partner, len(values)) > 0)
+    rows = xp.where(kept, xp.cumsum(kept, dtype=np.int32) - 1, _descent_height(structure) - 1)
+    steps = _Fall(
+        structure.dependent, side, variable, rows[partner], rows[own], rows[other], kept[other]
+    )
+    edges = xp.argsort(structure.position[variable] * structure.trees - tree)
+    return edges, jax.tree.map(lambda x: x[edges], steps)
+
+
+def _down_one(buffer: Buffer, step: tuple[_Fall, Link]) -> Buffer:
+    at, pair = step
+    partner, level = row(buffer, at.partner), row(buffer, at.variable)
+    invert = partial(links.facing, links.down, pair, at.side, partner, level, at.needed)
+    found, other = when(at.dependent, invert, (level, partner))
+    return with_row(with_row(with_row(buffer, at.own, level), at.other, other), at.variable, found)
+
+
+def _draws(steps: Steps, buffer: Buffer, dim: int) -> Buffer:
+    return _through(steps, _down_one, buffer)[:dim]
+
+
+def _on_side(side: Array, pairs: Array) -> Array:
+    return namespace(side).where(side == 1, pairs[:, 1], pairs[:, 0])
+
+
+LOG_DENSITY = Pass(partial(_ascent, to_levels=False), _log_density, lambda vine: 4 * vine.dim)
+ROSENBLATT = Pass(partial(_ascent, to_levels=True), _levels, lambda vine: 5 * vine.dim)
+INVERSE_ROSENBLATT = Pass(_descent, _draws, _descent_height)

@@ -7,18 +7,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcop._copula.batches import broadcast, cast
+from jaxcop._copula.batches import broadcast, cast, ranks
 from jaxcop._copula.interface import AbstractCopula
 from jaxcop._copula.switch import Switch
 from jaxcop._copula.tensor.copula import Copula
 from jaxcop._copula.vine.crease import Creased
+from jaxcop._copula.vine.structure import Structure
 from jaxcop._util.arrays import dtype_of, is_concrete
 from jaxcop.bases import Checkerboard
 
 
 def independence(dtype: np.dtype) -> Copula:
     """The independent pair, as a matrix."""
-    return Copula(jnp.ones((1, 1), dtype), (Checkerboard(1),) * 2)
+    return Copula(jax.device_put(np.ones((1, 1), dtype)), (Checkerboard(1),) * 2)
 
 
 def stack(pairs: Sequence[AbstractCopula | None]) -> AbstractCopula:
@@ -51,8 +52,34 @@ def take(pairs: AbstractCopula, edges: Any) -> AbstractCopula:
     return jax.tree.map(lambda x: x[edges], broadcast(pairs, pairs.batch_shape))
 
 
-def unwrap(pair: AbstractCopula) -> AbstractCopula:
-    """One concrete pair without the wrappers that only let it be stacked with others."""
+def members(
+    pairs: AbstractCopula, chosen: np.ndarray, dtype: np.dtype
+) -> dict[int, AbstractCopula]:
+    """The `chosen` pairs of a single concrete vine, by their edges: unwrapped, and in NumPy."""
+    leaves, kind = jax.tree.flatten(pairs)
+    stacks = []
+    for leaf, rank in zip(map(np.asarray, leaves), ranks(pairs), strict=True):
+        leaf = leaf.astype(dtype, copy=False) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+        stacks.append(np.broadcast_to(leaf, (len(chosen), *leaf.shape[leaf.ndim - rank :])))
+    edges = np.flatnonzero(chosen).tolist()
+    return {e: _unwrap(jax.tree.unflatten(kind, [x[e] for x in stacks])) for e in edges}
+
+
+def pair_between(pairs: AbstractCopula, structure: Structure, a: int, b: int) -> AbstractCopula:
+    """`VineCopula.pair`, for a structure in NumPy."""
+    found = np.isin(structure.ends, (a, b)).all(axis=1) & structure.dependent
+    if not found.any():
+        return independence(dtype_of(pairs))
+    edge = int(found.argmax())
+    if is_concrete(pairs):
+        pair = jax.device_put(members(pairs, found, dtype_of(pairs))[edge])
+    else:
+        pair = take(pairs, edge)
+    return pair if structure.ends[edge, 0] == a else pair._margin((1, 0))
+
+
+def _unwrap(pair: AbstractCopula) -> AbstractCopula:
+    """One pair without the wrappers that only let it be stacked with others."""
     if isinstance(pair, Switch):
-        return unwrap(pair.options[int(pair.index)])
+        return _unwrap(pair.options[np.argmax(pair.marks)])
     return pair.smooth if isinstance(pair, Creased) and pair.direction == 0 else pair

@@ -6,15 +6,16 @@ has two *sides*. It reads `F(a | D)` on side 0 and `F(b | D)` on side 1, and giv
 """
 
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxcop._util.arrays import namespace
+from jaxcop._util.arrays import is_concrete, namespace
 from jaxcop._util.pytree import pytree, static
+from jaxcop._util.stages import fold
 
 
 def edge_count(dim: int, trees: Any) -> Any:
@@ -61,16 +62,20 @@ class Structure:
         return self.sources + first[:, None]
 
     @property
+    def position(self) -> Array:
+        """For each variable, its place in the order."""
+        return namespace(self.order).argsort(self.order).astype(np.int32)
+
+    @property
     def later(self) -> Array:
         """For each edge, the side whose variable is drawn later."""
-        position = jnp.argsort(self.order)[self.ends]
+        position = self.position[self.ends]
         return (position[:, 1] > position[:, 0]).astype(np.int32)
 
     @property
     def needed(self) -> Array:
         """`(E, 2)`: whether some edge reads each output."""
-        read = jnp.zeros(self.dim + 2 * len(self.ends), bool).at[self.inputs].set(True)
-        return read[self.dim :].reshape(-1, 2)
+        return counts(self.inputs, self.dim + 2 * len(self.ends))[self.dim :].reshape(-1, 2) > 0
 
     def drawn_in(self, order: Array) -> "Structure":
         """The same trees with another order, which they must allow."""
@@ -103,121 +108,42 @@ def decode(code: Any, dim: int, trees: int) -> Structure:
     return Structure(order, ends.reshape(-1, 2), sources.reshape(-1, 2), dependent > 0, trees)
 
 
-@jax.jit
-def draw_order(structure: Structure, lateness: Array) -> Array:
+def counts(values: Any, size: int) -> Any:
+    """How often each number below `size` occurs. NumPy input stays on the host."""
+    if namespace(values) is np:
+        return np.bincount(values.ravel(), minlength=size)
+    return jnp.zeros(size, np.int32).at[values].add(1)
+
+
+def draw_order(structure: Structure, lateness: Any) -> Any:
     """An order that the trees allow, with variables of higher `lateness` as late as they can be.
 
     The last variable must be a leaf of every tree, and it is so if it is one of the highest tree.
     Without it the rest is a vine again. Of equally late variables, the lower number comes first.
+    For concrete input the result is NumPy's, and nothing is compiled.
     """
-    dim, trees = structure.dim, structure.trees
-    variables = jnp.arange(dim, dtype=np.int32)
+    if is_concrete(structure, lateness):
+        return _draw_order(*jax.tree.map(np.asarray, (structure, lateness)))
+    return jax.jit(_draw_order)(structure, lateness)
+
+
+def _draw_order(structure: Structure, lateness: Any) -> Any:
+    xp, dim = namespace(lateness), structure.dim
+    variables = np.arange(dim, dtype=np.int32)
     rank = lateness.astype(np.int32) * dim + variables
 
-    def remove_last(present: Array, count: Array) -> tuple[Array, Array]:
-        tree = jnp.minimum(count - 1, trees) - 1
-        edges = edge_count(dim, tree) + variables
-        ends, sources = (x.at[edges].get(mode="clip") for x in (structure.ends, structure.sources))
-        left = (present[ends].all(axis=1) & (variables < dim - 1 - tree))[:, None]
-        nodes = jnp.where(tree == 0, sources, sources // 2)
-        degree = jnp.zeros_like(variables).at[nodes].add(left.astype(np.int32))
-        last = jnp.where(left & (degree[nodes] == 1), rank[ends], -1).max() % dim
-        return present.at[last].set(False), last
+    def place_last(position: Any, last: Any) -> Any:
+        """Give `last` to one of the variables whose `position` is still zero."""
+        tree = xp.minimum(last, structure.trees) - 1
+        edges = xp.minimum(edge_count(dim, tree) + variables, len(structure.ends) - 1)
+        ends, sources = structure.ends[edges], structure.sources[edges]
+        left = ((position[ends] == 0).all(axis=1) & (variables < dim - 1 - tree))[:, None]
+        nodes = xp.where(left, xp.where(tree == 0, sources, sources // 2), dim)
+        is_leaf = left & (counts(nodes, dim + 1)[nodes] == 1)
+        return xp.where(variables == xp.where(is_leaf, rank[ends], -1).max() % dim, last, position)
 
-    present, rest = lax.scan(remove_last, jnp.ones(dim, bool), variables[1:] + 1, reverse=True)
-    return jnp.concatenate([jnp.argmax(present)[None].astype(np.int32), rest])
-
-
-class Chain(NamedTuple):
-    """The edges that join a variable to those drawn before it, one from each tree.
-
-    A chain that is too short for that is filled up with independent edges that write to no output.
-
-    Attributes:
-        variable: The variable.
-        edges: `(T,)`.
-        dependent: `(T,)`.
-        side: `(T,)`, the variable's side.
-        needed: `(T,)`, whether some edge reads the output on the other side.
-        partners: `(T,)`, the input on the other side.
-        outputs: `(T, 2)`: the output on the variable's side, and that on the other.
-    """
-
-    variable: Array
-    edges: Array
-    dependent: Array
-    side: Array
-    needed: Array
-    partners: Array
-    outputs: Array
-
-
-def chains(structure: Structure) -> Chain:
-    """The chain of every variable, stacked in the order of drawing."""
-    dim, side = structure.dim, structure.later
-    tree, _ = places(dim, structure.trees)
-    edge = jnp.arange(len(tree), dtype=np.int32)
-
-    def table(values: Array, fill: int) -> Array:
-        empty = jnp.full((dim, structure.trees, *values.shape[1:]), fill, values.dtype)
-        return empty.at[structure.ends[edge, side], tree].set(values)[structure.order]
-
-    outputs = dim + 2 * edge[:, None] + jnp.stack([side, 1 - side], axis=1)
-    return Chain(
-        structure.order,
-        table(edge, 0),
-        table(jnp.asarray(structure.dependent), 0),
-        table(side, 0),
-        table(structure.needed[edge, 1 - side], 0),
-        table(structure.inputs[edge, 1 - side], 0),
-        table(outputs, dim + 2 * len(tree)),
-    )
-
-
-class Descent(NamedTuple):
-    """The edges in the order in which draws invert them: chain by chain, each from its top.
-
-    `level`, `partner`, `own` and `other` are rows of a buffer, whose first rows are the variables
-    and whose last takes what no later edge reads.
-
-    Attributes:
-        edge: The edge.
-        side: The side of the variable that is being drawn.
-        starts: Whether the edge starts a chain. If not, its level is the last edge's result.
-        level: Where the chain's uniform number is.
-        partner: Where the input on the other side is.
-        own: Where the input that is found goes.
-        other: Where the output on the other side goes.
-    """
-
-    edge: Array
-    side: Array
-    starts: Array
-    level: Array
-    partner: Array
-    own: Array
-    other: Array
-
-
-def descent_rows(structure: Structure) -> int:
-    """The rows of a descent's buffer: each variable and its level, each edge's partner, a spare."""
-    return 2 * structure.dim + len(structure.ends) + 1
-
-
-def descent(structure: Structure) -> tuple[Descent, Array]:
-    """The steps, and for each variable the row that must hold its uniform number at the start."""
-    dim, chain, inputs = structure.dim, chains(structure), structure.inputs
-    length = np.minimum(np.arange(dim), structure.trees)
-    drawn, depth = np.nonzero(np.arange(structure.trees)[None] < length[:, None])
-    tree = length[drawn] - 1 - depth
-    edge, side, partner = (x[drawn, tree] for x in (chain.edges, chain.side, chain.partners))
-    tops = chain.outputs[np.arange(dim), np.maximum(length - 1, 0), 0].at[0].set(chain.variable[0])
-    kept = jnp.arange(dim + 2 * len(edge), dtype=np.int32) < dim
-    kept = kept.at[jnp.concatenate([tops, partner])].set(True)
-    row = jnp.where(kept, jnp.cumsum(kept, dtype=np.int32) - 1, descent_rows(structure) - 1)
-    values = tops[drawn], partner, inputs[edge, side], chain.outputs[drawn, tree, 1]
-    steps = Descent(edge, side, jnp.asarray(depth == 0), *(row[x] for x in values))
-    return steps, row[tops][jnp.argsort(structure.order)]
+    position = fold(place_last, xp.zeros_like(rank), variables[:0:-1])
+    return xp.argsort(position).astype(np.int32)
 
 
 def is_subvine(structure: Structure, chosen: np.ndarray) -> bool:
