@@ -100,7 +100,9 @@ def to_sample(table: Table, margins: Margins = "interval") -> tuple[Sample, Verd
     lower, weights = padded(lower, 0.5), padded(table.frequencies, 0)
     if not table.incomplete and rule not in ("interval", "soft"):
         return of_points(*jax.device_put((lower, weights))), ok
-    sample = Sample(*jax.device_put((lower, padded(upper, 0.5), weights)))
+    sample = Sample(
+        *jax.device_put((lower, padded(upper, 0.5), weights)), _complete=not table.incomplete
+    )
     return soften(table, sample) if rule == "soft" else sample, ok
 
 

@@ -41,6 +41,8 @@ class Sample:
     weights: Array
     # Whether every box is known, even under a trace, to be a point. See `of_points`.
     _only_points: bool = static(default=False, repr=False)
+    # Whether every box is known, even under a trace, to be a tie, and not censored or a gap.
+    _complete: bool = static(default=False, repr=False)
 
     @property
     def dim(self) -> int:
@@ -82,7 +84,7 @@ class Sample:
 
 def of_points(u: Array, weights: Array) -> Sample:
     """A sample of points, for which an estimator traces none of its code for boxes."""
-    return Sample(u, u, weights, _only_points=True)
+    return Sample(u, u, weights, _only_points=True, _complete=True)
 
 
 def wide_sides(sample: Sample, resolution: float, tie: float | None = None) -> Array:

@@ -1,5 +1,7 @@
 """Ranks that are differentiable in the data, and a warning for those that are not."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -44,7 +46,7 @@ def soften(table: Table, ranked: Sample) -> Sample:
 def _soften(x: Array, exact: Array, ranked: Sample) -> Sample:
     in_columns = jax.vmap(_column, (1, 1, 1, 1, None), 1)
     lower, upper = in_columns(x, exact, ranked.lower, ranked.upper, ranked.weights)
-    return Sample(lower, upper, ranked.weights)
+    return dataclasses.replace(ranked, lower=lower, upper=upper)
 
 
 def _column(x: Array, exact: Array, lower: Array, upper: Array, weights: Array) -> list[Array]:

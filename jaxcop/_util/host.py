@@ -2,15 +2,18 @@
 
 from collections.abc import Callable
 from functools import wraps
+from types import ModuleType
 from typing import ParamSpec, TypeVar
 
 import jax
+import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
 import scipy.special
 from jax import lax
 
 from jaxcop._util.arrays import Numbers, is_concrete, matmul, namespace
+from jaxcop._util.linalg import solve_definite
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -50,9 +53,41 @@ def dot(a: Numbers, b: Numbers) -> Numbers:
     return a @ b if namespace(a, b) is np else matmul(a, b)
 
 
+def inverse(matrix: Numbers) -> Numbers:
+    """That of a positive definite matrix."""
+    if namespace(matrix) is np:
+        return np.linalg.inv(matrix)
+    return solve_definite(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
+
+
+def special(x: Numbers) -> ModuleType:
+    """The special functions for `x`: SciPy's or JAX's."""
+    return scipy.special if namespace(x) is np else jax.scipy.special
+
+
 def ndtri(u: Numbers) -> Numbers:
     """The quantile of the standard normal distribution."""
-    return (scipy.special if namespace(u) is np else jax.scipy.special).ndtri(u)
+    return special(u).ndtri(u)
+
+
+def put(x: Numbers, index: object, values: Numbers) -> Numbers:
+    """`x` after `x[index] = values`, for indices in range. A NumPy array is changed in place."""
+    if not isinstance(x, np.ndarray):
+        return x.at[index].set(values, mode="promise_in_bounds")
+    x[index] = values  # type: ignore[call-overload]
+    return x
+
+
+def put_rows(x: Numbers, start: Numbers, rows: Numbers) -> Numbers:
+    """`put` for consecutive rows."""
+    if isinstance(x, np.ndarray):
+        return put(x, slice(start, start + len(rows)), rows)
+    return lax.dynamic_update_slice_in_dim(x, rows, start, 0)
+
+
+def detach(tree: T) -> T:
+    """The values without a derivative: in NumPy if they are concrete."""
+    return jax.tree.map(_fetch, tree) if is_concrete(tree) else lax.stop_gradient(tree)
 
 
 def _fetch(leaf: object) -> object:

@@ -5,8 +5,9 @@ import re
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from contextlib import ExitStack, contextmanager
 from functools import cache
+from threading import Lock
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -45,9 +46,29 @@ def find_lapack(lowered: Lowered) -> Lapack:
     return Lapack(bool(calls), batched and jax.__version_info__ < (0, 11, 2))
 
 
-def one_blas_thread() -> AbstractContextManager[Any]:
-    """A block in which LAPACK starts no threads. Idle ones spin, and take the cores from ours."""
-    return _blas().limit(limits=1, user_api="blas")
+class _BlasLimit:
+    """The limit belongs to the process, so the first block sets it and the last one lifts it."""
+
+    def __init__(self) -> None:
+        self.lock, self.blocks, self.limit = Lock(), 0, ExitStack()
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        """A block in which LAPACK starts no threads. Idle ones spin, and take our cores."""
+        with self.lock:
+            if not self.blocks:
+                self.limit.enter_context(_blas().limit(limits=1, user_api="blas"))
+            self.blocks += 1
+        try:
+            yield
+        finally:
+            with self.lock:
+                self.blocks -= 1
+                if not self.blocks:
+                    self.limit.close()
+
+
+one_blas_thread = _BlasLimit()
 
 
 @cache
@@ -58,10 +79,13 @@ def _blas() -> ThreadpoolController:
 
 def on_threads(launch: Callable[[int], T], jobs: Iterable[int], threads: int) -> Iterator[T]:
     """`map(launch, jobs)` for a CPU, where each thread runs one job at a time."""
-    x64 = jax.config.read("jax_enable_x64")
+    settings = {setting: setting.value for setting in _settings()}
 
     def finish(job: int) -> T:
-        with jax.enable_x64(x64):  # The setting belongs to a thread.
+        with ExitStack() as stack:
+            for setting, value in settings.items():
+                if setting.value != value:
+                    stack.enter_context(setting(value))
             return jax.block_until_ready(launch(job))
 
     pool = ThreadPoolExecutor(threads)
@@ -70,6 +94,12 @@ def on_threads(launch: Callable[[int], T], jobs: Iterable[int], threads: int) ->
         yield from (future.result() for future in futures)
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+@cache
+def _settings() -> list[Any]:
+    """JAX's contexts, such as `enable_x64` and `default_device`. Each belongs to a thread."""
+    return [x for x in vars(jax).values() if isinstance(x, type(jax.enable_x64))]
 
 
 def in_a_queue(launch: Callable[[int], T], jobs: Iterable[int]) -> Iterator[T]:

@@ -14,7 +14,7 @@ from jaxcop._util.stencil import Convex, Stencil, lookup, row_for_each
 from jaxcop.bases._basis import constant
 from jaxcop.bases._enclosure import Enclosure, bezier_points, join
 from jaxcop.bases._partition import Partition
-from jaxcop.bases._polygons import Polygons, reciprocals
+from jaxcop.bases._polygons import Polygons, hat_means, reciprocals
 
 
 class BSplines(Partition):
@@ -57,12 +57,14 @@ class BSplines(Partition):
         return weights
 
     def means(self, lower: Array, upper: Array) -> Array:
+        if self.degree == 1:
+            return hat_means(self.knots, lower, upper)
         middle, width = (lower + upper) / 2, upper - lower
         cell = locate(self.knots, lower)
         start, end = (lookup(np.array(self.knots, lower.dtype), cell + k) for k in (0, 1))
-        # Inside one cell the midpoint is exact up to degree one. Across cells it never is, however
+        # Inside one cell the midpoint is exact for steps. Across cells it never is, however
         # narrow the interval, and the margins depend on it.
-        limit = 1.0 if self.degree <= 1 else eps(width) ** (1 / 3)
+        limit = 1.0 if self.degree == 0 else eps(width) ** (1 / 3)
         areas = jnp.maximum(self.integrals(upper) - self.integrals(lower), 0)
         total = areas.sum(axis=-1, keepdims=True)
         midpoint = ((upper <= end) & (width <= limit * (end - start)))[..., None] | (total == 0)

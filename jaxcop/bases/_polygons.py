@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop._util.arrays import along, matmul, namespace
+from jaxcop._util.arrays import along, clamp, divide, matmul, namespace
 from jaxcop._util.blocks import pad_rows
 from jaxcop._util.pytree import pytree, static
 from jaxcop._util.search import last_true, locate
@@ -132,6 +132,24 @@ class Polygons:
 def _flat(table: Array, given: Sequence[Stencil], column: Array) -> Array:
     corner = corner_of(table.shape, given)
     return column if corner is None else corner + column
+
+
+def hat_means(knots: Knots, lower: Array, upper: Array) -> Array:
+    """`(..., m)`: the mean of each hat function over each interval, or its value at a point."""
+    points = along(np.array([-1, *knots, 2], lower.dtype), -1, lower.ndim + 1)
+    lower, upper = lower[..., None], upper[..., None]
+
+    def part(start: np.ndarray, end: np.ndarray, foot: np.ndarray, sign: int) -> Array:
+        """What the hats' sides from `start` to `end` add. They are zero at the `foot`."""
+        a, b = clamp(lower, start, end), clamp(upper, start, end)
+        within = (lower >= start) & (lower < end) & (upper <= end)
+        share = jnp.where(within, 1, divide(b - a, jnp.where(within | (a == b), 0, upper - lower)))
+        return (
+            share * ((a - foot) + (b - foot)) * (sign / 2 / np.where(end > start, end - start, 1))
+        )
+
+    before, peaks, after = points[..., :-2], points[..., 1:-1], points[..., 2:]
+    return part(before, peaks, before, 1) + part(peaks, after, after, -1)
 
 
 def integrate(knots: Knots, heights: Any) -> Any:

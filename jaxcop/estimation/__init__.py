@@ -14,13 +14,13 @@ from jaxcop.estimation._estimator import Estimator, Fit
 from jaxcop.estimation._fit import fit
 from jaxcop.estimation._likelihood.factor import OneFactor
 from jaxcop.estimation._likelihood.penalised import MaximumLikelihood
-from jaxcop.estimation._loglinear.logspline import LogSpline
-from jaxcop.estimation._loglinear.tensorspline import TensorSpline
+from jaxcop.estimation._logspline.logspline import LogSpline
 from jaxcop.estimation._parametric.estimators import Parametric
 from jaxcop.estimation._series.chunks import SeriesSums, accumulate
 from jaxcop.estimation._series.generator import Generator
 from jaxcop.estimation._series.positive_part import PositivePart, positive_part
 from jaxcop.estimation._series.series import Series
+from jaxcop.estimation._tensorspline.tensorspline import TensorSpline
 from jaxcop.estimation._vine.vine import Vine
 
 __all__ = [

@@ -9,11 +9,11 @@ from jaxcop.estimation._jumps.tensor import sharpen
 from jaxcop.estimation._jumps.vine import sharpen_vine
 from jaxcop.estimation._likelihood.factor import OneFactor
 from jaxcop.estimation._likelihood.penalised import MaximumLikelihood
-from jaxcop.estimation._loglinear.logspline import LogSpline
-from jaxcop.estimation._loglinear.tensorspline import TensorSpline
+from jaxcop.estimation._logspline.logspline import LogSpline
 from jaxcop.estimation._method import as_estimator
 from jaxcop.estimation._misfit import Check, Scope
 from jaxcop.estimation._series.series import Series
+from jaxcop.estimation._tensorspline.tensorspline import TensorSpline
 from jaxcop.estimation._vine.vine import Vine
 
 # An estimator, a parametric family, or `None` for the default.

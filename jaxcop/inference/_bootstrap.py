@@ -19,7 +19,7 @@ from jaxcop._util.pytree import options
 from jaxcop.estimation import Estimator, Fit, LogSpline
 from jaxcop.estimation._choice import Method
 from jaxcop.estimation._fit import fit, settle
-from jaxcop.estimation._loglinear.logspline import fit_pair
+from jaxcop.estimation._logspline.logspline import fit_pair
 from jaxcop.inference._ranked import FEWEST_ROWS, check_rows
 from jaxcop.inference._results import Interval, check_level
 from jaxcop.montecarlo._runner import run

@@ -9,10 +9,10 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import jaxcop as jc
-from jaxcop.estimation._loglinear import newton as loglinear
-from jaxcop.estimation._loglinear import terms
-from jaxcop.estimation._loglinear.binning import Binned
-from jaxcop.estimation._loglinear.model import Design, Model
+from jaxcop.estimation._logspline import newton as loglinear
+from jaxcop.estimation._logspline import terms
+from jaxcop.estimation._logspline.binning import Binned
+from jaxcop.estimation._logspline.model import Design, Model
 from tests.support import accelerator_branch, assert_derivative, clayton, density, skewed
 
 # Several samples are stronger than the hats can follow, on purpose.

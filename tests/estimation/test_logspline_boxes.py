@@ -8,8 +8,8 @@ from scipy import stats
 
 import jaxcop as jc
 from jaxcop._data.sample import Sample
-from jaxcop.estimation._loglinear import logspline
-from jaxcop.estimation._loglinear.binning import bin_sample, has_boxes
+from jaxcop.estimation._logspline import logspline
+from jaxcop.estimation._logspline.binning import bin_sample, has_boxes
 from tests.support import assert_derivative
 
 N = 2000

@@ -6,7 +6,7 @@ from scipy import stats
 import jaxcop as jc
 from experiments import soak
 from jaxcop.estimation import TensorSpline
-from jaxcop.estimation._loglinear.maxent import Waves
+from jaxcop.estimation._tensorspline.waves import Waves
 from tests.support import density
 
 SMALL = TensorSpline(size=6)
@@ -46,7 +46,7 @@ def test_the_moments_of_the_waves_are_those_of_their_table():
     waves, table = Waves(4, 4), np.random.default_rng(0).dirichlet(np.ones(256))
     cells = np.indices((4,) * 4).reshape(4, -1).T + 0.5
     features = np.cos(np.pi / 4 * waves.frequencies[:, None] * cells).prod(axis=-1)
-    mean, covariance = jax.jit(waves.moments)(table.reshape((4,) * 4))
+    mean, covariance = jax.jit(waves.moments)(table)
     np.testing.assert_allclose(mean, features @ table, atol=1e-14)
     np.testing.assert_allclose(covariance, np.cov(features, aweights=table, ddof=0), atol=1e-14)
 

@@ -89,10 +89,10 @@ def test_many_variables_get_a_maximum_spanning_tree_and_a_regular_vine():
 
 def test_p_values_and_discoveries_are_scipy_s():
     sums = np.sort(np.random.default_rng(0).chisquare([1, 4, 16], (60, 3)) ** 1.2, axis=1)
-    p = screening.p_values(screening.Screen(None, sums[:, 0] ** 0.5, *sums.T[1:]), 1.0)
+    p = screening.p_values(screening.Screen(sums[:, 0] ** 0.5, *sums.T[1:]), 1.0)
     expected = (stats.chi2.sf(sums, [1, 4, 16]) / [0.6, 0.25, 0.15]).min(axis=1).clip(max=1)
     np.testing.assert_allclose(p, expected, rtol=1e-9)
-    found = screening.discoveries(p, np.ones(60, bool), jnp.array(0.3))
+    found = screening.discoveries(p, np.ones(60, bool), 0.3)
     np.testing.assert_array_equal(found, stats.false_discovery_control(expected) <= 0.3)
     assert 0 < found.sum() < 60
 

@@ -61,7 +61,7 @@ def up(
         return pair._pick(lambda option: up(option, first, second, needed, density))
     if isinstance(pair, Creased):
         smooth = up(pair.smooth, first, second, needed, density)
-        return when(pair.direction != 0, partial(_crease_up, pair, first, second, *smooth), smooth)
+        return when(pair.direction != 0, partial(crease_up, pair, first, second, *smooth), smooth)
     quick, plain = (partial(kernel, density=density) for kernel in (_hats_up, _plain_up))
     return _quickest(quick, plain, pair, first, second, needed)
 
@@ -128,7 +128,7 @@ def _hats_up(
     )
 
 
-def _crease_up(
+def crease_up(
     pair: Creased, first: Array, second: Array, *smooth: Array
 ) -> tuple[Array, Array, Array]:
     x, y = score(first), score(second)

@@ -1,207 +1,171 @@
-"""Run the trees and the rounds of a fit: from Python for concrete data, as one loop if traced.
+"""The stages of a vine's fit: latent points, and in each round the trees, edge by edge.
 
-Both call the same compiled steps. Python can use every core, show progress and be interrupted. It
-also compiles the pairs' estimator apart, once for any number of variables.
+On concrete data they run from Python, which can use every core, show progress and be interrupted.
+The default's edges then share their programs with a pair's fit. Under a trace they are loops.
 """
 
-from collections.abc import Callable
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.stages import Compiled
+from jax import lax
 
-from jaxcop._copula import edges
 from jaxcop._copula.vine.copula import VineCopula
 from jaxcop._copula.vine.structure import Structure, draw_order, edge_count, places
 from jaxcop._data.sample import Sample
+from jaxcop._util.arrays import Numbers, eagerly, is_concrete, namespace
 from jaxcop._util.batching import one_at_a_time
 from jaxcop._util.blocks import pad_rows, rounded_rows
+from jaxcop._util.derivatives import with_value
 from jaxcop._util.extras import import_extra
-from jaxcop._util.launching import cores, find_lapack, on_threads, one_blas_thread
-from jaxcop._util.stages import when
+from jaxcop._util.host import detach
+from jaxcop._util.launching import Lapack, cores, find_lapack, on_threads, one_blas_thread
+from jaxcop._util.stages import fold, repeat, when
+from jaxcop._util.tally import scatter
 from jaxcop.estimation._estimator import Estimator, Fit
-from jaxcop.estimation._vine.latent import Latent, first_guess, redraw, wide
-from jaxcop.estimation._vine.pairs import PairFit, fit_edge
+from jaxcop.estimation._vine.latent import Latent, count_rounds, first_guess, points, redraw
+from jaxcop.estimation._vine.pairs import Edge, blank_edge, fit_edge, whole
 from jaxcop.estimation._vine.trees import Edges, Growth, Plan, Tree, add_tree, next_tree, plant
 
-# Below this many rows a default pair's cost is its solver's, so such samples share a program.
+# Below this many rows a default pair's cost is its solver's, so such samples share their programs.
 _LEAST_ROWS = 2048
+
+# It is told of each number of edges that have been settled.
+Report = Callable[[int], object]
 
 
 class Task(NamedTuple):
-    """What a fit is compiled for: the estimator of the pairs, and the number of trees."""
+    """The static options: the pairs' estimator, the number of trees, and whether to show a bar."""
 
     pairs: Estimator | None
     trees: int
+    progress: bool
 
 
-# The stack of pairs is the bulk of the memory, and each step updates it in place.
-_add_tree = jax.jit(add_tree, donate_argnums=0)
-_points = jax.jit(Latent.points)
+class _Round(NamedTuple):
+    number: Numbers
+    latent: Latent | None
+    fit: Fit | None
 
 
-def fit_concrete(task: Task, sample: Sample, plan: Plan, order: Any, progress: bool) -> Fit:
-    """Fit from Python, with the edges of each tree shared among the cores."""
-    tqdm = import_extra("tqdm.auto", "progress", "A progress bar").tqdm if progress else None
-    latent = first_guess(sample) if wide(jax.device_get(sample)).any() else None
-    rounds = 1 if latent is None else int(latent.rounds)
-    total = rounds * edge_count(sample.dim, task.trees)
-    with tqdm(total=total, unit="edge") if tqdm else nullcontext() as bar:
-
-        def fit_once(u: Array, weights: Array) -> Fit:
-            found = _grow_concrete(
-                task, u, weights, plan, (lambda _: None) if bar is None else bar.update
-            )
-            return _finish(task.trees, found, plan.first, order, sample.weights, weights)
-
-        if latent is None:
-            return fit_once(_midpoints(sample), sample.weights)
-        for number in np.arange(rounds - 1, dtype=np.int32):
-            latent = redraw(fit_once(*_points(latent, sample)).copula, sample, latent, number)
-        return fit_once(*_points(latent, sample))
+def fit_vine(task: Task, sample: Sample, plan: Plan) -> Fit:
+    """Run the stages now, or trace them."""
+    if not is_concrete(sample):
+        return _traced(task._replace(progress=False), sample, plan)
+    with eagerly(sample):
+        return jax.device_put(_fit(task, detach(sample), plan))
 
 
-def _grow_concrete(
-    task: Task, u: Array, weights: Array, plan: Plan, report: Callable[[int], Any]
-) -> Edges:
-    n, dim = u.shape
-    rows = rounded_rows(max(n, _LEAST_ROWS) if task.pairs is None else n)
-    program = _compile_edge(task.pairs, rows, u.dtype, jax.config.read("jax_enable_x64"))
-    padded = pad_rows(np.asarray(weights), rows, 0)
+@jax.jit(static_argnums=0)
+def _traced(task: Task, sample: Sample, plan: Plan) -> Fit:
+    return one_at_a_time(partial(_fit, task))(sample, plan)
 
-    def fit_all(tree: Tree, count: int) -> tuple[PairFit, Array]:
-        def launch(k: int) -> Any:
-            return program.run(pad_rows(tree.inputs[k].T, rows, 0.5).T, padded, tree.rho[k])
 
-        results, wanted = [program.blank] * (dim - 1), np.flatnonzero(tree.wanted)
-        report(count - len(wanted))
-        for k, result in zip(wanted, on_threads(launch, wanted, program.threads), strict=True):
-            results[k] = result
+def _fit(task: Task, sample: Sample, plan: Plan) -> Fit:
+    fixed = detach(sample)
+    latent = first_guess(fixed)
+    rounds = count_rounds(fixed, latent)
+    with _progress(task.progress, rounds * edge_count(sample.dim, task.trees)) as report:
+        fit_points = partial(_fit_points, task, plan, report)
+        if is_concrete(rounds) and rounds == 1:
+            return fit_points(sample, latent)
+        if is_concrete(rounds):
+            return _run_rounds(fit_points, sample, _Round(np.int32(0), latent, None), rounds).fit
+    fit_points = jax.jit(fit_points)
+    blank = jax.tree.map(jnp.zeros_like, fit_points.eval_shape(fixed, latent))
+    last = _run_rounds(fit_points, fixed, _Round(np.int32(0), latent, blank), rounds)
+    # The derivative is the last round's, with each point held at its place in its box. Unless one
+    # is asked for, this call is dead code.
+    return jax.tree.map(with_value, fit_points(sample, last.latent), last.fit)
+
+
+def _run_rounds(
+    fit_points: Callable[[Sample, Latent], Fit], sample: Sample, start: _Round, rounds: Numbers
+) -> _Round:
+    def one_round(last: _Round) -> _Round:
+        def again() -> Latent:
+            return redraw(last.fit.copula, sample, last.latent, last.number)
+
+        latent = when(last.number > 0, again, last.latent)
+        return _Round(last.number + 1, latent, fit_points(sample, latent))
+
+    return repeat(lambda last: last.number < rounds, one_round, start)
+
+
+def _fit_points(
+    task: Task, plan: Plan, report: Report, sample: Sample, latent: Latent | None
+) -> Fit:
+    u, weights = points(sample, latent)
+    if is_concrete(u):
+        rows = rounded_rows(max(len(u), _LEAST_ROWS) if task.pairs is None else len(u))
+        u, weights = pad_rows(u, rows, 0.5), pad_rows(weights, rows, 0)
+    blank = blank_edge(task.pairs, jax.ShapeDtypeStruct((2, len(u)), u.dtype))
+
+    def grow(growth: Growth, number: Numbers) -> Growth:
+        tree = next_tree(growth, number, weights, plan)
+        report(sample.dim - 1 - number - tree.wanted.sum(dtype=np.int32))
+        return add_tree(growth, number, tree, *_fit_edges(task.pairs, tree, weights, blank, report))
+
+    start = plant(task.trees, u, blank.fit, plan.first)
+    edges = fold(grow, start, np.arange(task.trees, dtype=np.int32)).edges
+    return _assemble(task.trees, edges, plan, sample.nobs, weights.sum())
+
+
+def _fit_edges(
+    pairs: Estimator | None, tree: Tree, weights: Numbers, blank: Edge, report: Report
+) -> Edge:
+    """The stack of a tree's edges, with `blank` where none is wanted."""
+
+    def fit(k: Numbers) -> Edge:
+        return fit_edge(pairs, tree.inputs[k], weights, tree.rho[k])
+
+    slots = np.arange(len(tree.rho), dtype=np.int32)
+    if not is_concrete(tree):
+        return lax.map(lambda k: when(tree.wanted[k], partial(fit, k), blank), slots)
+    edges, wanted = [blank] * len(slots), slots[tree.wanted]
+    lapack = _lapack(pairs, len(weights), weights.dtype)
+    results = on_threads(lambda k: detach(fit(k)), wanted, 1 if lapack.may_deadlock else cores())
+    with one_blas_thread() if lapack.called else nullcontext():
+        for k, edge in zip(wanted, results, strict=True):
+            edges[k] = edge
             report(1)
-        fits, outputs = jax.tree.map(lambda *x: np.stack(x), *results)
-        return fits, outputs[..., :n]
-
-    growth = plant(task.trees, u, program.blank[0], plan.first)
-    with one_blas_thread() if program.calls_lapack else nullcontext():
-        for number in np.arange(task.trees, dtype=np.int32):
-            tree = next_tree(growth.columns, growth.empty_trees, number, weights, plan)
-            fitted = fit_all(jax.device_get(tree), dim - 1 - int(number))
-            growth = _add_tree(growth, number, tree, *fitted)
-    return growth.edges
-
-
-class _Program(NamedTuple):
-    """`fit_edge` compiled, zeros in the shape of its result, and how it may be run."""
-
-    run: Compiled
-    blank: Any
-    threads: int
-    calls_lapack: bool
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *edges)
 
 
 @lru_cache(maxsize=32)
-def _compile_edge(pairs: Estimator | None, rows: int, dtype: np.dtype, x64: bool) -> _Program:
-    """`x64` only tells the cached programs apart."""
-    lowered = fit_edge.lower(pairs, *_edge_shapes(rows, dtype))
-    lapack = find_lapack(lowered)
-    threads = 1 if lapack.may_deadlock else cores()
-    return _Program(lowered.compile(), _zeros(lowered.out_info), threads, lapack.called)
+def _lapack(pairs: Estimator | None, rows: int, dtype: np.dtype) -> Lapack:
+    if pairs is None:
+        return Lapack(called=True, may_deadlock=False)
+    shapes = (jax.ShapeDtypeStruct(shape, dtype) for shape in [(2, rows), (rows,)])
+    return find_lapack(whole.lower(pairs, *shapes))
 
 
-def _edge_shapes(rows: int, dtype: np.dtype) -> list[jax.ShapeDtypeStruct]:
-    """Those of the arguments of `fit_edge`."""
-    return [jax.ShapeDtypeStruct(shape, dtype) for shape in [(2, rows), (rows,), ()]]
-
-
-def _zeros(shapes: Any) -> Any:
-    return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
-
-
-def fit_traced(task: Task, sample: Sample, plan: Plan, order: Any) -> Fit:
-    """The same fit as one program. Only for mere points is it known that no rounds are needed."""
-    fit = _fit_once if sample._only_points else _fit_rounds
-    return _compiled(fit, task, sample, plan, order)
-
-
-@partial(jax.jit, static_argnums=(0, 1))
-def _compiled(fit: Callable[..., Fit], task: Task, *arguments: Any) -> Fit:
-    return one_at_a_time(partial(fit, task))(*arguments)
-
-
-def _fit_once(
-    task: Task, sample: Sample, plan: Plan, order: Any, latent: Latent | None = None
-) -> Fit:
-    u, weights = (_midpoints(sample), sample.weights) if latent is None else latent.points(sample)
-    blank = _zeros(fit_edge.eval_shape(task.pairs, *_edge_shapes(len(u), u.dtype)))
-
-    def one(edge: Tree) -> tuple[PairFit, Array]:
-        return when(
-            edge.wanted, partial(fit_edge, task.pairs, edge.inputs, weights, edge.rho), blank
-        )
-
-    def grow(growth: Growth, number: Array) -> tuple[Growth, None]:
-        tree = next_tree(growth.columns, growth.empty_trees, number, weights, plan)
-        return add_tree(growth, number, tree, *lax.map(one, tree)), None
-
-    start = plant(task.trees, u, blank[0], plan.first)
-    growth, _ = lax.scan(grow, start, jnp.arange(task.trees, dtype=np.int32))
-    return _finish(task.trees, growth.edges, plan.first, order, sample.weights, weights)
-
-
-class _Rounds(NamedTuple):
-    done: Array
-    latent: Latent
-    fit: Fit
-
-
-def _run_rounds(fit_once: Callable[[Latent], Fit], sample: Sample, but_last: bool) -> _Rounds:
-    latent = first_guess(sample)
-
-    def one_round(state: _Rounds) -> _Rounds:
-        fit, done = fit_once(state.latent), state.done + 1
-        again = partial(redraw, fit.copula, sample, state.latent, state.done)
-        return _Rounds(done, lax.cond(done < latent.rounds, again, lambda: state.latent), fit)
-
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(fit_once, latent))
-    start, count = _Rounds(jnp.int32(0), latent, blank), latent.rounds - int(but_last)
-    return lax.while_loop(lambda state: state.done < count, one_round, start)
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _fit_rounds(task: Task, sample: Sample, plan: Plan, order: Any) -> Fit:
-    return _run_rounds(jax.jit(partial(_fit_once, task, sample, plan, order)), sample, False).fit
-
-
-@_fit_rounds.defjvp
-def _fit_rounds_jvp(task: Task, primals: Any, tangents: Any) -> tuple[Fit, Fit]:
-    # The last round is differentiated, with each point held at its place in its box.
-    sample, plan, order = lax.stop_gradient(primals)
-    latent = _run_rounds(
-        jax.jit(partial(_fit_once, task, sample, plan, order)), sample, True
-    ).latent
-    return jax.jvp(lambda x: _fit_once(task, x, plan, order, latent), primals[:1], tangents[:1])
-
-
-@jax.jit
-def _midpoints(sample: Sample) -> Array:
-    return edges.inside(sample.midpoints)
-
-
-@partial(jax.jit, static_argnums=0)
-def _finish(trees: int, found: Edges, first: Array, order: Any, weights: Array, used: Array) -> Fit:
-    tree, _ = places(len(first), trees)
-    fits, ends, sources, dependent = jax.tree.map(lambda x: x[: len(tree)], found)
-    structure = Structure(first.astype(np.int32), ends, sources, dependent, trees)
-    order = draw_order(structure, ~first) if order is None else order
+def _assemble(trees: int, edges: Edges, plan: Plan, nobs: Numbers, fitted: Numbers) -> Fit:
+    """`fitted` is the weight of the points, which is less than `nobs` where they are random."""
+    xp, (tree, _) = namespace(edges.ends), places(len(plan.first), trees)
+    fits, ends, sources, dependent = jax.tree.map(lambda x: x[: len(tree)], edges)
+    structure = Structure(plan.first.astype(np.int32), ends, sources, dependent, trees)
+    order = draw_order(structure, ~plan.first) if plan.order is None else plan.order
     diagnostics = {
         "edges": dependent.sum(dtype=np.int32),
-        "trees": jnp.where(dependent, tree + 1, 0).max(),
-        "loglik_trees": jnp.zeros(trees, used.dtype).at[tree].add(fits.loglik) / used.sum(),
+        "trees": xp.where(dependent, tree + 1, 0).max(),
+        "loglik_trees": scatter(tree, fits.loglik, trees).astype(fitted.dtype) / fitted,
     }
-    vine = VineCopula._of(structure.drawn_in(order), fits.pair)
-    return Fit(vine, fits.converged.all(), weights.sum(), diagnostics)
+    pairs = jax.device_put(fits.pair) if xp is np else fits.pair
+    return Fit(
+        VineCopula._of(structure.drawn_in(order), pairs), fits.converged.all(), nobs, diagnostics
+    )
+
+
+@contextmanager
+def _progress(shown: bool, total: Numbers) -> Iterator[Report]:
+    if not shown:
+        yield lambda _: None
+        return
+    tqdm = import_extra("tqdm.auto", "progress", "A progress bar").tqdm
+    with tqdm(total=int(total), unit="edge") as bar:
+        yield lambda count: bar.update(int(count))

@@ -1,24 +1,25 @@
 """Fit the pair on one edge."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import ndtri
 
 from jaxcop._copula.interface import AbstractCopula
 from jaxcop._copula.tensor.copula import Copula
 from jaxcop._copula.tensor.frames import independent
-from jaxcop._copula.vine.crease import Creased, gaussian_logpdf
-from jaxcop._copula.vine.links import up
+from jaxcop._copula.vine.crease import Creased, gaussian_logpdf, score
+from jaxcop._copula.vine.links import crease_up, up
 from jaxcop._data.sample import of_points
-from jaxcop._util.arrays import matmul, side_by_side
-from jaxcop._util.stages import when
+from jaxcop._util.arrays import Numbers, matmul, side_by_side
+from jaxcop._util.host import detach
+from jaxcop._util.pytree import with_fields
+from jaxcop._util.stages import fold, stage, when
 from jaxcop.estimation._estimator import Estimator, Fit
-from jaxcop.estimation._loglinear.logspline import LogSpline
+from jaxcop.estimation._logspline.logspline import LogSpline
 
 _MATRIX = LogSpline()
 # A crease is tried from this |ρ| on.
@@ -36,113 +37,153 @@ class PairFit(NamedTuple):
     """A pair, its log-likelihood summed over the rows, and whether its solver converged."""
 
     pair: AbstractCopula
-    loglik: Array
-    converged: Array
+    loglik: Numbers
+    converged: Numbers
 
 
-@partial(jax.jit, static_argnums=0)
-def fit_edge(
-    estimator: Estimator | None, inputs: Array, weights: Array, rho: Array
-) -> tuple[PairFit, Array]:
-    """The pair of two columns `(2, n)`, and its outputs. The default, `None`, needs their `rho`."""
-    u = side_by_side(list(inputs))
-    if estimator is None:
-        fit = _default(u, weights, rho)
-    else:
-        fit = _scored(estimator.estimate(of_points(u, weights)), u, weights)
-    return fit, jnp.stack(up(fit.pair, inputs[0], inputs[1], jnp.ones(2, bool), density=False)[:2])
+class Edge(NamedTuple):
+    """A fitted pair, and the two columns `(2, n)` that it gives to the next tree."""
+
+    fit: PairFit
+    outputs: Numbers
 
 
-def unfitted(like: AbstractCopula, dtype: np.dtype) -> PairFit:
+def fit_edge(estimator: Estimator | None, inputs: Numbers, weights: Numbers, rho: Numbers) -> Edge:
+    """The edge between two columns `(2, n)`. The default estimator, `None`, needs their `rho`."""
+    return (
+        _default(inputs, weights, rho) if estimator is None else whole(estimator, inputs, weights)
+    )
+
+
+@jax.jit(static_argnums=0)
+def whole(estimator: Estimator, inputs: Array, weights: Array) -> Edge:
+    """`fit_edge` as one program, for an estimator that was asked for."""
+    fit = estimator.estimate(of_points(side_by_side(list(inputs)), weights))
+    return _through(fit, inputs, weights)[0]
+
+
+def blank_edge(estimator: Estimator | None, inputs: jax.ShapeDtypeStruct) -> Edge:
+    """NumPy arrays in the shape of what `fit_edge` returns."""
+    if estimator is not None:
+        weights = jax.ShapeDtypeStruct(inputs.shape[1:], inputs.dtype)
+        shapes = whole.eval_shape(estimator, inputs, weights)
+        return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+    zeros, basis = partial(np.zeros, dtype=inputs.dtype), _MATRIX.basis
+    pair = _without_a_crease(Copula(zeros((basis.size,) * 2), (basis,) * 2))
+    return Edge(PairFit(pair, zeros(()), np.False_), zeros(inputs.shape))
+
+
+def unfitted(like: PairFit) -> PairFit:
     """What stands at an independent edge: independence if the pairs are matrices, else `like`."""
+    dtype = like.loglik.dtype
 
-    def blank(pair: Any) -> AbstractCopula:
+    def blank(pair: AbstractCopula) -> AbstractCopula:
         if isinstance(pair, Creased):
-            return _flat(blank(pair.smooth))
+            return _without_a_crease(blank(pair.smooth))  # type: ignore[arg-type]
         if isinstance(pair, Copula):
-            return Copula(jnp.asarray(independent(pair.bases), dtype), pair.bases)
+            return with_fields(pair, coefficients=independent(pair.bases).astype(dtype))
         return pair
 
-    return PairFit(blank(like), jnp.zeros((), dtype), jnp.bool(True))
+    return PairFit(blank(like.pair), np.zeros((), dtype), np.True_)
 
 
-def _scored(fit: Fit, u: Array, weights: Array) -> PairFit:
-    logs = jnp.where(weights > 0, fit.copula._logpdf(u), 0)
-    return PairFit(fit.copula, jnp.sum(weights * logs), jnp.asarray(fit.converged))
+@jax.jit
+def _through(fit: Fit, inputs: Array, weights: Array) -> tuple[Edge, Array]:
+    """The edge with this pair, and the log density of each row."""
+    *outputs, logs = up(fit.copula, inputs[0], inputs[1], (True, True))
+    loglik = jnp.sum(jnp.where(weights > 0, weights * logs, 0))
+    return Edge(PairFit(fit.copula, loglik, jnp.asarray(fit.converged)), jnp.stack(outputs)), logs
 
 
-def _flat(smooth: Any) -> Creased:
-    """A matrix copula with a crease that is switched off."""
-    log_angles = jnp.asarray(np.log(_FIRST_ANGLES), smooth.coefficients.dtype)
-    return Creased(smooth, jnp.zeros_like(log_angles[0]), jnp.zeros_like(log_angles), log_angles)
+def _without_a_crease(smooth: Copula) -> Creased:
+    log_angles = np.log(_FIRST_ANGLES).astype(smooth.coefficients.dtype)
+    return Creased(smooth, np.zeros_like(log_angles[0]), np.zeros_like(log_angles), log_angles)
 
 
 class _Attempt(NamedTuple):
-    best: PairFit
-    score: Array
-    rest: Array  # The weights of the rows, less what the crease explains.
+    edge: Edge
+    merit: Numbers  # The log-likelihood less the matrix's degrees of freedom.
+    rest: Numbers  # The weights of the rows, less what the crease explains.
+    creased: Numbers
 
 
-def _default(u: Array, weights: Array, rho: Array) -> PairFit:
+def _default(inputs: Numbers, weights: Numbers, rho: Numbers) -> Edge:
     """Fit the matrix and try a crease. If that pays, fit the matrix again to what it leaves."""
-    toll = jnp.maximum(_LEAST_GAIN * weights.sum(), _LEAST_TOTAL_GAIN)
 
     def attempt(old: _Attempt) -> _Attempt:
-        fit = _MATRIX.estimate(of_points(u, old.rest))
-        found = _scored(fit, u, weights)
-        plain = _Attempt(found._replace(pair=_flat(fit.copula)), found.loglik, weights)
+        fit = _MATRIX.estimate(of_points(inputs.T, old.rest))
+        (found, outputs), logs = _through(fit, inputs, weights)
+        loglik, edf = detach((found.loglik, fit.diagnostics["edf"]))
+        edge = Edge(found._replace(pair=_without_a_crease(fit.copula)), outputs)
+        plain = _Attempt(edge, loglik - edf, weights, np.False_)
 
         def try_crease() -> _Attempt:
-            pair, loglik, rest = _add_crease(fit.copula, u, weights, rho)
-            creased = _Attempt(PairFit(pair, loglik, fit.converged), loglik, rest)
-            return _pick(loglik > found.loglik + toll, creased, plain)
+            pair, loglik, rest, pays = _add_crease(found, logs, inputs, weights, rho)
 
-        new = when(jnp.abs(rho) > _LEAST_RHO, try_crease, plain)
-        new = new._replace(score=new.score - fit.diagnostics["edf"])
-        return _pick(new.score <= old.score, old, new)
+            def keep() -> _Attempt:
+                edge = Edge(PairFit(pair, loglik, found.converged), _bent(pair, inputs, outputs))
+                return _Attempt(edge, detach(loglik) - edf, rest, np.True_)
 
-    # A loop, so that the solver is compiled once.
-    def step(state: _Attempt, first: Array) -> tuple[_Attempt, None]:
-        creased = state.best.pair.direction != 0  # type: ignore[attr-defined]
-        return when(first | creased, partial(attempt, state), state), None
+            return when(pays, keep, plain)
 
-    blank = unfitted(_flat(Copula(u, (_MATRIX.basis,) * 2)), u.dtype)
-    start = _Attempt(blank, jnp.full((), np.nan, u.dtype), weights)
-    return lax.scan(step, start, jnp.array([True, False]))[0].best
+        new = when(abs(rho) > _LEAST_RHO, try_crease, plain)
+        return when(~(new.merit <= old.merit), lambda: new, old)
 
+    # A loop, so that under a trace the solver appears once.
+    def step(state: _Attempt, first: Numbers) -> _Attempt:
+        return when(first | state.creased, partial(attempt, state), state)
 
-def _pick(flag: Array, first: _Attempt, second: _Attempt) -> _Attempt:
-    return jax.tree.map(partial(jnp.where, flag), first, second)
+    blank = blank_edge(None, jax.ShapeDtypeStruct(inputs.shape, inputs.dtype))
+    start = _Attempt(blank._replace(outputs=inputs), blank.fit.loglik + np.nan, weights, np.False_)
+    return fold(step, start, np.array([True, False])).edge
 
 
+@stage()
+def _bent(pair: Creased, inputs: Array, smooth: Array) -> Array:
+    """The outputs of a creased pair, from those of its matrix."""
+    return jnp.stack(crease_up(pair, *inputs, *smooth, smooth[0])[:2])
+
+
+@stage()
 def _add_crease(
-    smooth: Copula, u: Array, weights: Array, rho: Array
-) -> tuple[Creased, Array, Array]:
-    """A fixed number of EM steps. Also the log-likelihood, and the weights left to `smooth`."""
-    direction, nobs = jnp.where(rho < 0, -1, jnp.ones_like(rho)), weights.sum()
-    x, y, background = direction * ndtri(u[:, 0]), ndtri(u[:, 1]), smooth._logpdf(u)
+    smooth: PairFit, background: Array, inputs: Array, weights: Array, rho: Array
+) -> tuple[Creased, Array, Array, Array]:
+    """Mix a crease into a matrix of log density `background`, by a fixed number of EM steps.
+
+    Returns:
+        The pair, its log-likelihood, the weights that are left to the matrix, and whether it pays.
+    """
+    direction, nobs, (x, y) = (
+        jnp.where(rho < 0, -1, jnp.ones_like(rho)),
+        weights.sum(),
+        score(inputs),
+    )
+    x = direction * x
     # Ranks are 1/n apart. Noise finer than that shows only in the share of them that it changes.
     changed = jnp.sum(jnp.where(jnp.abs(y - x) * nobs > 0.5, weights, 0)) / nobs
     floor = jnp.maximum((changed + 1 / nobs) / nobs, _NARROWEST_ANGLE)
-    moments = jnp.stack([weights, weights * (y - x) ** 2], axis=1)
+    moments = side_by_side([weights, weights * (y - x) ** 2])
 
-    def terms(log_shares: Array, angles: Array) -> Array:
-        parts = jnp.concatenate([background[None], gaussian_logpdf(x, y, angles)])
-        return log_shares[:, None] + parts
+    def expect(log_shares: Array, angles: Array) -> tuple[Array, Array]:
+        """Each part's claim on each row, and the rows' log densities."""
+        narrow = log_shares[1:, None] + gaussian_logpdf(x, y, angles)
+        logs = jnp.concatenate([(log_shares[0] + background)[None], narrow])
+        top = lax.stop_gradient(logs.max(axis=0))
+        claims = jnp.exp(logs - top[None])
+        return claims / claims.sum(axis=0)[None], top + jnp.log(claims.sum(axis=0))
 
     def step(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         # A part keeps half a row of its own, so that none dies out.
-        counts, squares = matmul(jax.nn.softmax(terms(*state), axis=0), moments).T
+        counts, squares = matmul(expect(*state)[0], moments).T
         variances = (squares[1:] + state[1] ** 2 / 2) / (counts[1:] + 0.5)
         angles = jnp.sqrt(jnp.clip(variances, floor**2, _WIDEST_ANGLE**2))
-        return (jax.nn.log_softmax(jnp.log(counts + 0.5)), angles), None
+        return (jnp.log((counts + 0.5) / (nobs + len(counts) / 2)), angles), None
 
-    angles = jnp.asarray(_FIRST_ANGLES, u.dtype)
-    start = jax.nn.log_softmax(jnp.zeros(1 + len(angles), u.dtype)), angles
+    parts = 1 + len(_FIRST_ANGLES)
+    start = np.full(parts, -np.log(parts), x.dtype), np.array(_FIRST_ANGLES, x.dtype)
     log_shares, angles = lax.scan(jax.checkpoint(step), start, length=_CREASE_STEPS)[0]
-    logs = terms(log_shares, angles)
-    total = jax.nn.logsumexp(logs, axis=0)
+    claims, logs = expect(log_shares, angles)
+    pair = Creased(smooth.pair, direction, log_shares[1:] - log_shares[0], jnp.log(angles))  # type: ignore[arg-type]
+    loglik, toll = jnp.sum(weights * logs), jnp.maximum(_LEAST_GAIN * nobs, _LEAST_TOTAL_GAIN)
     # Two rows' worth of all the data keep the next fit defined if the crease explains everything.
-    rest = weights * (jnp.exp(logs[0] - total) + 2 / nobs)
-    creased = Creased(smooth, direction, log_shares[1:] - log_shares[0], jnp.log(angles))
-    return creased, jnp.sum(weights * total), rest
+    return pair, loglik, weights * (claims[0] + 2 / nobs), loglik > smooth.loglik + toll

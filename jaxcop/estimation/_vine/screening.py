@@ -6,114 +6,130 @@ which sees curved and X-shaped dependence as well as monotone.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.scipy.special import erfc
+from jax import Array
 
-from jaxcop._util.arrays import matmul
-from jaxcop._util.blocks import sum_blocks
+from jaxcop._util.arrays import Numbers, matmul, namespace
+from jaxcop._util.blocks import pad_rows, sum_blocks
+from jaxcop._util.host import detach, put, special
+from jaxcop._util.stages import repeat, when
 from jaxcop.bases import Legendre
 
 _BASIS = Legendre(5)
 # Columns are compared in tiles of this many, each pair of tiles by one matrix product.
-TILE = 16
+_TILE = 16
 # The tests of the first 1, 2² and 4² entries of A share the level in these parts.
 _SHARES = 0.6, 0.25, 0.15
 # Past this χ² every p-value is as good as zero, and its series would overflow in float32.
 _LARGEST_STATISTIC = 400.0
-# The threshold of Benjamini and Hochberg is a fixed point, and is reached in a few steps.
-_THRESHOLD_STEPS = 16
 
 
 class Screen(NamedTuple):
     """Arrays with one entry for each pair of nodes.
 
     Attributes:
-        column: The column that the first node brings to their edge, or −1 if they cannot have one.
         rho: `A₁₁`, which is Spearman's ρ.
         quadratic: The sum of the squares of A up to degree two.
         strength: The sum of all its squares.
     """
 
-    column: Array
-    rho: Array
-    quadratic: Array
-    strength: Array
+    rho: Numbers
+    quadratic: Numbers
+    strength: Numbers
 
 
-def screen(values: Array, weights: Array, node: Array, hub: Array, dim: int, on: Array) -> Screen:
+class _Sweep(NamedTuple):
+    table: Numbers  # The measures so far, with a last row and column for what is thrown away.
+    i: Numbers  # The next two tiles.
+    j: Numbers
+
+
+def screen(values: Numbers, weights: Numbers, hub: Numbers, on: Numbers) -> Screen:
     """Compare the columns that share a hub, and no others.
 
     Args:
-        values: `(H, n)`, a multiple of `TILE` columns.
+        values: `(2d, n)`, two columns for each node.
         weights: `(n,)`.
-        node: `(H,)`, the node to which each column belongs.
-        hub: `(H,)`, a label of what each column is conditioned on; `dim` for one that is unused.
-        dim: The most nodes that there can be.
-        on: If False, nothing is measured: only `column` is filled in.
+        hub: `(2d,)`, a label of what each column is conditioned on, or d for one that is unused.
+        on: If False, nothing is measured.
     """
-    tiles = jnp.argsort(hub).astype(np.int32).reshape(-1, TILE)
-    hubs, zeros = hub[tiles], jnp.zeros((dim, dim), values.dtype)
+    xp, dim = namespace(values), len(hub) // 2
 
-    def compare(i: Array, j: Array, found: Screen) -> Screen:
-        left, right = tiles[i][:, None], tiles[j][None]
-        measures = lax.cond(
-            on,
-            lambda: _measures(values[tiles[i]], values[tiles[j]], weights),
-            lambda: (jnp.zeros((TILE, TILE), values.dtype),) * 3,
-        )
-        joinable = (hub[left] == hub[right]) & (hub[left] < dim) & (left != right)
-        a, b = (jnp.where(joinable, node[side], dim) for side in (left, right))
+    def compare(table: Numbers, left: Numbers, right: Numbers, apart: Numbers) -> Numbers:
+        """Enter each pair of nodes once. The tiles are `apart` unless they are the same."""
+        measures = _measures(values[left], values[right], weights)
+        left, right = left[:, None], right[None]
+        wanted = (hub[left] == hub[right]) & (hub[left] < dim) & (apart | (left < right))
+        return put(table, tuple(xp.where(wanted, x // 2, dim) for x in (left, right)), measures)
 
-        def put(table: Array, forth: Array, back: Array) -> Array:
-            ends = jnp.stack([a, b]), jnp.stack([b, a])
-            return table.at[ends].set(jnp.stack(jnp.broadcast_arrays(forth, back)), mode="drop")
+    table = xp.zeros((dim + 1, dim + 1, len(Screen._fields)), values.dtype)
+    if xp is not np and len(hub) <= _TILE:
+        columns = np.arange(len(hub), dtype=np.int32)
+        table = when(on, lambda: compare(table, columns, columns, np.False_), table)
+    else:
+        # Sorted by hub, a tile meets only the next few. The last column is unused, so it pads.
+        order = xp.argsort(hub, stable=True).astype(np.int32)
+        tiles = pad_rows(order, (len(hub) // _TILE + 2) * _TILE, len(hub) - 1).reshape(-1, _TILE)
+        lowest, highest = hub[tiles[:, 0]], xp.minimum(hub[tiles[:, -1]], dim - 1)
 
-        return Screen(put(found.column, left, right), *map(put, found[1:], measures, measures))
+        def step(sweep: _Sweep) -> _Sweep:
+            table, i, j = sweep
+            meets = lowest[j + 1] <= highest[i]
+            table = compare(table, tiles[i], tiles[j], i < j)
+            return _Sweep(table, xp.where(meets, i, i + 1), xp.where(meets, j, i) + 1)
 
-    def row(i: Array, found: Screen) -> Screen:
-        reach = jnp.sum(hubs[:, 0] <= jnp.minimum(hubs[i, -1], dim - 1), dtype=np.int32)
-        return lax.fori_loop(i, reach, lambda j, found: compare(i, j, found), found)
-
-    start = Screen(jnp.full((dim, dim), -1, np.int32), zeros, zeros, zeros)
-    return lax.fori_loop(np.int32(0), np.int32(len(tiles)), row, start)
+        start = _Sweep(table, np.int32(0), np.int32(0))
+        table = repeat(lambda sweep: on & (lowest[sweep.i] < dim), step, start).table
+    table = table[:dim, :dim]
+    return Screen(*xp.moveaxis(table + table.swapaxes(0, 1), 2, 0))
 
 
-def _measures(left: Array, right: Array, weights: Array) -> tuple[Array, Array, Array]:
+def _measures(left: Numbers, right: Numbers, weights: Numbers) -> Numbers:
+    """`(tile, tile, 3)`, in the order of `Screen`."""
+    moments = detach(_moments(left, right, weights))
+    # Covariances, since a column that has passed through fitted pairs is only nearly uniform.
+    A = moments[1:, :, 1:] - moments[1:, :, :1] * moments[:1, :, 1:]
+    sums = ((A[:degree, :, :degree] ** 2).sum(axis=(0, 2)) for degree in (2, 4))
+    return namespace(A).stack([A[0, :, 0], *sums], axis=2)
+
+
+@jax.jit
+def _moments(left: Array, right: Array, weights: Array) -> Array:
     def block(rows: tuple[Array, Array, Array]) -> Array:
         first, second = (jnp.stack(_BASIS.stencil(x.T, unroll=True).weights) for x in rows[:2])
         first, n = first * rows[2][None, None], len(rows[2])
         return matmul(first.reshape(-1, n), second.reshape(-1, n).T)
 
-    moments = sum_blocks(block, (left.T, right.T, weights), 2 * TILE) / weights.sum()
-    moments = moments.reshape(_BASIS.size, TILE, _BASIS.size, TILE)
-    # Covariances, since a column that has passed through fitted pairs is only nearly uniform.
-    A = moments[1:, :, 1:] - moments[1:, :, :1] * moments[:1, :, 1:]
-    return A[0, :, 0], jnp.sum(A[:2, :, :2] ** 2, axis=(0, 2)), jnp.sum(A**2, axis=(0, 2))
+    sums = sum_blocks(block, (left.T, right.T, weights), 2 * _TILE)
+    # The first polynomial is one.
+    return (sums / sums[0, 0]).reshape(_BASIS.size, len(left), _BASIS.size, len(right))
 
 
-def p_values(found: Screen, nobs: Array) -> Array:
+def p_values(found: Screen, nobs: Numbers) -> Numbers:
     """Three nested score tests of independence, joined by Bonferroni's bound."""
-    sums = found.rho**2, found.quadratic, found.strength
-    linear, quadratic, quartic = (jnp.minimum(nobs * x, _LARGEST_STATISTIC) / 2 for x in sums)
-    tails = erfc(jnp.sqrt(linear)), _gamma_tail(2, quadratic), _gamma_tail(8, quartic)
-    bounds = jnp.stack([tail / share for tail, share in zip(tails, _SHARES, strict=True)])
-    return jnp.minimum(bounds.min(axis=0), 1)
+    xp, sums = namespace(found.rho), (found.rho**2, found.quadratic, found.strength)
+    linear, quadratic, quartic = (xp.minimum(nobs * x, _LARGEST_STATISTIC) / 2 for x in sums)
+    tails = special(linear).erfc(linear**0.5), _gamma_tail(2, quadratic), _gamma_tail(8, quartic)
+    first, second, third = (tail / share for tail, share in zip(tails, _SHARES, strict=True))
+    return xp.minimum(xp.minimum(first, second), xp.minimum(third, 1))
 
 
-def _gamma_tail(shape: int, x: Array) -> Array:
-    series = jnp.ones_like(x)
-    for k in range(shape - 1, 0, -1):
+def _gamma_tail(shape: int, x: Numbers) -> Numbers:
+    series = 1 + x / (shape - 1)
+    for k in range(shape - 2, 0, -1):
         series = 1 + series * x / k
-    return series * jnp.exp(-x)
+    return series * namespace(x).exp(-x)
 
 
-def discoveries(p: Array, tested: Array, level: Array) -> Array:
+def discoveries(p: Numbers, tested: Numbers, level: Numbers) -> Numbers:
     """Which of the `tested` hypotheses Benjamini & Hochberg (1995) reject at this level."""
+    total = namespace(p).maximum(tested.sum(dtype=p.dtype), 1)
 
-    def count(threshold: Array) -> Array:
-        return jnp.sum(tested & (p <= threshold), dtype=p.dtype)
+    # Their threshold is a fixed point. Each step but the last drops at least one hypothesis.
+    def lower(counts: tuple[Numbers, Numbers]) -> tuple[Numbers, Numbers]:
+        return (tested & (p <= level * counts[0] / total)).sum(dtype=p.dtype), counts[0]
 
-    total = count(jnp.ones_like(level))
-    return p <= lax.fori_loop(0, _THRESHOLD_STEPS, lambda _, x: level * count(x) / total, level)
+    count, _ = repeat(lambda counts: counts[0] < counts[1], lower, (total, 2 * total))
+    return p <= level * count / total

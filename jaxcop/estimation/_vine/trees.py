@@ -1,20 +1,22 @@
-"""Grow a vine by one tree: choose its edges, fit their pairs, and pass the data on.
+"""Grow a vine by one tree: choose its edges, record their pairs, and pass the data on.
 
-This is the greedy method of Dißmann et al. (2013). Every tree is padded to the size of the first,
-so one compiled step serves them all.
+This is the greedy method of Dißmann et al. (2013). Concrete data are worked by NumPy, so nothing is
+compiled for their width. Every tree is padded to the size of the first, so under a trace one step
+serves them all.
 """
 
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
 from jaxcop._copula.vine.structure import edge_count
+from jaxcop._util.arrays import Numbers, along, namespace
+from jaxcop._util.blocks import pad_rows
+from jaxcop._util.host import detach, put_rows
+from jaxcop._util.stages import repeat, when
 from jaxcop.estimation._vine.pairs import PairFit, unfitted
-from jaxcop.estimation._vine.screening import TILE, Screen, discoveries, p_values, screen
+from jaxcop.estimation._vine.screening import discoveries, p_values, screen
 
 # More than any edge's strength, so that the variables to be drawn first join each other first.
 _PRIORITY = 100.0
@@ -25,39 +27,46 @@ class Plan(NamedTuple):
 
     Attributes:
         sources: `(E + d, 2)` as in `Structure`, or `None` to choose the edges.
+        order: That of the draws, or `None` to choose it.
         first: `(d,)` flags for the variables that are to be drawn first.
         level: The false discovery rate among the dependent edges.
         patience: After this many trees in a row without a dependent edge, the rest are independent.
     """
 
-    sources: Any
-    first: Any
-    level: Any
-    patience: Any
+    sources: Numbers | None
+    order: Numbers | None
+    first: Numbers
+    level: Numbers
+    patience: Numbers
 
 
 class Columns(NamedTuple):
-    """The data that a tree reads: the variables, or the outputs of the tree before.
+    """The data that a tree reads: two columns for each of d nodes, some of them unused.
 
-    Two columns can be paired if they are conditioned on the same variables, which is when they
-    have the same `hub`: a node of the tree before. `first` flags those that involve no variable
-    but the ones to be drawn first.
+    A node is a variable, which uses its first column, or an edge of the tree before, with its two
+    outputs.
+
+    Attributes:
+        values: `(2d, n)`.
+        variable: The one that each column is about.
+        hub: A node of the tree before, or d for an unused column. Columns with the same hub are
+            conditioned on the same variables, and so can be paired.
+        first: Whether a column involves no variable but those to be drawn first.
     """
 
-    values: Array
-    variable: Array
-    node: Array
-    hub: Array
-    first: Array
+    values: Numbers
+    variable: Numbers
+    hub: Numbers
+    first: Numbers
 
 
 class Edges(NamedTuple):
-    """One entry for each edge."""
+    """One entry for each edge. The last three are as in `Structure`."""
 
     fits: PairFit
-    ends: Array
-    sources: Array
-    dependent: Array
+    ends: Numbers
+    sources: Numbers
+    dependent: Numbers
 
 
 class Growth(NamedTuple):
@@ -65,14 +74,14 @@ class Growth(NamedTuple):
 
     columns: Columns
     edges: Edges
-    empty_trees: Array
+    empty_trees: Numbers
 
 
 class Tree(NamedTuple):
     """The edges of the next tree, padded to `d − 1`.
 
     Attributes:
-        sources: The two columns of each.
+        columns: The two that each reads.
         inputs: Their values, `(d − 1, 2, n)`.
         rho: Spearman's ρ between them.
         dependent: Whether the test finds them dependent.
@@ -80,117 +89,125 @@ class Tree(NamedTuple):
             valid pair to stand at the independent edges.
     """
 
-    sources: Array
-    inputs: Array
-    rho: Array
-    dependent: Array
-    wanted: Array
+    columns: Numbers
+    inputs: Numbers
+    rho: Numbers
+    dependent: Numbers
+    wanted: Numbers
 
 
-@partial(jax.jit, static_argnums=0)
-def plant(trees: int, u: Array, blank: PairFit, first: Array) -> Growth:
+def plant(trees: int, u: Numbers, blank: PairFit, first: Numbers) -> Growth:
     """The vine before its first tree, for points `(n, d)` and pairs shaped as `blank`."""
-    dim = u.shape[1]
-    size = -(-2 * (dim - 1) // TILE) * TILE
-    index = jnp.arange(size, dtype=np.int32)
-    columns = Columns(
-        jnp.pad(u.T, [(0, size - dim), (0, 0)], constant_values=0.5),
-        index,
-        index,
-        jnp.where(index < dim, np.int32(0), dim),
-        jnp.pad(first, (0, size - dim)),
-    )
-    room, one = edge_count(dim, trees) + dim, Edges(blank, index[:2], index[:2], first[0])
-    edges = jax.tree.map(lambda x: jnp.zeros((room, *x.shape), x.dtype), one)
-    return Growth(columns, edges, jnp.zeros((), np.int32))
+    xp, dim = namespace(u), u.shape[1]
+    variable, hub = np.arange(2 * dim, dtype=np.int32) // 2, np.tile(np.int32([0, dim]), dim)
+    columns = Columns(xp.repeat(u.T, 2, axis=0), variable, hub, xp.repeat(first, 2))
+    room, one = edge_count(dim, trees) + dim, Edges(blank, hub[:2], hub[:2], np.False_)
+    edges = jax.tree.map(lambda x: xp.zeros((room, *x.shape), x.dtype), one)
+    return Growth(columns, edges, np.int32(0))
 
 
-@jax.jit
-def next_tree(
-    columns: Columns, empty_trees: Array, number: Array, weights: Array, plan: Plan
-) -> Tree:
+def next_tree(growth: Growth, number: Numbers, weights: Numbers, plan: Plan) -> Tree:
     """Choose the edges of the tree with this number, or look them up, and test them."""
-    dim, going = len(plan.first), empty_trees < plan.patience
-    values, weights = lax.stop_gradient((columns.values, weights))
-    found, real = screen(values, weights, columns.node, columns.hub, dim, going), _real(dim, number)
+    columns, going = growth.columns, growth.empty_trees < plan.patience
+    xp, dim, weights = namespace(columns.values), len(plan.first), detach(weights)
+    found, slots = screen(detach(columns.values), weights, columns.hub, going), _slots(dim)
     if plan.sources is None:
-        sources = _choose(found, columns.first, dim - number)
+        joinable, column = _candidates(columns.hub)
+        gain = xp.where(found.strength > 0, found.strength, 0)
+        gain = xp.where(columns.first[column] & columns.first[column.T], gain + _PRIORITY, gain)
+        a, b = _spanning_tree(xp.where(joinable, gain, -np.inf), dim - number), slots + 1
+        pairs = xp.stack([column[a, b], column[b, a]], axis=1)
     else:
-        sources = lax.dynamic_slice_in_dim(plan.sources, edge_count(dim, number), dim - 1)
-    a, b = columns.node[sources].T
-    # Chosen edges are the best of many, so all the candidates count as tested.
-    tested = jnp.zeros((dim, dim), bool).at[a, b].max(real) | (plan.sources is None) & (
-        found.column >= 0
-    )
-    significant = discoveries(p_values(found, weights.sum()), tested, plan.level)
-    dependent = real & going & significant[a, b]
-    wanted = dependent.at[0].max(number == 0)
-    return Tree(sources, columns.values[sources], found.rho[a, b], dependent, wanted)
+        pairs = plan.sources[edge_count(dim, number) + slots] * _columns_per_source(number)
+        a, b = pairs.T // 2
+
+    def test() -> Numbers:
+        p, real = p_values(found, weights.sum()), _real(dim, number)
+        if plan.sources is not None:
+            return real & discoveries(p[a, b], real, plan.level)
+        # Chosen edges are the best of many, so all the candidates count as tested.
+        return real & discoveries(p, joinable, plan.level)[a, b]
+
+    dependent = when(going, test, np.zeros(dim - 1, bool))
+    wanted = dependent | (number + slots == 0)
+    return Tree(pairs, columns.values[pairs], found.rho[a, b], dependent, wanted)
 
 
-def add_tree(growth: Growth, number: Array, tree: Tree, fits: PairFit, outputs: Array) -> Growth:
+def add_tree(
+    growth: Growth, number: Numbers, tree: Tree, fits: PairFit, outputs: Numbers
+) -> Growth:
     """Record a tree. Where no pair was wanted, `fits` and `outputs` may hold anything."""
-    (columns, edges, empty_trees), dim = growth, len(tree.rho) + 1
-    spare = jax.tree.map(lambda x, y: jnp.where(number == 0, x[0], y[0]), fits, edges.fits).pair
-    stand_in = unfitted(spare, outputs.dtype)
+    (columns, edges, empty_trees), xp, dim = growth, namespace(outputs), len(tree.rho) + 1
 
-    def settle(dependent: Array, fit: PairFit, outputs: Array, inputs: Array) -> Any:
-        return jax.tree.map(partial(jnp.where, dependent), (fit, outputs), (stand_in, inputs))
+    def if_dependent(x: Numbers, otherwise: Numbers) -> Numbers:
+        return xp.where(along(tree.dependent, 0, x.ndim), x, otherwise)
 
-    fits, outputs = jax.vmap(settle)(tree.dependent, fits, outputs, tree.inputs)
-    new = Edges(fits, columns.variable[tree.sources], tree.sources, tree.dependent)
-    start = edge_count(dim, number)
+    spare = jax.tree.map(lambda x, y: xp.where(number == 0, x[0], y[0]), fits, edges.fits)
+    fits = jax.tree.map(lambda x, y: if_dependent(x, y[None]), fits, unfitted(spare))
+    sources = tree.columns // _columns_per_source(number)
+    new, start = (
+        Edges(fits, columns.variable[tree.columns], sources, tree.dependent),
+        edge_count(dim, number),
+    )
+    # An output is conditioned on all that the node on the other side involves.
+    hub = xp.where(_real(dim, number)[:, None], tree.columns[:, ::-1] // 2, dim)
+    first = columns.first[tree.columns] & columns.first[tree.columns[:, ::-1]]
+    parts = Columns(if_dependent(outputs, tree.inputs), new.ends, hub, first)
+    fills = Columns(0.5, 0, dim, False)  # type: ignore[arg-type]
     return Growth(
-        _next_columns(columns, new, outputs, _real(dim, number)),
-        jax.tree.map(lambda x, y: lax.dynamic_update_slice_in_dim(x, y, start, 0), edges, new),
-        jnp.where(tree.dependent.any(), 0, empty_trees + 1),
+        jax.tree.map(
+            lambda x, fill: pad_rows(x.reshape(-1, *x.shape[2:]), 2 * dim, fill), parts, fills
+        ),
+        jax.tree.map(lambda x, y: put_rows(x, start, y), edges, new),
+        xp.where(tree.dependent.any(), 0, empty_trees + 1),
     )
 
 
-def _real(dim: int, number: Array) -> Array:
+def _slots(dim: int) -> np.ndarray:
+    return np.arange(dim - 1, dtype=np.int32)
+
+
+def _real(dim: int, number: Numbers) -> Numbers:
     """Which of a padded tree's edges exist."""
-    return jnp.arange(dim - 1, dtype=np.int32) < dim - 1 - number
+    return _slots(dim) + number < dim - 1
 
 
-def _choose(found: Screen, first: Array, nodes: Array) -> Array:
-    """The sources `(d − 1, 2)` of a maximum spanning tree, by Prim's algorithm."""
-    column, dim = found.column, len(found.column)
-    gain = jnp.nan_to_num(found.strength)
-    gain = jnp.where(first[column] & first[column.T], gain + _PRIORITY, gain)
-    gain = jnp.where(column >= 0, gain, -jnp.inf)
+def _columns_per_source(number: Numbers) -> Numbers:
+    """A `Structure` counts the first tree's sources by variable, and the later ones by column."""
+    return (number == 0).astype(np.int32) + 1
 
-    def attach(k: Array, state: _Prim) -> _Prim:
-        outside = state.outside.at[state.newest].set(False)
-        closer = gain[state.newest] > state.best
-        best = jnp.where(closer, gain[state.newest], state.best)
-        anchor = jnp.where(closer, state.newest, state.anchor)
-        new = jnp.argmax(jnp.where(outside, best, -jnp.inf)).astype(np.int32)
-        source = jnp.stack([column[anchor[new], new], column[new, anchor[new]]])
-        return _Prim(new, outside, best, anchor, state.sources.at[k].set(source))
 
-    zeros = jnp.zeros((dim, 2), np.int32)
-    unseen = jnp.full(dim, -jnp.inf, gain.dtype)
-    start = _Prim(zeros[0, 0], jnp.ones(dim, bool), unseen, zeros[:, 0], zeros[1:])
-    return lax.fori_loop(np.int32(0), nodes - 1, attach, start).sources
+def _candidates(hub: Numbers) -> tuple[Numbers, Numbers]:
+    """For each two nodes, whether they can be joined, and by which of the first one's columns."""
+    dim = len(hub) // 2
+    hubs, nodes = hub.reshape(dim, 2), np.arange(dim, dtype=np.int32)[:, None]
+    first, second = (
+        (own < dim) & ((own == hubs[None, :, 0]) | (own == hubs[None, :, 1]))
+        for own in (hubs[:, :1], hubs[:, 1:])
+    )
+    return (first | second) & (nodes != nodes.T), 2 * nodes + second.astype(np.int32)
 
 
 class _Prim(NamedTuple):
-    newest: Array
-    outside: Array
-    best: Array  # For each node, its heaviest edge into the tree,
-    anchor: Array  # and that edge's other end.
-    sources: Array
+    newest: Numbers
+    count: Numbers  # type: ignore[assignment]
+    outside: Numbers
+    best: Numbers  # For each node, its heaviest edge into the tree,
+    anchor: Numbers  # and that edge's other end.
 
 
-def _next_columns(columns: Columns, tree: Edges, outputs: Array, real: Array) -> Columns:
-    dim, size = len(real) + 1, len(columns.hub)
+def _spanning_tree(gain: Numbers, nodes: Numbers) -> Numbers:
+    """For each node but the first, its parent in a maximum spanning tree, by Prim's algorithm."""
+    xp, index = namespace(gain), np.arange(len(gain), dtype=np.int32)
 
-    def flat(x: Array, fill: float) -> Array:
-        x = x.reshape(-1, *x.shape[2:])
-        return jnp.concatenate([x, jnp.full((size - len(x), *x.shape[1:]), fill, x.dtype)])
+    def attach(state: _Prim) -> _Prim:
+        outside = state.outside & (index != state.newest)
+        closer = outside & (gain[state.newest] > state.best)
+        best = xp.where(closer, gain[state.newest], state.best)
+        newest = xp.where(outside, best, -np.inf).argmax().astype(np.int32)
+        return _Prim(
+            newest, state.count + 1, outside, best, xp.where(closer, state.newest, state.anchor)
+        )
 
-    # An output is conditioned on all that the node on the other side involves.
-    hub = jnp.where(real[:, None], columns.node[tree.sources[:, ::-1]], dim)
-    first = columns.first[tree.sources] & columns.first[tree.sources[:, ::-1]]
-    node = jnp.arange(size, dtype=np.int32) // 2
-    return Columns(flat(outputs, 0.5), flat(tree.ends, 0), node, flat(hub, dim), flat(first, 0))
+    start = _Prim(index[0], index[1], index >= 0, xp.full_like(gain[0], -np.inf), 0 * index)
+    return repeat(lambda state: state.count < nodes, attach, start).anchor[1:]

@@ -10,12 +10,11 @@ import numpy as np
 from jaxcop._copula.vine.notation import from_trees, read_structure, to_trees
 from jaxcop._copula.vine.structure import Structure, draw_order, edge_count, is_subvine
 from jaxcop._data.sample import Sample
-from jaxcop._util.arrays import eagerly, is_concrete
 from jaxcop._util.checks import different_axes, whole
 from jaxcop._util.pytree import options
 from jaxcop.estimation._estimator import Estimator, Fit
 from jaxcop.estimation._method import as_estimator
-from jaxcop.estimation._vine.driver import Task, fit_concrete, fit_traced
+from jaxcop.estimation._vine.driver import Task, fit_vine
 from jaxcop.estimation._vine.trees import Plan
 
 # The first tree compares all pairs of variables. An edge of the default takes 25 kB in float64.
@@ -117,11 +116,8 @@ class Vine(Estimator):
             sources, order = _given_arrays(self.structure, trees, first)
         chosen = self.structure is None and self.truncation is None
         level = np.asarray(self.level, sample.lower.dtype)
-        plan = Plan(sources, first, level, np.int32(_PATIENCE if chosen else dim))
-        if not is_concrete(sample):
-            return fit_traced(Task(self.pairs, trees), sample, plan, order)
-        with eagerly(sample):
-            return fit_concrete(Task(self.pairs, trees), sample, plan, order, self.progress)
+        plan = Plan(sources, order, first, level, np.int32(_PATIENCE if chosen else dim))
+        return fit_vine(Task(self.pairs, trees, self.progress), sample, plan)
 
     def _trees(self, dim: int) -> int:
         if self.structure is not None:

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxcop._util.arrays import divide, matmul, outer
 from jaxcop._util.stages import stage, when
 from jaxcop.bases import Spline
-from jaxcop.estimation._loglinear.binning import Boxes
+from jaxcop.estimation._logspline.binning import Boxes
 
 # A tie's share of the rows equals its width, to this relative error.
 _TIE_TOLERANCE = 0.01

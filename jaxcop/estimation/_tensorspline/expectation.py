@@ -1,26 +1,30 @@
 """The E step for a tensor on hat functions: where in its box each row is likely to lie."""
 
-import math
-
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcop._data.distinct import Distinct
-from jaxcop._data.sample import Sample
-from jaxcop._util.arrays import khatri_rao, matmul
-from jaxcop._util.blocks import dot_rows
+from jaxcop._data.sample import Sample, wide_sides
+from jaxcop._util.arrays import Numbers, khatri_rao, matmul, namespace
+from jaxcop._util.host import detach
 from jaxcop._util.pytree import pytree, static
 from jaxcop.bases import Spline
 
 # Spreading rows evenly is harmless while it biases ρ by less than this many standard errors.
 _HARMLESS_BIAS = 0.25
+# An interval of fewer observations than this is the rank of one.
+_LONE_RANK = 1.5
 
 
-def has_wide_boxes(sample: Sample) -> Array:
-    """Whether ties, censoring or gaps hide enough of some column's variance to matter."""
-    n, widths = sample.nobs, sample.upper - sample.lower
-    hidden = dot_rows(sample.weights / n, jnp.where(n * widths > 1.5, widths**2, 0))
-    return hidden.max() > _HARMLESS_BIAS / jnp.sqrt(n)
+def boxes_matter(sample: Sample) -> Numbers:
+    """Whether ties, censoring or gaps hide enough of some column's variance to be worth EM."""
+    if sample._only_points:
+        return np.False_
+    sample = detach(sample)
+    n, wide = sample.nobs, wide_sides(sample, resolution=0, tie=_LONE_RANK)
+    hidden = (sample.weights / n)[:, None] * (sample.upper - sample.lower) ** 2
+    return namespace(wide).where(wide, hidden, 0).sum(axis=0).max() > _HARMLESS_BIAS / n**0.5
 
 
 @pytree
@@ -40,12 +44,12 @@ class Boxes:
     basis: Spline = static()
 
     def expected(self, table: Array) -> Array:
-        """The share of the rows in each cell, given their boxes and the cells' probabilities.
+        """The share of the rows in each cell, given their boxes and a flat `table`.
 
         That is `P ∘ mean(ψ̄ ⊗ ψ̄ ⊗ … / c̄)`, where a bar is a mean over a box and each hat has been
         scaled to mass one. The background's share is spread as `table` is.
         """
-        half, size = table.ndim // 2, self.basis.size
+        half, size = self.rows.sample.dim // 2, self.basis.size
         matrix = table.reshape(size**half, -1)
 
         def claims(shared: tuple[Array, Array], rows: Sample) -> Array:
@@ -56,6 +60,6 @@ class Boxes:
             density = jnp.sum(left * matmul(matrix, right), axis=0) + background
             return matmul(left * (rows.weights / density)[None], right.T)
 
-        total = self.rows.total(claims, (matrix, self.background), math.prod(matrix.shape[1:]))
-        shares = table * total.reshape(table.shape) / self.rows.sample.nobs
+        total = self.rows.total(claims, (matrix, self.background), matrix.shape[1])
+        shares = table * total.ravel() / self.rows.sample.nobs
         return shares + (1 - shares.sum()) * table

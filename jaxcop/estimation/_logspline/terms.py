@@ -9,9 +9,9 @@ from jax import Array, lax
 from jaxcop._util.arrays import matmul, once
 from jaxcop._util.linalg import FIRST_ROW
 from jaxcop._util.quadrature import normal_cdf
-from jaxcop.estimation._loglinear.families import FAMILIES, tabulate
-from jaxcop.estimation._loglinear.grid import Grid
-from jaxcop.estimation._loglinear.model import Design, Model
+from jaxcop.estimation._logspline.families import FAMILIES, tabulate
+from jaxcop.estimation._logspline.grid import Grid
+from jaxcop.estimation._logspline.model import Design, Model
 
 # The ridge's polynomials have degrees (i, j) within a circle of this radius.
 _RIDGE_DEGREE = 4

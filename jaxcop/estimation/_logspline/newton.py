@@ -16,9 +16,9 @@ from jax import Array, lax
 from jaxcop._util.arrays import eps, matmul
 from jaxcop._util.linalg import FIRST_ROW, matvec
 from jaxcop._util.solve import Memory, solve
-from jaxcop.estimation._loglinear.binning import Binned, Boxes
-from jaxcop.estimation._loglinear.evidence import likeliest_variances
-from jaxcop.estimation._loglinear.model import Curvature, Model, exp_shares
+from jaxcop.estimation._evidence import likeliest_variances
+from jaxcop.estimation._logspline.binning import Binned, Boxes
+from jaxcop.estimation._logspline.model import Curvature, Model, exp_shares
 
 _MAX_STEPS = 250
 _ROUNDS = 4

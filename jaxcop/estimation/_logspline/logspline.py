@@ -16,10 +16,10 @@ from jaxcop._util.stages import stage, when
 from jaxcop.admissibility._balance import balance
 from jaxcop.bases import Spline
 from jaxcop.estimation._estimator import Estimator, Fit
-from jaxcop.estimation._loglinear import levels
-from jaxcop.estimation._loglinear.binning import bin_sample, resolution
-from jaxcop.estimation._loglinear.grid import hats
-from jaxcop.estimation._loglinear.ties import match_ties
+from jaxcop.estimation._logspline import levels
+from jaxcop.estimation._logspline.binning import bin_sample, resolution
+from jaxcop.estimation._logspline.grid import hats
+from jaxcop.estimation._logspline.ties import match_ties
 
 _LIMITS = {"size": (16, 256), "frequencies": (1, 40)}
 

@@ -23,7 +23,6 @@ from jaxcop._util.search import locate
 from jaxcop._util.stages import when
 from jaxcop._util.stencil import lookup
 from jaxcop.bases import Spline
-from jaxcop.estimation._loglinear.grid import hat_means
 
 T = TypeVar("T")
 
@@ -170,7 +169,7 @@ def _dictionary(sample: Sample, basis: Spline) -> _Dictionary:
 
     totals = sum_blocks(block, (sample, entry), _WIDTH).reshape(2, -1, 3)[:, :entries]
     lower, upper = divide(totals[..., 1], totals[..., 0]), divide(totals[..., 2], totals[..., 0], 1)
-    return _Dictionary(entry, hat_means(basis, lower, upper), upper - lower)
+    return _Dictionary(entry, basis.means(lower, upper), upper - lower)
 
 
 def _number(seen: Array, entries: int) -> Array:

@@ -10,12 +10,12 @@ from jax import Array, lax
 
 from jaxcop._util.arrays import Numbers, matmul
 from jaxcop._util.stages import stage
-from jaxcop.estimation._loglinear.binning import Binned
-from jaxcop.estimation._loglinear.families import FAMILIES
-from jaxcop.estimation._loglinear.grid import Grid, make_grid
-from jaxcop.estimation._loglinear.newton import Solution, fit_model
-from jaxcop.estimation._loglinear.start import start
-from jaxcop.estimation._loglinear.terms import build_model, waves
+from jaxcop.estimation._logspline.binning import Binned
+from jaxcop.estimation._logspline.families import FAMILIES
+from jaxcop.estimation._logspline.grid import Grid, make_grid
+from jaxcop.estimation._logspline.newton import Solution, fit_model
+from jaxcop.estimation._logspline.start import start
+from jaxcop.estimation._logspline.terms import build_model, waves
 
 _COARSE_SIZE, _COARSE_FREQUENCIES = 30, 5
 # The prior variances before the data have a say: each family's, the ridge's and the waves'.

@@ -10,9 +10,9 @@ from jax import Array
 
 from jaxcop._util.arrays import clamp, divide, eps, matmul
 from jaxcop._util.linalg import both_margins
-from jaxcop.estimation._loglinear.binning import Binned, Boxes
-from jaxcop.estimation._loglinear.families import gaussian
-from jaxcop.estimation._loglinear.grid import Grid
+from jaxcop.estimation._logspline.binning import Binned, Boxes
+from jaxcop.estimation._logspline.families import gaussian
+from jaxcop.estimation._logspline.grid import Grid
 
 # The first table is blurred by a normal kernel of this deviation in the scores, which is level
 # beyond so many deviations.

@@ -3,11 +3,8 @@
 from dataclasses import dataclass
 from functools import cache
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxcop._util.arrays import clamp, divide
 from jaxcop._util.quadrature import normal_cdf
 from jaxcop.bases import Spline
 
@@ -53,24 +50,3 @@ def make_grid(size: int, m: int) -> Grid:
     outer = np.r_[:2, -2:0]
     scores[outer] = np.where(abs(means) > abs(scores), means, scores)[outer]
     return Grid(scores, blends, mass, blends.T @ basis.gram @ blends / mass[:, None])
-
-
-def hat_means(basis: Spline, lower: Array, upper: Array) -> Array:
-    """`(..., m)`: the mean of each hat over each interval, or its value if that is a point."""
-    knots = np.pad(basis.breaks.astype(lower.dtype), 1, constant_values=(-1, 2))
-    knots, lower, upper = (
-        np.expand_dims(knots, tuple(range(lower.ndim))),
-        lower[..., None],
-        upper[..., None],
-    )
-
-    def part(start: np.ndarray, end: np.ndarray, foot: np.ndarray) -> Array:
-        """What the side of the hats from `start` to `end` adds. It is zero at the `foot`."""
-        a, b = clamp(lower, start, end), clamp(upper, start, end)
-        within = (lower >= start) & (lower < end) & (upper <= end)
-        share = jnp.where(within, 1, divide(b - a, jnp.where(within | (a == b), 0, upper - lower)))
-        slope = np.where(foot == start, 1, -1).astype(end.dtype) / (end - start)
-        return share * ((a - foot) + (b - foot)) * (slope / 2)
-
-    before, peaks, after = knots[..., :-2], knots[..., 1:-1], knots[..., 2:]
-    return part(before, peaks, before) + part(peaks, after, after)

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxcop._util.quadrature import normal_cdf
-from jaxcop.estimation._loglinear.grid import Grid
+from jaxcop.estimation._logspline.grid import Grid
 
 FAMILIES = 7
 # The Archimedean terms keep at least this correlation.

@@ -1,0 +1,1 @@
+"""LogSpline: a log-linear model for the binned ranks of two variables."""

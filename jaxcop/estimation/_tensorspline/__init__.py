@@ -1,0 +1,1 @@
+"""TensorSpline: a table with the moments of three to eight variables."""
