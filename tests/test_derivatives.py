@@ -24,10 +24,11 @@ def checker(fn, step=1e-6, rtol=1e-5, atol=1e-7):
 
     @jax.jit
     def derivatives(x, dx):
-        value, tangent = jax.jvp(fn, x, dx)
+        value, linear = jax.linearize(fn, *x)
+        tangent = linear(*dx)
         flat, unravel = ravel_pytree(tangent)
         probe = jnp.cos(jnp.arange(flat.size, dtype=flat.dtype))
-        gradient = ravel_pytree(jax.vjp(fn, *x)[1](unravel(probe)))[0]
+        gradient = ravel_pytree(jax.linear_transpose(linear, *x)(unravel(probe)))[0]
         return value, tangent, jnp.sum(flat * probe), jnp.sum(gradient * ravel_pytree(dx)[0])
 
     def check(x, dx):
@@ -101,7 +102,9 @@ def test_three_variables_and_their_draws():
     check_everywhere(fn, bases, 12)
 
 
-@pytest.mark.parametrize("path", ["fused", "blocked", "smooth"])
+@pytest.mark.parametrize(
+    "path", ["fused", pytest.param("blocked", marks=pytest.mark.slow), "smooth"]
+)
 def test_second_derivatives_of_the_log_density(path):
     bases, n = PATHS[path]
 
@@ -178,10 +181,10 @@ def test_the_projection_of_a_table_too_large_to_factorise():
     assert_allclose(np.sum(gradient * direction), np.sum(slope * probe), atol=5e-3)
 
 
-FUSED = PATHS["fused"][0]
+FUSED, STEPS = PATHS["fused"][0], (jc.Checkerboard(3),) * 2
 SOLVERS = {
     "project": (lambda A, steps: jc.project(jc.Copula(A, FUSED), max_steps=steps).copula.A, None),
-    "balance": (lambda A, _: _balance.scale(A, [np.full(3, 1 / 3)] * 2), _balance),
+    "balance": (lambda A, _: _balance.balance.__wrapped__(A, STEPS).coefficients, _balance),
     "inverse": (lambda A, _: conditional_quantile(FUSED, A, (jnp.full(50, 0.3),) * 2), roots),
 }
 

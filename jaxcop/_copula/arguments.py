@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import wraps
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 from typing import cast as typed
 
 import jax
@@ -15,13 +15,24 @@ from jaxcop._util.arrays import dtype_of, widen
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-def holds_copula(value: Any) -> bool:
+class _Result(Protocol):
+    """A `Fit` or a `Projection`."""
+
+    @property
+    def copula(self) -> AbstractCopula: ...
+
+
+# What a public function takes for a copula.
+CopulaLike = AbstractCopula | _Result
+
+
+def holds_copula(value: object) -> bool:
     """Whether `value` is a copula, or a result that holds one: a `Fit` or a `Projection`."""
     return isinstance(_unwrap(value), AbstractCopula)
 
 
 def as_copula(
-    value: Any, task: str, *, bivariate: bool = False, single: bool = False
+    value: object, task: str, *, bivariate: bool = False, single: bool = False
 ) -> AbstractCopula:
     """The copula that `value` is or holds, or a `ValueError` that says what `task` needs.
 
@@ -44,7 +55,7 @@ def as_copula(
     return widen(check_pair(copula, task) if bivariate else copula)
 
 
-def as_matrix(value: Any, task: str, *, bivariate: bool = False, single: bool = False) -> Copula:
+def as_matrix(value: object, task: str, *, bivariate: bool = False, single: bool = False) -> Copula:
     """As `as_copula`, for a `task` that needs the coefficients of a `Copula`."""
     copula = as_copula(value, task, bivariate=bivariate, single=single)
     if not isinstance(copula, Copula):
@@ -60,7 +71,7 @@ def over_batch(fn: F) -> F:
 def over_any_batch(fn: F) -> F:
     """As `over_batch`, for every kind of copula, which `fn` gets with its leaves in one dtype."""
 
-    def read(value: Any, task: str) -> AbstractCopula:
+    def read(value: object, task: str) -> AbstractCopula:
         copula = as_copula(value, task)
         return cast(copula, dtype_of(copula))
 
@@ -87,11 +98,11 @@ def _over_batch(fn: F, read: Callable[[Any, str], AbstractCopula]) -> F:
     return typed(F, mapped)
 
 
-def _unwrap(value: Any) -> Any:
+def _unwrap(value: object) -> object:
     return value.copula if hasattr(value, "converged") and hasattr(value, "copula") else value
 
 
-def _describe(value: Any) -> str:
+def _describe(value: object) -> str:
     if isinstance(value, type) and issubclass(value, AbstractCopula):
         name = value.__name__
         fitted = f", or estimate them with fit(x, {name})" if value._tag else ""

@@ -1,14 +1,18 @@
 """Save models to files and load them again. docs/files.md defines the format."""
 
 import os
-from typing import Any
 
+from jaxcop._copula.interface import AbstractCopula
 from jaxcop._files import container, schema
+from jaxcop.estimation import Fit
+from jaxcop.models import EmpiricalMargin, Joint, MarkovChain
 
 __all__ = ["load", "save"]
 
+Model = AbstractCopula | Fit | Joint | MarkovChain | EmpiricalMargin
 
-def save(path: str | os.PathLike[str], model: Any) -> None:
+
+def save(path: str | os.PathLike[str], model: Model) -> None:
     """Write a model to a versioned file, which holds numbers and no code.
 
     Arrays are stored bit for bit. The file is replaced in one step, so an interrupted write leaves
@@ -36,7 +40,7 @@ def save(path: str | os.PathLike[str], model: Any) -> None:
     container.write(path, *schema.describe(model))
 
 
-def load(path: str | os.PathLike[str], *, max_bytes: int = 2**30) -> Any:
+def load(path: str | os.PathLike[str], *, max_bytes: int = 2**30) -> Model:
     """Read a model that `save` wrote, in this or any earlier release. No code in the file runs.
 
     With x64 off JAX cannot hold a 64-bit array, so it comes back as a NumPy array with all its

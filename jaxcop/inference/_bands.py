@@ -64,7 +64,7 @@ def density_band(
     uniform_margins: bool = True,
     weights: Any = None,
     nan_policy: str = "raise",
-) -> Interval:
+) -> Interval[Array]:
     """The raw series estimate of the density at `u`, with the band `ĉ ± z σ̂/√n`, margins known.
 
     The estimate is that of `Series(basis, order=None, valid=False)`: a mean of n independent
@@ -132,7 +132,9 @@ def _variance(copula: Copula, u: Array, centred: bool) -> Array:
 
 
 @partial(jax.jit, static_argnums=(3, 4, 5))
-def _band(sample: Sample, ok: Array, u: Array, bases: Bases, z: float, centred: bool) -> Interval:
+def _band(
+    sample: Sample, ok: Array, u: Array, bases: Bases, z: float, centred: bool
+) -> Interval[Array]:
     flat = u.reshape(-1, 2)
     sample = jax.tree.map(lambda x: x.astype(u.dtype), sample)
 

@@ -21,7 +21,7 @@ from jaxcop.estimation._choice import Method
 from jaxcop.estimation._fit import fit, settle
 from jaxcop.estimation._logspline.logspline import fit_pair
 from jaxcop.inference._ranked import FEWEST_ROWS, check_rows
-from jaxcop.inference._results import Interval, check_level
+from jaxcop.inference._results import Interval, T, check_level
 from jaxcop.montecarlo._runner import run
 
 # The factor on LogSpline's prior variances in a refit. From about ten on, a weak ρ is shrunk by a
@@ -52,7 +52,7 @@ class _Value(NamedTuple):
 
 @undivided
 def bootstrap(
-    fn: Callable[[Fit], Any],
+    fn: Callable[[Fit], T],
     x: Any,
     key: Array,
     estimator: Method = None,
@@ -63,7 +63,7 @@ def bootstrap(
     margins: Margins = "interval",
     nan_policy: str = "raise",
     censored: Any = None,
-) -> Interval:
+) -> Interval[T]:
     """Standard errors and pointwise confidence intervals for `fn(fit(x, estimator))`.
 
     Each resample is a random half of the rows, ranked and fitted anew. Halves vary about the

@@ -1,7 +1,7 @@
 """What intervals and tests return."""
 
 from numbers import Real
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,9 +11,11 @@ from jaxcop._util.arrays import eps, invalidate
 from jaxcop._util.printing import brief
 from jaxcop._util.pytree import pytree
 
+T = TypeVar("T")
+
 
 @pytree
-class Interval:
+class Interval(Generic[T]):
     """An estimate with its pointwise confidence interval. It is a pytree.
 
     Attributes:
@@ -24,10 +26,10 @@ class Interval:
         converged: False if any fit behind it stopped early or had faulty data.
     """
 
-    estimate: Any
-    standard_error: Any
-    lower: Any
-    upper: Any
+    estimate: T
+    standard_error: T
+    lower: T
+    upper: T
     converged: Array
 
     def __repr__(self) -> str:
@@ -71,7 +73,7 @@ def conclude(statistic: Array, null: Array, ok: Array, **diagnostics: Array) -> 
     return invalidate(ok, TestResult(statistic, pvalue, diagnostics))
 
 
-def check_level(level: Any) -> float:
+def check_level(level: object) -> float:
     """`level` as a float strictly between 0 and 1."""
     if not (isinstance(level, Real) and 0 < float(level) < 1):
         raise ValueError(f"level must be a number between 0 and 1, such as 0.95, not {level!r}.")

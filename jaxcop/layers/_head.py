@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcop._copula.arguments import as_copula, holds_copula
+from jaxcop._copula.arguments import CopulaLike, as_copula, holds_copula
 from jaxcop._copula.batches import broadcast, cast
 from jaxcop._copula.interface import AbstractCopula
 from jaxcop._copula.mixture import Mixture
@@ -81,7 +81,7 @@ class VineHead:
         structure: Any,
         basis: Basis | None = None,
         *,
-        family: Any = None,
+        family: type[Reference] | CopulaLike | None = None,
         rank: int | None = None,
         truncation: int | None = None,
     ) -> None:
@@ -92,7 +92,7 @@ class VineHead:
             vars(self).update(vars(self.from_copula(vine, rank=rank)))
 
     @classmethod
-    def from_copula(cls, copula: Any, *, rank: int | None = None) -> Self:
+    def from_copula(cls, copula: CopulaLike, *, rank: int | None = None) -> Self:
         """The head whose zeros give this copula, with its structure and its kinds of pair.
 
         Train the numbers themselves to fit all trees jointly, or let a network emit them. Edges
@@ -212,7 +212,7 @@ def _read_trees(structure: Any, truncation: int | None) -> Structure:
     return from_trees(path, np.arange(dim))
 
 
-def _first_pair(basis: Basis | None, family: Any, rank: int | None) -> AbstractCopula:
+def _first_pair(basis: Basis | None, family: object, rank: int | None) -> AbstractCopula:
     """The pair from which every edge starts."""
     member = None if family is None else _first_member(family)
     if member is not None and basis is None and rank is None:
@@ -230,7 +230,7 @@ def _first_pair(basis: Basis | None, family: Any, rank: int | None) -> AbstractC
     return Mixture((member, flat), jnp.array([_FIRST_SHARE, 1 - _FIRST_SHARE], dtype))
 
 
-def _first_member(family: Any) -> AbstractCopula:
+def _first_member(family: object) -> AbstractCopula:
     if holds_copula(family):
         return as_copula(family, "A head's family", bivariate=True, single=True)
     if not (isinstance(family, type) and issubclass(family, Reference)):

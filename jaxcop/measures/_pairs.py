@@ -2,14 +2,13 @@
 
 from collections.abc import Callable
 from functools import lru_cache, wraps
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcop._copula import expansion
-from jaxcop._copula.arguments import as_copula, compiled, over_any_batch
+from jaxcop._copula.arguments import CopulaLike, as_copula, compiled, over_any_batch
 from jaxcop._copula.hooks import Measure
 from jaxcop._copula.interface import AbstractCopula
 from jaxcop._copula.tensor.copula import Copula
@@ -18,7 +17,9 @@ from jaxcop._util.quadrature import gauss
 from jaxcop.bases import Basis
 
 
-def pairwise(measure: Callable[[Copula], Array], symmetric: bool = True) -> Callable[[Any], Array]:
+def pairwise(
+    measure: Callable[[Copula], Array], symmetric: bool = True
+) -> Callable[[CopulaLike], Array]:
     """Extend a measure of one matrix pair to every kind of copula, to batches and to all pairs."""
 
     described = Measure(measure.__name__, measure, symmetric)
@@ -30,7 +31,7 @@ def pairwise(measure: Callable[[Copula], Array], symmetric: bool = True) -> Call
         return jnp.where(copula._admissible(), expansion.pairwise(copula, described), jnp.nan)
 
     @wraps(measure)
-    def matrix(copula: Any) -> Array:
+    def matrix(copula: CopulaLike) -> Array:
         copula = as_copula(copula, measure.__name__)
         value = copula._pairwise_now(described) if isinstance(copula, VineCopula) else None
         return in_one_program(copula) if value is None else value

@@ -1,7 +1,7 @@
 """Repeat a random experiment, and keep every result or only a summary."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,18 +11,20 @@ from jaxcop._util.arrays import as_float
 from jaxcop._util.pytree import pytree
 from jaxcop.montecarlo._runner import run
 
+T = TypeVar("T")
+
 
 def replicate(
-    fn: Callable[[Array], Any],
+    fn: Callable[[Array], T],
     key: Array,
     n: int,
     *,
-    combine: Callable[[Any, Any], Any] | None = None,
+    combine: Callable[[T, T], T] | None = None,
     chunk_size: int | None = None,
     memory: int | None = None,
     devices: Sequence[jax.Device] | None = None,
     progress: bool = False,
-) -> Any:
+) -> T:
     """Call `fn(key)` n times with independent keys, and stack the results on a new first axis.
 
     Replication i gets `jax.random.fold_in(key, i)`, whatever n, the chunks and the devices, so
@@ -74,7 +76,7 @@ def replicate(
 
 
 @pytree
-class Summary:
+class Summary(Generic[T]):
     """The result of `summarize`. Each statistic has the structure of one replication's result.
 
     Attributes:
@@ -85,13 +87,13 @@ class Summary:
     """
 
     count: Array
-    mean: Any
-    variance: Any
-    standard_error: Any
+    mean: T
+    variance: T
+    standard_error: T
 
 
 def summarize(
-    fn: Callable[[Array], Any],
+    fn: Callable[[Array], T],
     key: Array,
     n: int,
     *,
@@ -99,7 +101,7 @@ def summarize(
     memory: int | None = None,
     devices: Sequence[jax.Device] | None = None,
     progress: bool = False,
-) -> Summary:
+) -> Summary[T]:
     """The mean and variance of `replicate(fn, key, n)`, in memory that does not grow with n.
 
     Integers and booleans are averaged as floats, and a NaN in any replication gives NaN. The mean
@@ -123,31 +125,38 @@ def summarize(
         0.5 ± 0.0029
     """
     where: Any = {"chunk_size": chunk_size, "memory": memory, "devices": devices}
-    return _summary(*run(fn, key, n, lift=_single, combine=_pool, progress=progress, **where))
+    return _summary(run(fn, key, n, lift=_single, combine=_pool, progress=progress, **where))
 
 
-def _single(result: Any) -> tuple[Array, Any, Any]:
-    """The count, mean and sum of squared deviations of one result."""
+class _Moments(NamedTuple, Generic[T]):
+    """Of a group of results."""
+
+    size: Array
+    mean: T
+    squares: T  # The sum of squared deviations from the mean.
+
+
+def _single(result: T) -> _Moments[T]:
     mean = jax.tree.map(as_float, result)
-    return jnp.int32(1), mean, jax.tree.map(jnp.zeros_like, mean)
+    return _Moments(jnp.int32(1), mean, jax.tree.map(jnp.zeros_like, mean))
 
 
-def _pool(a: tuple[Array, Any, Any], b: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
+def _pool(a: _Moments[T], b: _Moments[T]) -> _Moments[T]:
     """Merge two groups by their deviations, since sums of raw squares would cancel."""
-    count = a[0] + b[0]
+    size = a.size + b.size
 
     def share(x: Array) -> Array:
-        return b[0].astype(x.dtype) / count.astype(x.dtype)
+        return b.size.astype(x.dtype) / size.astype(x.dtype)
 
     def squares(x: Array, y: Array, within_x: Array, within_y: Array) -> Array:
-        return within_x + within_y + (y - x) ** 2 * share(x) * a[0].astype(x.dtype)
+        return within_x + within_y + (y - x) ** 2 * share(x) * a.size.astype(x.dtype)
 
-    mean = jax.tree.map(lambda x, y: x + (y - x) * share(x), a[1], b[1])
-    return count, mean, jax.tree.map(squares, a[1], b[1], a[2], b[2])
+    mean = jax.tree.map(lambda x, y: x + (y - x) * share(x), a.mean, b.mean)
+    return _Moments(size, mean, jax.tree.map(squares, a.mean, b.mean, a.squares, b.squares))
 
 
 @jax.jit
-def _summary(count: Array, mean: Any, squares: Any) -> Summary:
-    variance = jax.tree.map(lambda x: x / (count - 1).astype(x.dtype), squares)
-    error = jax.tree.map(lambda x: jnp.sqrt(x / count.astype(x.dtype)), variance)
-    return Summary(count, mean, variance, error)
+def _summary(total: _Moments[T]) -> Summary[T]:
+    variance = jax.tree.map(lambda x: x / (total.size - 1).astype(x.dtype), total.squares)
+    error = jax.tree.map(lambda x: jnp.sqrt(x / total.size.astype(x.dtype)), variance)
+    return Summary(total.size, total.mean, variance, error)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop._copula.arguments import as_copula
+from jaxcop._copula.arguments import CopulaLike, as_copula
 from jaxcop._copula.edges import off_the_edges
 from jaxcop._util.arrays import dtype_of, eps
 from jaxcop._util.checks import whole
@@ -17,7 +17,7 @@ from jaxcop._util.random import open_uniform
 _SOBOL_BITS = 30
 
 
-def sample(copula: Any, key: Array, n: int, *, method: str = "sobol") -> Array:
+def sample(copula: CopulaLike, key: Array, n: int, *, method: str = "sobol") -> Array:
     """n dependent draws whose averages are unbiased and vary less, as `(n, *batch_shape, d)`.
 
     Like `copula.sample`, they lie strictly inside the cube and are differentiable in the

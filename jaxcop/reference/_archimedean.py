@@ -26,8 +26,8 @@ from jaxcop.reference import _ranges
 from jaxcop.reference._base import ORDER, OneParameter
 from jaxcop.reference._special import LOG_ZERO, least
 
-# Up to this many variables a family's formulas are written out, column by column. Beyond it they
-# would compile slowly, and their polynomials would overflow float32.
+# Up to this many variables a family's formulas are written out, column by column, which is several
+# times as quick. Beyond it they would compile slowly and overflow float32.
 _MOST_UNROLLED = 12
 
 

@@ -23,9 +23,10 @@ from jaxcop._util.checks import whole
 from jaxcop._util.derivatives import with_value
 from jaxcop._util.pytree import assemble, with_fields
 from jaxcop._util.quadrature import gauss
+from jaxcop._util.random import open_uniform
 from jaxcop._util.records import check, on_device
 from jaxcop._util.roots import invert
-from jaxcop.reference._parameters import POSITIVE_TAUS, Interval, Parameter
+from jaxcop.reference._parameters import POSITIVE_TAUS, Interval, Numbers, Parameter
 
 # The tanh-sinh rule (Takahasi and Mori 1974), as logits of its nodes. They reach within 10⁻¹¹ of
 # each end, where a conditional quantile has its singularities.
@@ -284,6 +285,9 @@ class Reference(AbstractCopula):
     def _inverse_rosenblatt(self, w: Array) -> Array:
         return self._untransform(Unit(w)).value
 
+    def _draw(self, key: Array, n: int) -> Array:
+        return self._inverse_rosenblatt(open_uniform(key, (self.dim, n), dtype_of(self)).T)
+
     def _conditional_quantiles(
         self, sides: Sides, in_turn: bool, lower: Array, upper: Array, levels: Array
     ) -> Array:
@@ -337,7 +341,7 @@ class Reference(AbstractCopula):
 class OneParameter(Reference):
     """A family indexed by a scalar θ in an interval. An array of them is a batch."""
 
-    theta: Array
+    theta: Numbers
 
     # The τ that a pair can have.
     _taus: ClassVar[Interval]

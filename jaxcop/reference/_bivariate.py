@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,15 @@ from jaxcop._util.pytree import frozen
 from jaxcop._util.random import open_uniform
 from jaxcop._util.roots import invert
 from jaxcop.reference._base import OneParameter
-from jaxcop.reference._parameters import FROM_ONE, STRONGEST, Axis, Interval, Parameter, strength
+from jaxcop.reference._parameters import (
+    FROM_ONE,
+    STRONGEST,
+    Axis,
+    Interval,
+    Numbers,
+    Parameter,
+    strength,
+)
 from jaxcop.reference._special import log_expm1, solve_below
 
 
@@ -66,7 +74,7 @@ class AliMikhailHaq(_Bounded):
         0.3333
     """
 
-    theta: Any
+    theta: Numbers
 
     _tag = "ali-mikhail-haq"
     _taus = Interval((5 - 8 * math.log(2)) / 3, 1 / 3)
@@ -131,7 +139,7 @@ class GumbelBarnett(_Bounded):
         -0.3613
     """
 
-    theta: Any
+    theta: Numbers
 
     _tag = "gumbel-barnett"
     _taus = Interval(-0.3613286168882226, 0)  # e² Ei(−2)
@@ -199,7 +207,7 @@ class CelebiogluCuadras(_Exponential):
         0.321
     """
 
-    theta: Any
+    theta: Numbers
 
     _tag = "celebioglu-cuadras"
     _taus = Interval(-0.19825264254763, 0.25532826946247)
@@ -227,7 +235,7 @@ class SineExponential(_Exponential):
         0.3202
     """
 
-    theta: Any
+    theta: Numbers
 
     _tag = "sine-exponential"
     _taus = Interval(-0.19626075285258, 0.24940822490054)
@@ -255,7 +263,7 @@ class Nelsen12(OneParameter):
         0.6667
     """
 
-    theta: Any
+    theta: Numbers
 
     _tag = "nelsen-12"
     _taus = Interval(1 / 3, 1, "[)")

@@ -1,7 +1,7 @@
 """Clayton's family. Its state is `−log C` of the given variables."""
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,7 +9,6 @@ from jax.nn import softplus
 
 from jaxcop._copula.unit import Unit
 from jaxcop._util.pytree import frozen, static
-from jaxcop._util.random import open_uniform
 from jaxcop.reference._archimedean import Archimedean, Order, positive
 from jaxcop.reference._parameters import (
     NON_NEGATIVE,
@@ -17,6 +16,7 @@ from jaxcop.reference._parameters import (
     STRONGEST,
     Axis,
     Interval,
+    Numbers,
     Parameter,
     strength,
 )
@@ -48,7 +48,7 @@ class Clayton(Archimedean):
         2.0
     """
 
-    theta: Any
+    theta: Numbers
     dim: int = static(default=2)
 
     _tag = "clayton"
@@ -135,12 +135,3 @@ class Clayton(Archimedean):
         fine = softplus(large * state + jnp.log(gain)) / large
         value, rest = (Unit.from_log(-jnp.where(weak, mild, x)) for x in (rough, fine))
         return Unit(value.value, rest.rest), state
-
-    def _draw(self, key: Array, n: int) -> Array:
-        # Every conditional has a closed inverse, which spares the gamma frailty's rejection loop.
-        first, *others = open_uniform(key, (self.dim, n), self.theta.dtype)
-        u, state = [first], -jnp.log(first)
-        for k, w in enumerate(others, start=1):
-            v, state = self._backward(Order(k), state, -jnp.log(w))
-            u.append(v.value)
-        return jnp.stack(u, axis=-1)

@@ -31,6 +31,7 @@ from jaxcop.reference._parameters import (
     FROM_ONE,
     Axis,
     Interval,
+    Numbers,
     Parameter,
     as_numbers,
     check_correlation,
@@ -63,7 +64,7 @@ _MASS_POINTS = 2**13
 class Elliptical(Reference):
     """The copula of `L z`, for a spherical `z` and a correlation matrix `L Lᵀ`."""
 
-    rho: Any
+    rho: Numbers
     # Whether `rho` holds matrices. Its shape cannot tell, once `vmap` has stacked scalars.
     _matrix: bool
 
@@ -307,7 +308,7 @@ class Gaussian(Elliptical):
         0.333333
     """
 
-    rho: Any = dataclasses.field(metadata=_RHO_AXES)
+    rho: Numbers = dataclasses.field(metadata=_RHO_AXES)
     dim: int = static(default=2)
     _matrix: bool = dataclasses.field(init=False, repr=False, metadata={"static": True})
 
@@ -370,8 +371,8 @@ class Student(Elliptical):
         0.7071
     """
 
-    rho: Any = dataclasses.field(metadata=_RHO_AXES)
-    df: Any
+    rho: Numbers = dataclasses.field(metadata=_RHO_AXES)
+    df: Numbers
     dim: int = static(default=2)
     _matrix: bool = dataclasses.field(init=False, repr=False, metadata={"static": True})
 

@@ -2,7 +2,7 @@
 
 import math
 from functools import reduce
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,6 +23,7 @@ from jaxcop.reference._parameters import (
     STRONGEST,
     Axis,
     Interval,
+    Numbers,
     Parameter,
     strength,
 )
@@ -53,7 +54,7 @@ class Frank(Odds):
         -5.7363
     """
 
-    theta: Any
+    theta: Numbers
     dim: int = static(default=2)
 
     _tag = "frank"
@@ -159,16 +160,10 @@ class Frank(Odds):
         return self._from_score(level.log_rest - level.log - self.theta * u.value)
 
     def _draw(self, key: Array, n: int) -> Array:
-        theta = sign(self.theta) * self.theta
         if self.dim == 2:
-            u, w = open_uniform(key, (2, n), theta.dtype)
-            given = jnp.where(self.theta < 0, 1 - u, u)
-            log_w, log_rest = jnp.log(w), jnp.log1p(-w) - theta * given
-            log_total = jnp.logaddexp(log_w, log_rest)
-            exponent = jnp.logaddexp(log_w - theta, log_rest) - log_total
-            return jnp.stack([u, _frank_value(theta, log_w - log_total, exponent)], axis=-1)
-
+            return super()._draw(key, n)
         # uᵢ = ψ(Eᵢ/V), with a logarithmic V: geometric, with failure probability 1 − e^(−θw).
+        theta = self.theta
         w, wait, *others = open_uniform(key, (self.dim + 2, n), theta.dtype)
         success = jnp.exp(-theta * w)
         log_rate = jnp.log(logrel(-success)) - theta * w

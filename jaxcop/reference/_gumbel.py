@@ -2,7 +2,7 @@
 
 import math
 from functools import reduce
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jaxcop.reference._parameters import (
     POSITIVE_TAUS,
     STRONGEST,
     Axis,
+    Numbers,
     Parameter,
     strength,
 )
@@ -42,7 +43,7 @@ class Gumbel(Archimedean):
         0.25
     """
 
-    theta: Any
+    theta: Numbers
     dim: int = static(default=2)
 
     _tag = "gumbel"

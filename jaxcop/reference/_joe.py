@@ -1,7 +1,7 @@
 """Joe's family."""
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -20,6 +20,7 @@ from jaxcop.reference._parameters import (
     POSITIVE_TAUS,
     STRONGEST,
     Axis,
+    Numbers,
     Parameter,
     strength,
 )
@@ -44,7 +45,7 @@ class Joe(Odds):
         0.3551
     """
 
-    theta: Any
+    theta: Numbers
     dim: int = static(default=2)
 
     _tag = "joe"

@@ -1,12 +1,13 @@
 """How a family declares its parameters, and the checks that follow from that."""
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxcop._util.arrays import dtype_of, eps, float_dtype, is_concrete
 
@@ -14,6 +15,17 @@ from jaxcop._util.arrays import dtype_of, eps, float_dtype, is_concrete
 _ROUNDINGS = 64
 # An unbounded coordinate is about `strength(τ)`. A search ends here, near τ = 0.996.
 STRONGEST = 5.5
+
+if TYPE_CHECKING:
+
+    class Numbers:
+        """The type of a parameter's field: given as any numbers, and read as a JAX array."""
+
+        def __get__(self, copula: object, owner: type) -> Array: ...
+        def __set__(self, copula: object, value: ArrayLike | Sequence[object]) -> None: ...
+
+else:
+    Numbers = ArrayLike
 
 
 class Interval(NamedTuple):

@@ -68,6 +68,7 @@ def test_derivatives_and_their_value_at_independence():
     B = random_copula(*BASES).coefficients
     assert_derivative(summary, B, np.random.default_rng(0).normal(size=B.shape))
     start = jc.families.independence(basis=BASES).coefficients
+    # There the singular values tie at zero, and no derivative exists. Training needs a finite one.
     assert np.isfinite(jax.jit(jax.grad(summary))(start)).all()
 
 

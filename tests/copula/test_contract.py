@@ -1,6 +1,6 @@
 """Every kind of copula goes through every function that takes one, under jit, vmap and grad."""
 
-from functools import partial
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -9,17 +9,20 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
 import jaxcop as jc
 from jaxcop import measures
 from jaxcop._util.pytree import with_fields
 from tests.copula.kinds import KINDS, SAVED
+from tests.support import density, gauss
 
 matplotlib.use("Agg")
 import matplotlib.pyplot as plt
 
 KEY = jax.random.key(0)
 DRAWS = 2048
+STEP = 1e-5
 # A margin without a closed form integrates at every call, so searches through it are left out.
 NUMERICAL = ("margin",)
 # These integrate over thousands of points, so the gradients of two integrals stand for all.
@@ -32,57 +35,51 @@ def every(kinds, quick=()):
 
 
 def points(dim):
-    return np.random.default_rng(0).uniform(0.05, 0.95, (3, dim))
+    """The first is where the matrix copula is furthest from its transpose."""
+    return np.array([[0.3, 0.52, 0.7], [0.15, 0.8, 0.35], [0.9, 0.6, 0.2]])[:, :dim]
 
 
-def smooth(cop, searches=True, integrals=True):
-    """The functions that are differentiable in the parameters, by name."""
-    u, laws = points(cop.dim), [dist.Normal()] * cop.dim
-    results = {
-        "logpdf": cop.logpdf(u),
-        "cdf": cop.cdf(u),
-        "sample": cop.sample(KEY, 3),
-        "tau": jc.kendall_tau(cop),
-    }
-    if searches or integrals:
-        results |= {
-            "rosenblatt": cop.rosenblatt(u),
-            "reflected": jc.algebra.survival(cop).logpdf(1 - u),
-            "numpyro": jc.layers.to_numpyro(cop, margins=laws).log_prob(laws[0].icdf(u)),
-        }
-    if searches:
-        results["inverse"] = cop.inverse_rosenblatt(results["rosenblatt"])
-    if integrals:
-        results |= {"probability": cop.probability(u / 2, u), "rho": jc.spearman_rho(cop)}
-    if integrals and cop.dim == 2:
-        results |= {"hfunc1": cop.hfunc1(u), "hfunc2": cop.hfunc2(u)}
-    return results
+def in_one_call(method, **parts):
+    """`method` at several arrays of points, by name. Each further call would be compiled too."""
+    ends = np.cumsum([len(part) for part in parts.values()])
+    values = jnp.split(method(jnp.concatenate(list(parts.values()))), ends[:-1])
+    return dict(zip(parts, values, strict=True))
 
 
 def everything(cop, searches):
     u, last, laws = points(cop.dim), cop.dim - 1, [dist.Normal()] * cop.dim
-    joint, corner = jc.models.Joint(cop, laws), np.full(cop.dim, 0.5)
-    results = smooth(cop, searches) | {
-        "pdf": cop.pdf(u),
+    x, steps, half = stats.norm.ppf(u), STEP * np.eye(cop.dim), np.full((1, cop.dim), 0.5)
+    around, edges = np.r_[u[0] + steps, u[0] - steps], np.where(np.eye(cop.dim), 0.3, 1.0)
+    median = np.where(np.arange(cop.dim) % last, 1.0, half)
+    draws = cop.sample(KEY, DRAWS)
+    results = {
+        **in_one_call(cop.cdf, cdf=u, edges=edges, median=median, cdf_around=around),
+        **in_one_call(cop.pdf, pdf=u, outside=np.r_[half + 1, half * np.nan]),
+        **in_one_call(cop.logpdf, logpdf=u, at_draws=draws if searches else u),
+        **in_one_call(cop.rosenblatt, levels=u, levels_around=around),
+        "draws": draws,
         "grid": cop.pdf_grid(*u.T),
-        "edges": cop.cdf(np.where(np.eye(cop.dim), 0.3, 1.0)),
-        "outside": cop.pdf(np.array([corner + 1, corner * np.nan])),
-        "jacobian": jax.jacfwd(cop.rosenblatt)(u[0]),
-        "slope": jax.grad(cop.cdf)(u[0]),
-        "draws": cop.sample(KEY, DRAWS),
+        "probability": cop.probability(u / 2, u),
+        "reflected": jc.algebra.survival(cop).logpdf(1 - u),
         "transposed": jc.algebra.transpose(cop).logpdf(u[:, ::-1]),
         "mixed": jc.algebra.mixture([cop, cop]).logpdf(u),
-        "joint": joint.logpdf(laws[0].icdf(u)),
+        "joint": jc.models.Joint(cop, laws).logpdf(x),
+        "numpyro": jc.layers.to_numpyro(cop, margins=laws).log_prob(x),
+        "tau": jc.kendall_tau(cop),
+        "rho": jc.spearman_rho(cop),
         "beta": measures.blomqvist_beta(cop),
-        "median": cop.margin(0, last).cdf([0.5, 0.5]),
         "xi": measures.chatterjee_xi(cop),
         "multivariate": measures.multivariate_spearman(cop),
     }
+    if cop.dim == 2:
+        results |= {"hfunc1": cop.hfunc1(u), "hfunc2": cop.hfunc2(u)}
+    else:
+        results["pair"] = cop.margin(last, 0).cdf(u[0, [last, 0]])
     if searches:
         results |= {
+            "inverse": cop.inverse_rosenblatt(results["levels"]),
             "sobol": jc.montecarlo.sample(cop, KEY, 256),
             "information": measures.mutual_information(cop),
-            "at draws": cop.logpdf(results["draws"]),
             "given": cop.conditional_sample(KEY, {last: slice(0, 0.5)}, DRAWS),
             "quantile": cop.conditional_quantile(0.5, {last: slice(0, 0.5)}),
         }
@@ -100,64 +97,157 @@ def everything(cop, searches):
     return results
 
 
+@cache
 def compiled(kind):
     run = partial(everything, searches=kind not in NUMERICAL)
     return jax.tree.map(np.asarray, jax.jit(run)(KINDS[kind]()))
 
 
-@every(KINDS, ["matrix"])
+def slopes(around):
+    ahead, behind = np.split(around, 2)
+    return (ahead - behind) / (2 * STEP)
+
+
+def share_within(draws, lower, upper):
+    return ((draws[:, None] > lower) & (draws[:, None] <= upper)).all(axis=2).mean(axis=0)
+
+
+def of_pairs(measure, draws):
+    """A statistic of each pair of columns, shaped as jaxcop's measures are."""
+    matrix = np.array([[measure(a, b) for b in draws.T] for a in draws.T])
+    return matrix if len(matrix) > 2 else matrix[0, 1]
+
+
+def chatterjee(x, y):
+    ranks = stats.rankdata(y)[np.argsort(x)]
+    return 1 - 3 * np.abs(np.diff(ranks)).sum() / (len(x) ** 2 - 1)
+
+
+# About three standard errors of 2,048 draws: for a share of them, and for another statistic.
+SHARE, STATISTIC = 0.033, 0.06
+
+
+@every(KINDS, ["matrix", "reflection"])
 def test_the_functions_agree_with_one_another(kind):
-    got, dim = compiled(kind), KINDS[kind]().dim
-    u, draws = points(dim), got["draws"]
-    close = partial(assert_allclose, atol=0.02 if kind in NUMERICAL else 1e-6)
-    sampled = partial(assert_allclose, atol=0.06)  # At least 2.7 standard errors of 2,048 draws.
+    check_formulas(kind, compiled(kind))
+    check_draws(kind, compiled(kind))
+
+
+def check_formulas(kind, got):
+    dim = got["draws"].shape[1]
+    u, close = points(dim), partial(assert_allclose, atol=0.02 if kind in NUMERICAL else 1e-6)
     for name in ("reflected", "transposed", "mixed"):
         close(got[name], got["logpdf"], err_msg=name)
     close(np.log(got["pdf"]), got["logpdf"])
     close(got["grid"][(np.arange(3),) * dim], got["pdf"])
-    close(abs(np.linalg.det(got["jacobian"])), got["pdf"][0])
+    close(abs(np.linalg.det(slopes(got["levels_around"]))), got["pdf"][0])
     close(got["edges"], 0.3)
     assert_array_equal(got["outside"], [0, np.nan])
-    margins = dist.Normal().log_prob(dist.Normal().icdf(u)).sum(axis=1)
+    margins = stats.norm.logpdf(stats.norm.ppf(u)).sum(axis=1)
     close([got["joint"], got["numpyro"]], [got["logpdf"] + margins] * 2)
-    below = draws[:, None] <= u[None]
-    sampled(below.all(axis=2).mean(axis=0), got["cdf"])
-    sampled((below & (draws[:, None] > u / 2)).all(axis=2).mean(axis=0), got["probability"])
-    rho = np.corrcoef(draws.T)
-    sampled(got["rho"], rho if dim > 2 else rho[0, 1])
     assert_allclose(got["beta"][(0, -1)[: got["beta"].ndim]], 4 * got["median"] - 1, atol=0.01)
     pairs = got["rho"][np.triu_indices(dim, 1)] if dim > 2 else got["rho"]
     assert_allclose(got["multivariate"], pairs.mean(), atol=0.005)
     if dim == 2:
-        close(got["slope"], [got["hfunc1"][0], got["hfunc2"][0]])
+        close(slopes(got["cdf_around"]), [got["hfunc1"][0], got["hfunc2"][0]])
     if kind in NUMERICAL:
         return
     close(got["inverse"], u)
+    if dim == 2:
+        close([got["hinv2"], got["hinv1"]], u.T)
+        close(np.diag(got["tails"][::-1]), 2 * got["median"][0])
+        assert np.all(got["limits"] <= 1) and 0 < got["region"].mean() <= 0.5
+
+
+def check_draws(kind, got):
+    draws, sampled = got["draws"], partial(assert_allclose, atol=STATISTIC)
+    u, rho = points(draws.shape[1]), of_pairs(lambda a, b: np.corrcoef(a, b)[0, 1], draws)
+    assert np.abs(np.where(np.isclose(rho, 1), 0, rho)).max() > 6 * STATISTIC  # Independence fails.
+    assert_allclose(share_within(draws, 0, u), got["cdf"], atol=SHARE)
+    assert_allclose(share_within(draws, u / 2, u), got["probability"], atol=SHARE)
+    sampled(got["rho"], rho)
+    sampled(got["tau"], of_pairs(lambda a, b: stats.kendalltau(a, b)[0], draws))
+    sampled(got["xi"], of_pairs(chatterjee, draws))
+    if "pair" in got:
+        assert_allclose(share_within(draws[:, [0, -1]], 0, u[:1, [0, -1]]), got["pair"], atol=SHARE)
+    if kind in NUMERICAL:
+        return
+    assert_allclose(share_within(got["sobol"], 0, u), got["cdf"], atol=SHARE)
     assert_allclose(got["sobol"].mean(axis=0), 0.5, atol=0.01)
-    sampled(got["information"], got["at draws"].mean())
+    sampled(got["information"], got["at_draws"].mean())
     assert got["given"][:, -1].max() <= 0.5
     sampled(np.median(got["given"], axis=0), got["quantile"])
     sampled(np.median(draws[draws[:, -1] < 0.5], axis=0), got["quantile"])
-    if dim == 2:
-        close([got["hinv2"], got["hinv1"]], u.T)
-        close(np.diag(got["tails"][::-1]), 2 * got["median"])
-        assert np.all(got["limits"] <= 1) and 0 < got["region"].mean() <= 0.5
+    if "paths" in got:
         sampled(np.corrcoef(got["paths"].T)[0], got["autocorrelation"])
+        assert_allclose(share_within(got["paths"][:, 1:], 0, u), got["cdf"], atol=SHARE)
 
 
-@every(KINDS, ["matrix"])
-def test_gradients_match_differences_across_a_batch(kind):
+def test_the_matrix_copula_is_the_plain_formula_and_far_from_its_transpose():
+    cop, got, u = KINDS["matrix"](), compiled("matrix"), points(2)
+
+    def cdf(point):
+        rules = (
+            gauss(np.minimum(b.breaks, end), 2) for b, end in zip(cop.bases, point, strict=True)
+        )
+        first, second = (w @ b.values(x) for b, (x, w) in zip(cop.bases, rules, strict=True))
+        return first @ np.asarray(cop.coefficients) @ second
+
+    assert_allclose(got["pdf"], density(cop, u))
+    assert_allclose(got["cdf"], list(map(cdf, u)))
+    assert abs(cdf(u[0]) - cdf(u[0, ::-1])) > 2 * SHARE
+
+
+def differentiable(kind, dim):
+    """Functions of a copula and of points that are differentiable in both, by name."""
+    laws = [dist.Normal()] * dim
+    functions = {
+        "logpdf": lambda cop, u: cop.logpdf(u),
+        "cdf": lambda cop, u: cop.cdf(u),
+        "sample": lambda cop, u: cop.sample(KEY, 3),
+        "tau": lambda cop, u: jc.kendall_tau(cop),
+    }
+    if kind not in NUMERICAL:
+        functions |= {
+            "rosenblatt": lambda cop, u: cop.rosenblatt(u),
+            "inverse": lambda cop, u: cop.inverse_rosenblatt(u),
+            "reflected": lambda cop, u: jc.algebra.survival(cop).logpdf(u),
+            "numpyro": lambda cop, u: jc.layers.to_numpyro(cop, margins=laws).log_prob(u),
+        }
+    if kind not in SAMPLED:
+        functions["probability"] = lambda cop, u: cop.probability(u / 2, u)
+        functions["rho"] = lambda cop, u: jc.spearman_rho(cop)
+    if kind not in SAMPLED and dim == 2:
+        functions |= {
+            "hfunc1": lambda cop, u: cop.hfunc1(u),
+            "hfunc2": lambda cop, u: cop.hfunc2(u),
+        }
+    return functions
+
+
+@every(KINDS, ["reflection"])
+def test_each_gradient_matches_differences_across_a_batch(kind):
     cop = KINDS[kind]()
-    other = jax.tree.map(jnp.asarray, PARTNERS[kind](cop))
+    other, functions = PARTNERS[kind](cop), differentiable(kind, cop.dim)
 
-    def along(t):
-        moved = jax.tree.map(lambda a, b: a + t * (b - a), cop, other)
-        results = smooth(moved, kind not in NUMERICAL, kind not in SAMPLED)
-        return sum(jnp.sum(jnp.sin(k + value)) for k, value in enumerate(results.values()))
+    def total(moves):
+        """Each function moves by a number of its own, so one gradient holds all their slopes."""
+        values = {}
+        for name, t in moves.items():
+            moved = jax.tree.map(lambda a, b, t=t: a + t * (b - a), cop, other)
+            value = jnp.ravel(functions[name](moved, points(cop.dim) + t / 50))
+            values[name] = value @ np.cos(np.arange(len(value)))
+        return sum(values.values()), values
 
-    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(along)))(0.3 + np.array([-1, 0, 1]) * 1e-5)
-    assert abs(slopes[1]) > 1e-5  # Or the comparison below would say nothing.
-    assert_allclose(slopes[1], (values[2] - values[0]) / 2e-5, rtol=1e-3)
+    moves = dict.fromkeys(functions, 0.3 + np.array([-STEP, 0, STEP]))
+    gradient, values = jax.device_get(jax.jit(jax.vmap(jax.grad(total, has_aux=True)))(moves))
+    for name, (behind, _, ahead) in values.items():
+        assert abs(gradient[name][1]) > 1e-5, name  # Or the comparison would say nothing.
+        assert_allclose(gradient[name][1], (ahead - behind) / (2 * STEP), rtol=1e-4, err_msg=name)
+
+
+def _independent(cop):
+    return jax.tree.map(np.ones_like, cop)
 
 
 def _scaled(cop):
@@ -171,10 +261,10 @@ def _rewhitened(cop):
 
 # For each kind, a member such that the straight line to it stays among the copulas.
 PARTNERS = dict.fromkeys(KINDS, _scaled) | {
-    "matrix": lambda cop: jc.algebra.mixture([cop, jc.algebra.reflect(cop, 1)]),
-    "tensor": lambda cop: jc.algebra.reflect(cop, 0),
-    "factor": lambda cop: jc.algebra.reflect(cop, 0),
-    "vine": lambda cop: with_fields(cop, pairs=jc.algebra.reflect(cop.pairs, 1)),
+    "matrix": _independent,
+    "tensor": _independent,
+    "factor": _independent,
+    "vine": lambda cop: with_fields(cop, pairs=_independent(cop.pairs)),
     "elliptical": lambda cop: jc.reference.Gaussian(np.eye(3)),
     "mixture": lambda cop: jc.algebra.mixture([cop.components[0], _scaled(cop.components[1])]),
     "own triple": _rewhitened,
@@ -218,6 +308,7 @@ def test_a_file_gives_the_copula_back(kind, tmp_path):
     jax.tree.map(assert_array_equal, loaded, cop)
 
 
+SMALLEST = jc.Copula(np.ones((2, 2)), (jc.Checkerboard(2),) * 2)
 NEEDS_THE_MATRIX = {
     "A": lambda cop: getattr(cop, "copula", cop).A,
     "star": lambda cop: jc.star(cop, cop),
@@ -260,7 +351,7 @@ def test_what_needs_the_matrix_refuses_the_others_with_one_message(name):
 
 @pytest.mark.parametrize("name", NEEDS_THE_MATRIX | TAKES_ANY)
 def test_a_fit_stands_for_its_copula(name):
-    cop, call = KINDS["matrix"](), (NEEDS_THE_MATRIX | TAKES_ANY)[name]
+    cop, call = SMALLEST, (NEEDS_THE_MATRIX | TAKES_ANY)[name]
     fit = jc.Fit(cop, jnp.bool(True), jnp.ones(()), {})
     shapes = [jax.tree.leaves(jax.eval_shape(call, source)) for source in (fit, cop)]
     assert shapes[0] == shapes[1] != []

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import integrate, optimize, stats
+from scipy import optimize, stats
 
 import jaxcop as jc
 from jaxcop._copula import edges
 from jaxcop._copula.batches import at_points
 from tests.copula.kinds import KINDS
 from tests.copula.own import CORRELATION, Turned, normal, turned_cdf
+from tests.support import gauss
 
 KEY = jax.random.key(0)
 U = np.array([[0.3, 0.6], [0.9, 0.2], [1e-3, 0.998], [0.5, 0.01], [0.97, 0.99]])
@@ -61,25 +62,30 @@ def test_a_pair_is_conditioned_on_a_range_exactly():
 
 
 def test_measures_of_a_pair():
-    thetas = np.array([0.5, 2.0, 8.0])
-    rho = [
-        12 * integrate.dblquad(lambda u, v, t=t: turned_cdf(t, u, v), 0, 1, 0, 1)[0] - 3
-        for t in thetas[:2]
-    ]
-    assert_allclose(jc.spearman_rho(Turned(thetas))[:2], rho, atol=1e-5)
-    assert_allclose(jc.kendall_tau(Turned(thetas)), -thetas / (thetas + 2), atol=1e-4)
+    thetas, (u, w) = np.array([0.5, 8.0]), gauss(np.linspace(0, 1, 21), 20)
+    cdfs = turned_cdf(thetas[:, None, None], u[:, None], u)
+    rho, tau = jax.jit(lambda cop: (jc.spearman_rho(cop), jc.kendall_tau(cop)))(Turned(thetas))
+    assert_allclose(rho, 12 * w @ cdfs @ w - 3, atol=1e-5)
+    assert_allclose(tau, -thetas / (thetas + 2), atol=1e-4)
     tails = [[2**-0.5, 0], [0, 0]]
     assert_allclose(jc.measures.tail_matrix(Turned(2.0)), tails, atol=1e-3)
 
 
 def test_three_variables_against_the_normal_law():
     cop, u = normal(), np.array([[0.3, 0.6, 0.8], [0.05, 0.1, 0.5], [0.9, 0.95, 0.99]])
-    assert_allclose(cop.cdf(u), LAW.cdf(stats.norm.ppf(u)), atol=1e-3)
-    assert_allclose(jc.kendall_tau(cop), 2 / np.pi * np.arcsin(CORRELATION), atol=3e-3)
-    information = -np.log(np.linalg.det(CORRELATION)) / 2
-    assert_allclose(jc.measures.mutual_information(cop), information, atol=3e-3)
-    pair = jc.reference.Gaussian(CORRELATION[2, 1])
-    assert_allclose(cop.margin(2, 1).logpdf(u[:, :2]), pair.logpdf(u[:, :2]), atol=0.02)
+
+    @jax.jit
+    def run(cop):
+        measures = jc.kendall_tau(cop), jc.measures.mutual_information(cop)
+        return cop.cdf(u), *measures, cop.margin(2, 1).logpdf(u[:, :2])
+
+    cdf, tau, information, pair = run(cop)
+    x = stats.norm.ppf(u)
+    assert_allclose(cdf, LAW.cdf(x), atol=1e-3)
+    assert_allclose(tau, 2 / np.pi * np.arcsin(CORRELATION), atol=3e-3)
+    assert_allclose(information, -np.log(np.linalg.det(CORRELATION)) / 2, atol=3e-3)
+    joint = stats.multivariate_normal.logpdf(x[:, :2], cov=CORRELATION[1:, 1:])
+    assert_allclose(pair, joint - stats.norm.logpdf(x[:, :2]).sum(axis=1), atol=0.02)
 
 
 def test_a_pool_conditions_on_the_last_variable():

@@ -42,8 +42,10 @@ def test_half_precision_is_widened_before_any_arithmetic():
 
     narrow = cast((KINDS["hats"](), U), jnp.bfloat16)
     jax.tree.map(assert_array_equal, use(*narrow), use(*cast(narrow, np.float32)))
-    gradient = jax.eval_shape(jax.grad(lambda cop: cop.logpdf(narrow[1]).sum()), narrow[0])
-    assert gradient.coefficients.dtype == jnp.bfloat16
+    gradient = jax.jit(jax.grad(lambda cop: cop.pdf(narrow[1]).sum()))(narrow[0]).coefficients
+    assert gradient.dtype == jnp.bfloat16
+    first, second = (basis.values(x) for basis, x in zip(narrow[0].bases, U.T, strict=True))
+    assert_allclose(np.asarray(gradient, float), first.T @ second, rtol=2**-8)
 
 
 def test_a_call_with_x64_off_leaves_no_trace():

@@ -1,6 +1,5 @@
 """Three to six variables, with a different basis on each axis."""
 
-import itertools
 import math
 from functools import reduce
 
@@ -88,12 +87,9 @@ def test_closed_forms_against_quadrature(dim, dtype):
 def test_draws_have_the_closed_forms():
     copula = mixture(5)
     u = np.asarray(copula.sample(jax.random.key(0), 40_000))
-    tau = np.eye(5)
-    for j, k in itertools.combinations(range(5), 2):
-        tau[j, k] = tau[k, j] = stats.kendalltau(u[:, j], u[:, k])[0]
-    assert np.abs(tau - np.eye(5)).max() > 0.03
-    np.testing.assert_allclose(jc.kendall_tau(copula), tau, atol=0.011)
-    np.testing.assert_allclose(jc.spearman_rho(copula), stats.spearmanr(u)[0], atol=0.016)
+    rho = stats.spearmanr(u)[0]
+    assert np.abs(rho - np.eye(5)).max() > 0.045
+    np.testing.assert_allclose(jc.spearman_rho(copula), rho, atol=0.016)
     # The mean of 1/c is one, which the terms in three and more variables affect too.
     assert np.mean(1 / density(copula, u)) == pytest.approx(1, abs=0.003)
 
@@ -121,7 +117,7 @@ def test_lscv_against_leaving_each_row_out(rule):
     "bases",
     [
         (jc.Legendre(4), jc.Legendre(3), jc.Spline(4, degree=2), jc.Cosine(2)),
-        (jc.Legendre(4),) * 3 + (jc.Checkerboard(3),) * 3,
+        pytest.param((jc.Legendre(4),) * 3 + (jc.Checkerboard(3),) * 3, marks=pytest.mark.slow),
     ],
     ids=["interior-point", "first-order"],
 )

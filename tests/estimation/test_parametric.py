@@ -149,13 +149,22 @@ def test_the_derivative_in_the_weights_of_tied_data():
     assert_derivative(estimate, rng.uniform(0.9, 1.1, 60), rng.normal(size=60), 1e-4, 1e-4)
 
 
-def test_a_batch_of_fits_has_a_gradient():
+def test_a_batch_of_fits_has_the_gradient_of_each_maximum():
     def total(x):
         fits = jax.vmap(lambda u: jc.fit(u, ref.Gaussian, margins="uniform"))(x)
-        return fits.copula.rho.sum()
+        return fits.copula.rho @ np.array([1.0, 2.0])
 
-    x = np.stack([clayton(0.5, 20, seed) for seed in range(2)])
-    assert jax.eval_shape(jax.grad(total), x).shape == x.shape
+    def maximum(u):
+        """The root of the score, which is a cubic in ρ."""
+        z = stats.norm.ppf(u)
+        product, squares = z.prod(axis=1).mean(), np.sum(z**2, axis=1).mean()
+        return optimize.brentq(np.poly1d([-1, product, 1 - squares, product]), 0, 1, xtol=1e-15)
+
+    x = 0.05 + 0.9 * np.stack([clayton(0.5, 20, seed) for seed in range(2)])
+    step = 1e-6 * np.random.default_rng(0).normal(size=x.shape)
+    changes = [(maximum(u + h) - maximum(u - h)) / 2 for u, h in zip(x, step, strict=True)]
+    gradient = np.asarray(jax.jit(jax.grad(total))(x))
+    assert_allclose(np.sum(gradient * step, axis=(1, 2)), np.multiply(changes, [1, 2]), rtol=1e-4)
 
 
 def test_the_choice_finds_the_rotation_or_independence():

@@ -56,8 +56,10 @@ def test_weights_are_frequencies_and_gaps_are_left_alone():
     rows = np.repeat(np.arange(N), counts)
     assert_allclose(soft(Z, counts)[rows], soft(Z[rows]), atol=1e-10)
     x = np.where((counts == 0)[:, None] & np.array([False, True]), np.nan, Z)
-    slopes = np.asarray(jax.jit(jax.grad(lambda x: soft(x, None, "keep").prod(axis=1).sum()))(x))
+    run = jax.jit(jax.value_and_grad(lambda x: soft(x, None, "keep").prod(axis=1).sum()))
+    slopes, step = np.asarray(run(x)[1]), 1e-7 * Z[::-1]
     assert (slopes[np.isnan(x)] == 0).all() and (np.abs(slopes[~np.isnan(x)]) > 0).mean() > 0.99
+    assert_allclose(np.sum(slopes * step), (run(x + step)[0] - run(x - step)[0]) / 2, rtol=1e-4)
 
 
 def test_the_gradient_is_that_of_the_value_and_ignores_the_margins():
@@ -83,8 +85,11 @@ def test_other_derivatives_do_not_warn():
 
     x, weights = jnp.asarray(Z[:20]), jnp.ones(20)
     with warnings.catch_warnings(action="error"):
-        assert jax.grad(jax.jit(rank), 1)(x, weights).any()
-        jax.grad(lambda x: rank(jax.lax.stop_gradient(x), weights))(x)
+        slopes = jax.grad(jax.jit(rank), 1)(x, weights)
+        assert not jax.grad(lambda x: rank(jax.lax.stop_gradient(x), weights))(x).any()
+    # A row's weight raises the share of the rows below another if it is one of them.
+    below = Z[:20, 0] < Z[0, 0]
+    assert_allclose(slopes[1:], (below[1:] - float(rank(x, weights))) / 21)
 
 
 @pytest.fixture

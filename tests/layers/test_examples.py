@@ -16,7 +16,7 @@ def _promotion_that_other_libraries_rely_on():
         yield
 
 
-@pytest.mark.parametrize("library", ["flax", "equinox"])
+@pytest.mark.parametrize("library", [pytest.param("flax", marks=pytest.mark.slow), "equinox"])
 def test_a_network_recovers_tau_and_beats_the_constant_copula(library):
     with jax.enable_x64(False):
         result = jax.device_get(conditional_copula.run(library, n=2000, steps=300))

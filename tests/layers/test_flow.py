@@ -1,7 +1,6 @@
 """A copula as a NumPyro transform."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -27,10 +26,16 @@ def test_the_log_determinant_is_that_of_the_jacobian(kind, scale):
     copula = KINDS[kind]()
     layer, x = jc.layers.to_transform(copula, scale=scale), np.array([0.2, 0.9, 0.6])[: copula.dim]
     steps = 1e-6 * np.eye(copula.dim)
-    y, ahead, behind = np.split(layer(np.vstack([x, x + steps, x - steps])), [1, 1 + copula.dim])
-    expected = np.linalg.slogdet((ahead - behind) / 2e-6)[1]
-    assert_allclose(layer.log_abs_det_jacobian(x[None], y), expected, atol=1e-6)
-    assert_allclose(layer.inv(y)[0], x, atol=1e-9)
+
+    @jax.jit
+    def run(layer):
+        y = layer(np.vstack([x, x + steps, x - steps]))
+        return y, layer.log_abs_det_jacobian(x, y[0]), layer.inv(y[0])
+
+    y, log_determinant, back = run(layer)
+    ahead, behind = np.split(np.asarray(y)[1:], 2)
+    assert_allclose(log_determinant, np.linalg.slogdet((ahead - behind) / 2e-6)[1], atol=1e-6)
+    assert_allclose(back, x, atol=1e-9)
 
 
 def test_a_batch_of_gaussian_layers_gives_normal_laws(dtype):
@@ -42,23 +47,35 @@ def test_a_batch_of_gaussian_layers_gives_normal_laws(dtype):
 
     expected = [stats.multivariate_normal.logpdf(y, cov=[[1, r], [r, 1]]) for r in rho]
     assert flow(rho).batch_shape == (2,)
-    assert_allclose(jax.jit(lambda law: law.log_prob(y))(flow(rho)), expected, rtol=1e-4)
 
     def covariance(rho):
         return flow(rho).sample(jax.random.key(0), (4000,)).prod(axis=-1).mean(axis=0).sum()
 
-    assert_allclose(jax.jit(jax.grad(covariance))(rho), 1, atol=0.1)
+    log_prob, slope = jax.jit(lambda law, rho: (law.log_prob(y), jax.grad(covariance)(rho)))(
+        flow(rho), rho
+    )
+    assert_allclose(log_prob, expected, rtol=1e-4)
+    assert_allclose(slope, 1, atol=0.1)
 
 
-def test_far_scores_keep_a_finite_density_and_gradient():
+def test_far_scores_keep_a_finite_density_and_gradient_beside_a_right_one():
     def log_prob(theta, y):
         layer = jc.layers.to_transform(jc.reference.Clayton(theta), scale="normal")
-        return dist.TransformedDistribution(normals(2), layer).log_prob(y).sum()
+        return dist.TransformedDistribution(normals(2), layer).log_prob(y)
 
-    y = jnp.array([[9.0, 9.0], [-9.0, 9.0], [50.0, -50.0]], np.float32)
+    def exact(theta, *y):
+        u = stats.norm.cdf(y)
+        logs = -(1 + theta) * np.log(u).sum() - (2 + 1 / theta) * np.log(np.sum(u**-theta) - 1)
+        return np.log1p(theta) + logs + stats.norm.logpdf(y).sum()
+
+    y = np.array([[-2.0, 0.5], [9.0, 9.0], [-9.0, 9.0], [50.0, -50.0]], np.float32)
     with jax.enable_x64(False):
-        results = jax.jit(jax.value_and_grad(log_prob, (0, 1)))(np.float32(2), y)
-    assert all(np.isfinite(x).all() for x in jax.tree.leaves(results))
+        run = jax.jit(jax.vmap(jax.value_and_grad(log_prob, (0, 1)), (None, 0)))
+        results = np.column_stack(jax.tree.leaves(run(np.float32(2), y)))
+    z = np.array([2, *y[0]], float)
+    slopes = [(exact(*z + h) - exact(*z - h)) / 2e-6 for h in 1e-6 * np.eye(3)]
+    assert_allclose(results[0], [exact(*z), *slopes], rtol=1e-4)
+    assert np.isfinite(results).all()
 
 
 def test_bad_arguments_name_the_fix():

@@ -14,7 +14,7 @@ from jaxcop.algebra import survival
 from jaxcop.layers import VineHead
 from jaxcop.reference import Clayton, Frank, Gaussian, Gumbel, Student
 from tests.copula.own import Turned
-from tests.support import gauss
+from tests.support import density, gauss
 
 BASIS = jc.Spline.for_tails(5)
 TREES = [[(0, 2), (2, 1)], [(0, 1)]]
@@ -27,13 +27,24 @@ def matrix():
     return jc.from_logits(LOGITS[0, 0], BASIS)
 
 
+@jax.jit
+def likelihoods(numbers):
+    """Those of each row's vine at that row of `U`, and the gradient of their sum."""
+
+    def total(numbers):
+        values = VineHead(TREES, BASIS)(numbers).logpdf(U)
+        return jnp.nansum(values), values
+
+    return jax.grad(total, has_aux=True)(numbers)[::-1]
+
+
 def test_each_row_is_the_vine_of_its_logits():
-    vines = VineHead(TREES, BASIS)(LOGITS.reshape(4, -1))
-    B = [jc.from_logits(LOGITS[2, k], BASIS) for k in range(3)]
+    numbers, B = LOGITS.reshape(4, -1), [jc.from_logits(LOGITS[2, k], BASIS) for k in range(3)]
     first, second = U[2, [0, 2]], U[2, [2, 1]]
-    top = jnp.stack([B[0].hfunc2(first), B[1].hfunc1(second)])
-    expected = B[0].logpdf(first) + B[1].logpdf(second) + B[2].logpdf(top)
-    assert_allclose(vines.logpdf(U)[2], expected, rtol=1e-10)
+    top = np.array([B[0].hfunc2(first), B[1].hfunc1(second)])
+    expected = [density(cop, u[None]) for cop, u in zip(B, (first, second, top), strict=True)]
+    assert_allclose(likelihoods(numbers)[0][2], np.log(expected).sum(), rtol=1e-10)
+    vines = VineHead(TREES, BASIS)(numbers)
     assert jax.tree.map(lambda x: x[2], vines).trees[1] == ((0, 1, (2,)),)
 
 
@@ -67,29 +78,31 @@ def test_wild_numbers_give_uniform_margins_and_finite_gradients():
     dtype = np.float32
     head = VineHead(3, BASIS, family=Clayton, rank=2)
     numbers = (RNG.normal(size=(4, head.size)) * [[1], [10], [100], [1e6]]).astype(dtype)
-    loglik = jax.value_and_grad(lambda x: head(x).logpdf(U.astype(dtype)).sum())
-    value, gradient = jax.jit(loglik)(numbers)
+    loglik = jax.jit(jax.value_and_grad(lambda x: head(x).logpdf(U.astype(dtype)).sum()))
+    value, gradient = loglik(numbers)
     assert value.dtype == dtype and np.isfinite(value) and np.isfinite(gradient).all()
+    # Along the gradient of the first row, which alone is tame enough for a difference in float32.
+    step = np.pad(gradient[:1] / np.linalg.norm(gradient[0]) / 50, [(0, 3), (0, 0)])
+    change = (loglik(numbers + step)[0] - loglik(numbers - step)[0]) / 2
+    assert_allclose(change, np.sum(gradient * step), rtol=0.02)
     pairs = head(numbers).pairs
     family, correction = pairs.components
     assert (family.theta > 0).all() and (pairs.weights > 0).all()
     nodes, weights = gauss(np.array(BASIS.knots), 2)
-    density = np.asarray(correction.pdf_grid(nodes, nodes))
-    assert_allclose([density @ weights, weights @ density], 1, atol=1e3 * np.finfo(dtype).eps)
+    grid = np.asarray(correction.pdf_grid(nodes, nodes))
+    assert_allclose([grid @ weights, weights @ grid], 1, atol=1e3 * np.finfo(dtype).eps)
 
 
 def test_a_row_of_nan_spoils_no_other_and_the_gradient_is_right():
-    head, numbers = VineHead(TREES, BASIS), LOGITS.reshape(4, -1)
-    spoilt = numbers.copy()
+    numbers = LOGITS.reshape(4, -1)
+    spoilt, step = numbers.copy(), 1e-5 * RNG.normal(size=numbers.shape)
     spoilt[1, 70], spoilt[3, 0] = np.nan, np.inf
-    clean, found = head(numbers).logpdf(U), head(spoilt).logpdf(U)
+    found, gradient = jax.device_get(likelihoods(spoilt))
+    clean, ahead, behind = (np.asarray(likelihoods(numbers + k * step)[0]) for k in (0, 1, -1))
     assert np.isnan(found[1::2]).all()
     assert_allclose(found[::2], clean[::2], rtol=1e-12)
-    gradient = jax.jit(jax.grad(lambda x: jnp.nansum(head(x).logpdf(U))))(spoilt)
     assert_array_equal(gradient[1::2], 0)
-    step = 1e-5 * RNG.normal(size=numbers.shape)
-    change = (head(numbers + step).logpdf(U) - head(numbers - step).logpdf(U)) / 2
-    assert_allclose(np.sum(gradient * step, axis=1)[::2], change[::2], rtol=1e-5)
+    assert_allclose(np.sum(gradient * step, axis=1)[::2], (ahead - behind)[::2] / 2, rtol=1e-5)
 
 
 STARTS = {

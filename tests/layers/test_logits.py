@@ -1,11 +1,13 @@
+from functools import partial
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxcop as jc
-from jaxcop.admissibility._balance import rebalance
-from tests.support import assert_derivative
+from jaxcop.admissibility._balance import balance
 
 BASES = jc.Spline([0.01, 0.2, 0.7]), jc.Checkerboard(4)
 RNG = np.random.default_rng(0)
@@ -20,32 +22,29 @@ EXTREME = np.concatenate(
 )
 
 
-def test_it_is_sinkhorns_scaling():
-    logits, (rows, columns) = 2 * PROBE, (basis.mass for basis in BASES)
-    B = np.exp(logits)
-    for _ in range(2000):
+def sinkhorn(logits):
+    B, (rows, columns) = np.exp(logits), (basis.mass for basis in BASES)
+    for _ in range(5000):
         B /= (B @ columns)[:, None]
         B /= (rows @ B)[None]
-    assert_allclose(jc.from_logits(logits, BASES).coefficients, B, rtol=1e-11)
+    return B
+
+
+def test_it_is_sinkhorns_scaling():
+    logits = 2 * PROBE
+    assert_allclose(jc.from_logits(logits, BASES).coefficients, sinkhorn(logits), rtol=1e-11)
     assert_allclose(jc.from_logits(0 * logits, BASES).coefficients, 1, rtol=1e-13)
 
 
-@pytest.mark.parametrize("sharpness", [1, 6])
-def test_rebalancing_finds_the_same_scaling_and_its_derivative(sharpness):
-    basis, (noise, probe, direction) = (
-        jc.Spline.for_tails(7),
-        np.random.default_rng(1).normal(size=(3, 7, 7)),
-    )
-    logits = noise / 3 - sharpness * np.abs(np.arange(7)[:, None] - np.arange(7))
-    density = jc.from_logits(logits, basis).coefficients * np.exp(probe / 5)
-    expected = jc.from_logits(np.log(density), basis).coefficients
-    assert_allclose(jax.jit(lambda x: rebalance(x, basis.mass))(density), expected, rtol=1e-10)
-    assert_derivative(
-        lambda x: (rebalance(density * (1 + x), basis.mass) * probe).sum(),
-        0 * noise,
-        direction,
-        step=1e-4,
-    )
+def test_a_table_near_balance_gets_the_same_scaling_and_its_derivative():
+    near = jax.jit(lambda x: jax.jvp(lambda x: balance(x, BASES, near=True), (x,), (PROBE,)))
+    for sharpness in (1, 6):
+        ridge = PROBE / 3 - sharpness * np.abs(np.arange(5)[:, None] - np.arange(4))
+        logits = np.log(sinkhorn(ridge)) + np.cos(PROBE) / 5
+        found, slope = near(logits)
+        difference = (sinkhorn(logits + 1e-4 * PROBE) - sinkhorn(logits - 1e-4 * PROBE)) / 2e-4
+        assert_allclose(found.coefficients, sinkhorn(logits), rtol=1e-10)
+        assert_allclose(slope.coefficients, difference, rtol=1e-5, atol=1e-8)
 
 
 def test_any_logits_give_a_copula(dtype):
@@ -62,29 +61,37 @@ def test_any_logits_give_a_copula(dtype):
 
 
 @jax.jit
-def probed(logits):
-    return (jc.from_logits(logits, BASES).coefficients * PROBE[None].astype(logits.dtype)).sum(
-        (1, 2)
-    )
+@partial(jax.vmap, in_axes=(0, None))
+def values_and_gradients(logits, probe):
+    """Of the coefficients along a probe, and of a log-likelihood."""
+
+    def values(logits):
+        cop = jc.from_logits(logits, BASES)
+        both = jnp.stack(
+            [(cop.coefficients * probe).sum(), cop.logpdf(U.astype(probe.dtype)).sum()]
+        )
+        return both, both
+
+    return jax.jacrev(values, has_aux=True)(logits)[::-1]
 
 
 def test_gradients_at_extreme_logits(dtype):
     direction = np.random.default_rng(1).normal(size=EXTREME.shape)
     with jax.enable_x64(True):
-        ahead, behind = (np.asarray(probed(EXTREME + h * direction)) for h in (1e-4, -1e-4))
-
-    @jax.jit
-    def derivatives(logits):
-        def likelihood(logits):
-            return jc.from_logits(logits, BASES).logpdf(U[:, None].astype(dtype)).sum()
-
-        return jax.grad(lambda x: probed(x).sum())(logits), jax.value_and_grad(likelihood)(logits)
-
-    gradient, likelihood = jax.device_get(derivatives(EXTREME.astype(dtype)))
-    tolerance = 1e-6 if dtype is np.float64 else 1e-3
-    slope = (ahead - behind) / 2e-4
-    assert_allclose((gradient * direction).sum((1, 2)), slope, tolerance, tolerance)
-    assert all(np.isfinite(part).all() for part in likelihood)
+        moved = (values_and_gradients(EXTREME + h * direction, PROBE)[0] for h in (1e-4, -1e-4))
+        expected = np.subtract(*map(np.asarray, moved)) / 2e-4
+    values, gradients = map(
+        np.asarray, values_and_gradients(*(x.astype(dtype) for x in (EXTREME, PROBE)))
+    )
+    slopes, tolerance = (
+        np.sum(gradients * direction[:, None], (2, 3)),
+        1e-6 if dtype is np.float64 else 1e-3,
+    )
+    assert_allclose(slopes[:, 0], expected[:, 0], tolerance, tolerance)
+    # A coefficient below rounding has no digits, so the likelihood is compared where none is.
+    mild = np.ptp(EXTREME, axis=(1, 2)) < 7
+    assert_allclose(slopes[mild, 1], expected[mild, 1], tolerance, tolerance)
+    assert mild.any() and np.isfinite(values).all() and np.isfinite(gradients).all()
 
 
 def test_each_row_gets_its_own_copula_and_a_fault_stays_in_one():

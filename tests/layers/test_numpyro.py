@@ -140,10 +140,14 @@ def test_off_the_support_the_density_is_zero_and_its_gradient_finite():
     def log_prob(scale, x):
         return to_numpyro(COPULA, margins=[dist.Normal(), dist.LogNormal(0.0, scale)]).log_prob(x)
 
-    x = np.array([[0.0, -1.0], [0.0, 0.0], [np.inf, 1.0], [0.0, np.nan]])
-    value, slope = jax.jit(jax.vmap(jax.value_and_grad(log_prob), (None, 0)))(2.0, x)
-    assert_allclose(value, [-np.inf, -np.inf, -np.inf, np.nan])
+    x = np.array([[0.0, -1.0], [0.0, 0.0], [np.inf, 1.0], [0.0, np.nan], [0.5, 3.0]])
+    run = jax.jit(jax.vmap(jax.value_and_grad(log_prob), (None, 0)))
+    (value, slope), (ahead, _), (behind, _) = jax.device_get(
+        [run(2 + h, x) for h in (0.0, 1e-6, -1e-6)]
+    )
+    assert_allclose(value[:4], [-np.inf, -np.inf, -np.inf, np.nan])
     assert np.isfinite(slope[:3]).all()
+    assert_allclose(slope[4], (ahead[4] - behind[4]) / 2e-6, rtol=1e-6)
 
 
 @pytest.mark.slow

@@ -160,9 +160,14 @@ def test_archimedean_quantiles_given_a_value_and_ranges_in_float32(family):
     ids=["reflected", "student"],
 )
 def test_draws_given_a_range_match_those_that_fall_in_it(cop):
-    every = np.asarray(cop().sample(KEY, 100_000))
+    @jax.jit
+    def run(cop):
+        return cop.sample(KEY, 100_000), cop.conditional_sample(
+            KEY, {2: slice(0.7, 1), 3: 0.3}, 4000
+        )
+
+    every, u = map(np.asarray, run(cop()))
     kept = every[(every[:, 2] > 0.7) & (np.abs(every[:, 3] - 0.3) < 0.02)]
-    u = np.asarray(cop().conditional_sample(KEY, {2: slice(0.7, 1), 3: 0.3}, 4000))
     assert (u[:, 3] == 0.3).all() and len(np.unique(u[:, 0])) == 4000
     for column in (*np.eye(4)[:3], [1, -1, 1, 0]):
         assert stats.ks_2samp(u @ column, kept @ column).pvalue > 1e-3

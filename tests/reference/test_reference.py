@@ -28,6 +28,8 @@ TABLE = {
     ref.Nelsen12: [(1.7,), (13.3,), (1.01,), (1.0,)],
 }
 MULTIVARIATE = list(TABLE)[:6]
+# `SineExponential` stands for this family where the two run the same code.
+DISTINCT = [family for family in TABLE if family is not ref.CelebiogluCuadras]
 KEY = jax.random.key(0)
 KEYS = jax.random.split(KEY, 4)
 INNER = np.random.default_rng(0).uniform(0.02, 0.98, (40, 2)).astype(np.float32).astype(float)
@@ -45,22 +47,6 @@ def close(actual, expected, atol=0.0, rtol=0.0):
     np.testing.assert_allclose(actual, expected, rtol=rtol, atol=atol)
 
 
-@cache
-def quick_options():
-    options = {"xla_backend_optimization_level": 0}
-    quicker = options | {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda x: x + 1, compiler_options=quicker)(0)
-    except jax.errors.JaxRuntimeError:  # Not every XLA has the older, quicker code generator.
-        return options
-    return quicker
-
-
-def compiled(fn):
-    """`jax.jit` without the optimisations, which take most of these tests' time."""
-    return jax.jit(fn, compiler_options=quick_options())
-
-
 def stacked(family, rows, dtype, **options):
     return jax.tree.unflatten(
         jax.tree.structure(family(*rows[0], **options)), list(np.array(rows, dtype).T)
@@ -76,7 +62,7 @@ def evaluate(family, dtype=np.float64):
     def run(cop, u):
         return {name: getattr(cop, name)(u) for name in ("logpdf", "cdf", "hfunc1", "hfunc2")}
 
-    values = compiled(jax.vmap(run, (0, None)))(stacked(family, TABLE[family], dtype), u)
+    values = jax.jit(jax.vmap(run, (0, None)))(stacked(family, TABLE[family], dtype), u)
     assert all(x.dtype == dtype for x in values.values())
     values = {name: np.asarray(x, float) for name, x in values.items()}
     values["pdf"] = np.exp(values["logpdf"])
@@ -124,11 +110,11 @@ def test_independence(family):
     close(inner["pdf"][3, 0], 1, atol=1e-13)
 
 
-@each(TABLE)
+@each(DISTINCT)
 def test_gradients_match_finite_differences(family):
     structure = jax.tree.structure(family(*TABLE[family][0]))
 
-    @compiled
+    @jax.jit
     @jax.value_and_grad
     def run(z):
         cop, u = jax.tree.unflatten(structure, list(z[:-2])), z[-2:]
@@ -151,10 +137,10 @@ def assert_drawn_from(draws, u, cdf):
     assert (np.abs(share - cdf) <= 4.5 * np.sqrt(cdf * (1 - cdf) / n) + 1 / n).all()
 
 
-@each(TABLE)
+@each(DISTINCT)
 def test_samples_follow_the_cdf_even_in_float32(family):
     with jax.enable_x64(False):
-        draw = compiled(jax.vmap(lambda cop, key: cop.sample(key, (2, 5000))))
+        draw = jax.jit(jax.vmap(lambda cop, key: cop.sample(key, (2, 5000))))
         u = np.asarray(draw(stacked(family, TABLE[family], np.float32), KEYS))
     assert u.shape == (4, 2, 5000, 2) and u.dtype == np.float32
     assert_drawn_from(u.reshape(4, -1, 2), INNER, evaluate(family)[0]["cdf"][:, 0])
@@ -170,23 +156,23 @@ def test_tau_and_its_inverse(family):
 
     rows = np.array(TABLE[family])
     rows[1:3, 0] = 0.999 * rows[1:3, 0] + 0.001 * rows[0, 0]
-    tau, back, slope = compiled(jax.vmap(run))(stacked(family, rows, np.float64))
+    tau, back, slope = jax.jit(jax.vmap(run))(stacked(family, rows, np.float64))
     close(back, rows[:, 0], atol=1e-12, rtol=1e-10)
     close(slope, 1, rtol=1e-8)
     # τ = 1 − 4∬ ∂₁C ∂₂C.
     x, w = special.roots_sh_legendre(100)
     x, w = x**2 * (3 - 2 * x), 6 * x * (1 - x) * w
-    h = np.asarray(compiled(family.hfunc1)(family(*rows[0]), np.stack(np.meshgrid(x, x), -1)))
+    h = np.asarray(family(*rows[0]).hfunc1(np.stack(np.meshgrid(x, x), -1)))
     close(tau[0], 1 - 4 * w @ (h * h.T) @ w, atol=1e-7)
 
 
 @each(list(TABLE)[6:10])
 def test_the_stated_range_of_tau_is_reached(family):
     ends = stacked(family, [(x,) for x in family._parameters["theta"].valid[:2]], np.float64)
-    close(np.sort(jax.vmap(lambda cop: cop.tau)(ends)), family._taus[:2], atol=1e-11)
+    close(np.sort(ends.tau), family._taus[:2], atol=1e-11)
 
 
-@each(TABLE)
+@each(DISTINCT)
 def test_lowers_for_cuda(family):
     def run(tau, u, key):
         cop = family.from_tau(tau, *TABLE[family][0][1:])
@@ -254,7 +240,7 @@ def test_four_dimensions(family):
     point = np.array([0.55, 0.4, 0.7, 0.6])
     signs = np.stack(np.meshgrid(*[[1, -1]] * 4), -1).reshape(-1, 4)
     u = np.concatenate([np.insert(INNER, [0, 1], 1, axis=1), point + h * signs])
-    run = compiled(jax.vmap(lambda cop, u: (cop.cdf(u), cop.pdf(point), cop.sample(KEY, 10_000))))
+    run = jax.jit(jax.vmap(lambda cop, u: (cop.cdf(u), cop.pdf(point), cop.sample(KEY, 10_000))))
     cdf, pdf, draws = map(np.asarray, run(stacked(family, rows, float, dim=4), np.stack([u] * 3)))
     assert_drawn_from(draws, u, cdf)
     pairs = evaluate(family)[0]["cdf"][[1, 3], 0]
@@ -282,7 +268,7 @@ def test_correlation_matrix():
         (ref.Student(matrix, 3.5), stats.multivariate_t(shape=matrix, df=3.5), stats.t(3.5)),
     ]:
         x = margin.ppf(u)
-        logpdf, draws = compiled(lambda cop: (cop.logpdf(u), cop.sample(KEY, 20_000).T))(cop)
+        logpdf, draws = jax.jit(lambda cop: (cop.logpdf(u), cop.sample(KEY, 20_000).T))(cop)
         close(logpdf, joint.logpdf(x) - margin.logpdf(x).sum(1), atol=1e-9)
         draws = np.asarray(draws)
         close([[stats.kendalltau(a, b)[0] for a in draws] for b in draws], cop.tau, atol=0.02)
@@ -306,7 +292,7 @@ def test_a_traced_inadmissible_parameter_gives_nan_for_itself_alone(family):
         cop = family(x)
         return cop.pdf(np.array([2.0, 0.5])), cop.cdf(np.ones(2)), cop.sample(KEY)[0], cop.tau
 
-    values = np.array(compiled(jax.vmap(run))(np.array([TABLE[family][0][0], -2.0])))
+    values = np.array(jax.jit(jax.vmap(run))(np.array([TABLE[family][0][0], -2.0])))
     assert np.isfinite(values[:, 0]).all() and np.isnan(values[:, 1]).all()
 
 

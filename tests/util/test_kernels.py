@@ -122,12 +122,14 @@ def test_quantiles_of_wild_rows_reach_their_levels(basis, dtype):
     assert_allclose(reached, u[:-1, 1], atol=500 * np.finfo(dtype).eps)
 
 
-def test_the_mean_at_a_point_beside_a_knot_has_a_finite_gradient():
+def test_the_mean_at_a_point_beside_a_knot_has_the_slope_of_the_hats():
     basis = jc.Spline.for_tails(24)
     knots = np.array(basis.knots[1:-1], np.float32)
     u = np.concatenate([knots * np.float32(1 + k * 1e-7) for k in range(-9, 10)])
-    gradient = jax.jit(jax.grad(lambda u: jnp.sum(basis.means(u, u) ** 2)))(u)
-    assert np.isfinite(gradient).all()
+    # Hats reproduce a line from its values at the knots, so the slope is one on both sides.
+    line = np.array(basis.knots, np.float32)
+    gradient = jax.jit(jax.grad(lambda u: jnp.sum(basis.means(u, u) @ line)))(u)
+    assert_allclose(gradient, 1, rtol=1e-3)
 
 
 def test_a_chain_on_an_accelerator_has_no_loop_that_waits_for_the_data(dtype):

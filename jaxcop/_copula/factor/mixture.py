@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxcop._copula.edges import safe_log
 from jaxcop._copula.hooks import Side, Sides
+from jaxcop._copula.numerical import log_sum_exp
 from jaxcop._copula.tensor.given import quantile
 from jaxcop._util.arrays import einsum, matmul, transform
 from jaxcop._util.blocks import map_blocks
@@ -49,21 +50,12 @@ class Mixture:
 
     def log_density(self, rows: Array) -> Array:
         """`log ∫ Πⱼ ψ(v)ᵀ Bⱼ rⱼ dv`."""
-        log_joint = self.log_prior + safe_log(self.at_nodes(rows)).sum(axis=0)
-        return jnp.where(
-            _impossible(log_joint), -jnp.inf, jax.nn.logsumexp(self._guard(log_joint), 1)
-        )
+        return log_sum_exp(self.log_prior + safe_log(self.at_nodes(rows)).sum(axis=0), axis=1)
 
     def posterior(self, log_joint: Array) -> Array:
         """The law of the node. A condition without density leaves the prior, and so uniforms."""
-        return jax.nn.softmax(self._guard(log_joint), axis=1)
-
-    def _guard(self, log_joint: Array) -> Array:
-        return jnp.where(_impossible(log_joint)[:, None], self.log_prior, log_joint)
-
-
-def _impossible(log_joint: Array) -> Array:
-    return jnp.isneginf(log_joint).all(axis=1)
+        impossible = jnp.isneginf(log_joint).all(axis=1, keepdims=True)
+        return jax.nn.softmax(jnp.where(impossible, self.log_prior, log_joint), axis=1)
 
 
 def _in_blocks(fn: Callable[..., Array]) -> Callable[..., Array]:
