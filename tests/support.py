@@ -80,8 +80,10 @@ def assert_derivative(fn, x, direction, step=1e-6, rtol=1e-5):
 
     @jax.jit
     def derivatives(x):
-        value, forward = jax.jvp(fn, (x,), (jnp.asarray(direction),))
-        return value, forward, jnp.sum(jax.grad(fn)(x) * direction)
+        # These are the two halves of `jax.grad`, so `fn` is traced and compiled once for both.
+        value, linear = jax.linearize(fn, x)
+        (gradient,) = jax.linear_transpose(linear, x)(jnp.ones_like(value))
+        return value, linear(jnp.asarray(direction)), jnp.sum(gradient * direction)
 
     _, forward, reverse = derivatives(x)
     ahead, behind = (derivatives(x + sign * step * direction)[0] for sign in (1, -1))

@@ -13,7 +13,7 @@ from jaxcop._data.sample import Sample
 from jaxcop._util.arrays import Numbers, namespace
 from jaxcop._util.blocks import RUN, Tree, by_platform, sum_blocks
 from jaxcop._util.derivatives import sparse_jvp
-from jaxcop._util.host import host_or_jit
+from jaxcop._util.host import detach, host_or_jit
 from jaxcop._util.pytree import with_fields
 from jaxcop._util.stages import fold
 from jaxcop._util.tally import tally
@@ -71,11 +71,11 @@ def _leaders(sample: Sample) -> Array:
     """For each row of positive weight the first with the same box, or else the row itself."""
     xp, n = namespace(sample.weights), len(sample.weights)
     corners = xp.hstack([sample.lower, sample.upper])
-    bits = (corners if xp is np else lax.stop_gradient(corners)).astype(np.float32).view(np.uint32)
+    bits = detach(corners).astype(np.float32).view(np.uint32)
     salts = np.arange(1, 2 * bits.shape[1], 2, dtype=np.uint32) * _MULTIPLIERS[0]
     code = _scramble(_scramble(bits, salts[None]), _MULTIPLIERS[1]).sum(axis=1, dtype=np.uint32)
 
-    def attempt(found: Array, multiplier: Array) -> Array:
+    def attempt(found: Array, multiplier: Numbers) -> Array:
         cell = (_scramble(code, multiplier) % np.uint32(2 * n)).astype(np.int32)
         waiting = (found < 0) & (sample.weights > 0)
         leader = _first_rows(xp.where(waiting, cell, 2 * n), 2 * n)[cell]

@@ -6,12 +6,10 @@ resemble it in the other columns. Resemblance is nearness in the *index*, the li
 y's normal score from theirs. Where few rows have a gap's index, a normal regression takes over.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jax import Array
-from scipy.sparse.linalg import LinearOperator, cg
 
 from jaxcop._data.spans import Spans
 from jaxcop._util.arrays import Numbers, clamp, divide, eps, namespace
@@ -93,19 +91,12 @@ def _score(rank: Numbers, n: Numbers) -> Numbers:
 
 def _index(others: Numbers, y: Numbers, recorded: Numbers, weights: Numbers) -> Numbers:
     """The ridge regression of y on the `others`, standardised over all rows."""
-    host, dim = namespace(y) is np, others.shape[1]
-    over_rows: Callable[..., Array] = np.matmul if host else dot_rows
-    others = others - over_rows(recorded, others)[None] / recorded.sum()
+    others = others - dot_rows(recorded, others)[None] / recorded.sum()
 
     def gram(slopes: Numbers) -> Array:
-        return over_rows(recorded * dot(others, slopes), others) + dim * slopes
+        return dot_rows(recorded * dot(others, slopes), others) + len(slopes) * slopes
 
-    target = over_rows(recorded * y, others)
-    if host:
-        slopes = cg(LinearOperator((dim, dim), gram, dtype=float), target, rtol=eps(y) ** 0.5)[0]
-    else:
-        slopes = solve_symmetric(gram, target)
-    index = dot(others, slopes)
+    index = dot(others, solve_symmetric(gram, dot_rows(recorded * y, others)))
     index = index - (weights * index).sum() / weights.sum()
     return index * ((weights * index**2).sum() / weights.sum() + 1e-12) ** -0.5
 

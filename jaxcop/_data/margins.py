@@ -3,7 +3,6 @@
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -19,7 +18,7 @@ from jaxcop._data.sources import Source
 from jaxcop._data.table import Table, Verdict
 from jaxcop._util.arrays import Numbers, invalidate, is_concrete, namespace
 from jaxcop._util.blocks import pad_rows
-from jaxcop._util.host import by_column, host_or_jit
+from jaxcop._util.host import by_column, host_or_jit, to_device
 from jaxcop._util.meshes import undivided
 
 RANK_RULES = ("interval", "rank/n", "rank/(n+1)", "soft")
@@ -66,7 +65,7 @@ def pseudo_obs(
     _mind_the_gradient(table)
     lower, upper = _ranks(table, reweigh=False)
     gaps = table.missing if table.keeps_gaps else table.missing.any(axis=1, keepdims=True)
-    u = jax.device_put(_among_known(lower, upper, table.frequencies, gaps).astype(table.dtype))
+    u = to_device(_among_known(lower, upper, table.frequencies, gaps).astype(table.dtype))
     return invalidate(table.ok, u)
 
 
@@ -94,15 +93,13 @@ def to_sample(table: Table, margins: Margins = "interval") -> tuple[Sample, Verd
             exact = table.spans.exact if table.incomplete else np.True_
             lower, upper = _to_points(lower, upper, table.frequencies, exact, rule)
 
-    def padded(x: Numbers, value: float) -> Numbers:
+    def padded(x: Numbers, value: float) -> Array:
         return pad_rows(x.astype(table.dtype, copy=False), table.padded_rows, value)
 
     lower, weights = padded(lower, 0.5), padded(table.frequencies, 0)
     if not table.incomplete and rule not in ("interval", "soft"):
-        return of_points(*jax.device_put((lower, weights))), ok
-    sample = Sample(
-        *jax.device_put((lower, padded(upper, 0.5), weights)), _complete=not table.incomplete
-    )
+        return of_points(*to_device((lower, weights))), ok
+    sample = to_device(Sample(lower, padded(upper, 0.5), weights, _complete=not table.incomplete))
     return soften(table, sample) if rule == "soft" else sample, ok
 
 

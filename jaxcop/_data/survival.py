@@ -4,9 +4,9 @@ Every function takes the `Spans` of that column and the weights of its rows, zer
 masses add up to the weights.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxcop._data.spans import Spans
 from jaxcop._util.arrays import Numbers, divide, eps, matmul, namespace
 from jaxcop._util.krylov import solve_symmetric
+from jaxcop._util.solve import solve
 from jaxcop._util.stages import stage
 from jaxcop._util.stencil import lookup
 from jaxcop._util.tally import tally
@@ -40,9 +41,9 @@ def kaplan_meier(spans: Spans, weights: Numbers, slots: int) -> Array:
 class _Search(NamedTuple):
     masses: Array
     previous: Array
-    run: Array
+    run: Array  # Steps since the momentum was restarted.
     steps: Array
-    excess: Array
+    excess: Array  # Of the largest slope over 1: a bound on what the likelihood can still gain.
 
 
 @stage(2)
@@ -55,49 +56,63 @@ def turnbull(spans: Spans, weights: Numbers, slots: int) -> Array:
     total = weights.sum()
     counted = tally(spans.start, jnp.where(spans.exact, weights, 0), slots) / total
     shares = jnp.where(spans.exact, 0, weights) / total
+    start = _innermost(spans, lax.stop_gradient(weights), slots)
+    return total * solve(_SelfConsistent(spans, counted, shares, start))[0]
 
-    def score(masses: Array) -> Array:
+
+class _SelfConsistent(NamedTuple):
+    """The `Problem` of masses that add up to one.
+
+    Attributes:
+        spans: Of the rows.
+        counted: By slot, the share of the exact values.
+        shares: By row, those of the others.
+        support: Flags for the slots that may have mass.
+    """
+
+    spans: Spans
+    counted: Array
+    shares: Array
+    support: Array
+
+    def score(self, masses: Array) -> Array:
         """The gradient of the mean log-likelihood, which at the maximum is 1 wherever mass is."""
+        start, stop, slots = self.spans.start, self.spans.stop, len(masses)
         cdf = jnp.cumulative_sum(masses, include_initial=True)
-        inside = lookup(cdf, spans.stop) - lookup(cdf, spans.start)
-        claims = shares / jnp.maximum(inside, eps(cdf))
-        steps = tally(spans.start, claims, slots) - tally(spans.stop, claims, slots)
-        return jnp.maximum(jnp.cumsum(steps), 0) + divide(counted, masses)
+        claims = self.shares / jnp.maximum(lookup(cdf, stop) - lookup(cdf, start), eps(cdf))
+        steps = tally(start, claims, slots) - tally(stop, claims, slots)
+        return jnp.maximum(jnp.cumsum(steps), 0) + divide(self.counted, masses)
 
-    def step(state: _Search) -> _Search:
-        trend = jnp.clip(divide(state.masses, state.previous, 1.0), 0.5, 2)
-        ahead = state.masses * trend ** (state.run / (state.run + 3))
-        ahead = ahead / ahead.sum()
-        slope = score(ahead)
-        masses = jnp.where(ahead > 0, jnp.maximum(ahead * slope, eps(ahead) ** 2), 0)
-        uphill = matmul(slope - 1, masses - state.masses) > 0
-        # The largest slope bounds what the mean log-likelihood can still gain.
-        return _Search(
-            masses,
-            state.masses,
-            jnp.where(uphill, state.run + 1, 0),
-            state.steps + 1,
-            slope.max() - 1,
-        )
+    def search(self) -> tuple[Array, Array]:
+        """The masses, and the steps taken."""
 
-    def search(_: Callable[[Array], Array], masses: Array) -> Array:
-        start = _Search(masses, masses, jnp.zeros_like(total), jnp.int32(0), jnp.ones_like(total))
-        tolerance = eps(total) ** 0.6
-        return lax.while_loop(
-            lambda state: (state.excess > tolerance) & (state.steps < _MAX_STEPS), step, start
-        ).masses
+        def step(state: _Search) -> _Search:
+            trend = jnp.clip(divide(state.masses, state.previous, 1.0), 0.5, 2)
+            ahead = state.masses * trend ** (state.run / (state.run + 3))
+            ahead = ahead / ahead.sum()
+            slope = self.score(ahead)
+            masses = jnp.where(ahead > 0, jnp.maximum(ahead * slope, eps(ahead) ** 2), 0)
+            run = jnp.where(matmul(slope - 1, masses - state.masses) > 0, state.run + 1, 0)
+            return _Search(masses, state.masses, run, state.steps + 1, slope.max() - 1)
 
-    start = _innermost(spans, lax.stop_gradient(weights), slots).astype(total.dtype)
-    found = lax.stop_gradient(search(score, start / start.sum()))
-    # In units of √mass the equation's Jacobian is symmetric, with eigenvalues from 0 to 1.
-    scale = jnp.sqrt(found)
-    slack = lax.stop_gradient(jnp.maximum(1 - score(found), 0)) + eps(found) ** 0.5
+        def unfinished(state: _Search) -> Array:
+            return (state.excess > eps(state.masses) ** 0.6) & (state.steps < _MAX_STEPS)
 
-    def residual(change: Array) -> Array:
-        return scale * (1 - score(found + scale * change)) + slack * change
+        even, zero = self.support.astype(self.shares.dtype), jnp.zeros((), self.shares.dtype)
+        even = even / even.sum()
+        end = lax.while_loop(unfinished, step, _Search(even, even, zero, jnp.int32(0), zero + 1))
+        return end.masses, end.steps
 
-    change = lax.custom_root(residual, jnp.zeros_like(found), lambda _, zero: zero, solve_symmetric)
-    return total * (found + scale * change)
+    def residual(self, masses: Array) -> Array:
+        return 1 - self.score(masses)
+
+    def correction(self, masses: Array, steps: Array, residual: Array) -> Array:
+        # In units of √mass the Jacobian is symmetric, with eigenvalues from 0 to 1.
+        left, change = jax.linearize(self.residual, masses)
+        scale = jnp.sqrt(lax.stop_gradient(masses))
+        ridge = lax.stop_gradient(jnp.maximum(left, 0)) + eps(masses) ** 0.5
+        move = solve_symmetric(lambda v: scale * change(scale * v) + ridge * v, scale * residual)
+        return -scale * move
 
 
 def _innermost(spans: Spans, weights: Numbers, slots: int) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.export import is_symbolic_dim
 
-from jaxcop._util.arrays import namespace, tensordot
+from jaxcop._util.arrays import Numbers, namespace, tensordot
 from jaxcop._util.budget import BUDGET, within_budget
 
 # Any pytree of arrays. In `Rows` they share their first axis.
@@ -62,8 +62,10 @@ def sum_blocks(fn: Callable[[Rows], Tree], rows: Rows, width: int) -> Tree:
     return _in_blocks(_sum, in_runs, rows, width)
 
 
-def dot_rows(a: Array, b: Array) -> Array:
+def dot_rows(a: Numbers, b: Numbers) -> Array:
     """`Σᵢ aᵢ ⊗ bᵢ` over the first axis of both: `aᵀb`, for more rows than one product can add."""
+    if namespace(a, b) is np:
+        return np.tensordot(a, b, (0, 0))  # type: ignore[return-value]
     if at_most(a, RUN):
         return tensordot(a, b, (0, 0))
     return jax.vmap(partial(tensordot, axes=(0, 0)))(*split((a, b), RUN, "constant")).sum(axis=0)

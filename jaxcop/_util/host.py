@@ -90,6 +90,13 @@ def detach(tree: T) -> T:
     return jax.tree.map(_fetch, tree) if is_concrete(tree) else lax.stop_gradient(tree)
 
 
+def to_device(tree: T) -> T:
+    """`tree` with NumPy's arrays as JAX's. One `device_put` of tracers can fail under `vmap`."""
+    if is_concrete(tree):
+        return jax.device_put(tree)
+    return jax.tree.map(lambda x: jax.device_put(x) if is_concrete(x) else x, tree)
+
+
 def _fetch(leaf: object) -> object:
     return np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf
 

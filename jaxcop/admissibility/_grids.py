@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcop._copula.tensor.frames import orthonormal
 from jaxcop._util.arrays import matmul, transform
 from jaxcop._util.blocks import map_blocks
 from jaxcop.bases import Basis, Enclosure
@@ -33,8 +34,7 @@ def constraint_rows(bases: Bases) -> list[np.ndarray]:
         # The dips between the points of a grid multiply from axis to axis, and mixing them away
         # would leave little dependence. Control points leave no dips.
         rows = [hull.points for hull in coarse_enclosures(tuple(b.stable for b in bases))]
-    frames = (basis.from_orthonormal for basis in bases)
-    return [r if frame is None else r @ frame for r, frame in zip(rows, frames, strict=True)]
+    return list(map(orthonormal, bases, rows))
 
 
 def enclosures(bases: Bases) -> list[Enclosure]:

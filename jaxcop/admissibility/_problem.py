@@ -1,23 +1,21 @@
 """The quadratic programme behind `project`, and what its solvers have in common."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.scipy.sparse.linalg import cg
+from jax import Array
 
 from jaxcop._util.arrays import eps, matmul, outer, transform
+from jaxcop._util.krylov import solve_symmetric
 from jaxcop._util.linalg import distinct_pairs
 from jaxcop._util.stencil import lookup
 from jaxcop.admissibility._grids import constraint_rows
 from jaxcop.bases._basis import Bases
 
 Shape = tuple[int, ...]
-
-_MAX_CONJUGATE_GRADIENTS = 3000
 
 
 class Solution(NamedTuple):
@@ -127,10 +125,6 @@ def respond_by_products(grid: Constraints, stiffness: Array, free: Array, change
     def operator(y: Array) -> Array:
         return jnp.where(active, grid.apply(push(y)), 0) + y / jnp.where(active, stiffness, 1)
 
-    def invert(matvec: Callable[[Array], Array], b: Array) -> Array:
-        return cg(matvec, b, tol=eps(b) ** 0.5, maxiter=_MAX_CONJUGATE_GRADIENTS)[0]
-
     change = jnp.where(free, change, 0)
     strain = jnp.where(active, grid.apply(change), 0)
-    # `cg` takes its tolerance from b, so by itself it is not linear in b and cannot be transposed.
-    return change - push(lax.custom_linear_solve(operator, strain, invert, symmetric=True))
+    return change - push(solve_symmetric(operator, strain))

@@ -7,13 +7,15 @@ from functools import partial
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxcop._copula.arguments import compiled, over_batch
 from jaxcop._copula.tensor.copula import Copula
 from jaxcop._copula.tensor.frames import free_entries, from_orthonormal, with_uniform_margins
-from jaxcop._util.arrays import invalidate, transform
+from jaxcop._util.arrays import Numbers, invalidate, is_concrete, namespace, transform
 from jaxcop._util.batching import one_at_a_time
 from jaxcop._util.pytree import pytree
+from jaxcop._util.stages import stage
 from jaxcop.admissibility._bound import certify, density_lower_bound
 from jaxcop.admissibility._problem import Shape
 from jaxcop.admissibility._solvers import DEFAULT_STEPS, check_solver, nearest
@@ -101,13 +103,26 @@ def project_within(
     """`project` for orthonormal coefficients, with those outside `kept` held at zero.
 
     `shapes` are growing leading blocks of A, the last of which holds all that is kept. The work is
-    done in the first that does. Each is a solver to compile.
+    done in the first that does. Under a trace each is a solver to compile.
     """
     shapes = tuple(shapes or [A.shape])
     check_solver(solver, math.prod(shapes[-1]))
-    limit = DEFAULT_STEPS if max_steps is None else jnp.maximum(max_steps, 0)
-    solve = one_at_a_time(partial(_project, bases, shapes, solver))
-    return solve(A, kept, jnp.asarray(limit, jnp.int32))
+    if is_concrete(kept):
+        shapes = (shapes[_first_to_hold(np.asarray(kept), shapes)],)
+    limit = np.int32(DEFAULT_STEPS) if max_steps is None else jnp.maximum(max_steps, 0)
+    return _project_each(bases, shapes, solver, A, kept, limit.astype(np.int32))
+
+
+def _first_to_hold(kept: Numbers, shapes: tuple[Shape, ...]) -> Numbers:
+    too_small = [kept[*map(slice, shape)].sum() < kept.sum() for shape in shapes]
+    return namespace(kept).stack(too_small).sum(dtype=np.int32)
+
+
+@stage(0, 1, 2)
+def _project_each(
+    bases: Bases, shapes: tuple[Shape, ...], solver: str, *args: ArrayLike
+) -> Projection:
+    return one_at_a_time(partial(_project, bases, shapes, solver))(*args)
 
 
 def _project(
@@ -115,11 +130,10 @@ def _project(
 ) -> Projection:
     target, free = with_uniform_margins(jnp.where(kept, A, 0)), kept & free_entries(A.shape)
     needed = _is_negative(lax.stop_gradient(target), bases)
-    blocks = [tuple(map(slice, shape)) for shape in shapes]
-    choice = sum((kept[block].sum() < kept.sum()).astype(np.int32) for block in blocks)
+    choice = _first_to_hold(kept, shapes)
 
     def within(index: int) -> Projection:
-        shape, block = shapes[index], blocks[index]
+        shape, block = shapes[index], tuple(map(slice, shapes[index]))
         # A batch that runs as one takes every branch. Those that are not wanted take no step.
         steps = jnp.where(needed & (choice == index), limit, 0)
         solution = nearest(bases, solver, target[block], free[block], steps)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
+from jaxcop._copula.tensor.frames import orthonormal
 from jaxcop._util.quadrature import chebyshev, gauss
 from jaxcop.bases import Basis
 
@@ -64,5 +65,4 @@ def _against_interpolant(
     factors = legendre.legval(x, legendre.legder(lagrange, derivative)) * w
     values = basis.stable.values(gauss(mesh, len(x)).nodes).reshape(len(mesh) - 1, len(x), -1)
     parts = factors @ values * (np.diff(mesh)[:, None, None] / 2) ** (1 - derivative)
-    parts = parts if basis.from_orthonormal is None else parts @ basis.from_orthonormal
-    return np.moveaxis(parts, -1, 0)
+    return np.moveaxis(orthonormal(basis, parts), -1, 0)

@@ -16,13 +16,13 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxcop._copula.factor.copula import FactorCopula
 from jaxcop._copula.tensor.copula import Copula
 from jaxcop._data.sample import Sample
-from jaxcop._util.arrays import Numbers, dtype_of, is_concrete, namespace
-from jaxcop._util.host import dot, host_or_jit
+from jaxcop._util.arrays import Numbers, dtype_of, namespace
+from jaxcop._util.host import detach, dot, host_or_jit, to_device
 from jaxcop.bases._basis import Bases
 
 _LEVELS = (0.01, 0.05)
@@ -92,10 +92,8 @@ class _Contrast(NamedTuple):
 
 def diagnose(copula: Copula | FactorCopula, sample: Sample, scope: Scope) -> dict[str, Array]:
     """`misfit` and, unless the scope is `STRONG_RHO`, the largest gap of each kind."""
-    if not is_concrete(copula, sample):
-        copula, sample = lax.stop_gradient((copula, sample))
-    found = _diagnose(copula, sample, scope)
-    return jax.device_put({name: x.astype(sample.weights.dtype) for name, x in found.items()})
+    found = _diagnose(*detach((copula, sample)), scope)
+    return to_device(jax.tree.map(lambda x: x.astype(sample.weights.dtype), found))
 
 
 def describe(

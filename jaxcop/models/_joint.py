@@ -45,7 +45,7 @@ class Joint:
     `EmpiricalMargin` describes. A batch of models is called under `vmap`.
 
     Args:
-        copula: AbstractCopula | Fit copula, or a `Fit`.
+        copula: Any copula, or a `Fit`.
         margins: One distribution for each variable: a list, or a dict by name. Each has `cdf`;
             `quantile`, `icdf` or `ppf`; and `logpdf`, `log_prob` or `logpmf`. NumPyro's and SciPy's
             do, but SciPy's cannot run under `jit`, `vmap` or `grad`. The `EmpiricalMargin` of a

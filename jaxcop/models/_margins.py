@@ -121,7 +121,7 @@ def quantile(margin: Margin, u: Numbers, complement: Numbers | None = None) -> N
     """The quantiles at levels `u`: a NumPy array unless they are traced.
 
     Args:
-        margin: Margin margin.
+        margin: Any margin.
         u: The levels.
         complement: `1 − u`, if it is known to more digits than u holds.
     """

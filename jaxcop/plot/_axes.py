@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxcop._copula.arguments import as_copula, holds_copula
+from jaxcop._copula.tensor.copula import Copula
 from jaxcop._data.sources import split_columns
 from jaxcop._util.extras import import_extra
 from jaxcop.models import Joint
@@ -66,4 +67,7 @@ def midpoints(cells: int) -> np.ndarray:
 
 def image(copula: Any, u: np.ndarray) -> np.ndarray:
     """The density on the grid `u × u`, with V along the rows, as matplotlib wants it."""
+    if isinstance(copula, Copula):  # Two small products, which are not worth compiling.
+        first, second = (basis.values(u) for basis in copula.bases)
+        return second @ np.asarray(copula.coefficients, float).T @ first.T
     return np.asarray(copula.pdf(np.stack(np.meshgrid(u, u), axis=-1)), float)

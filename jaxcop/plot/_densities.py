@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.scipy.special import ndtr, ndtri
+from scipy.special import ndtr, ndtri
 
 from jaxcop import montecarlo
 from jaxcop._copula.arguments import as_copula
@@ -267,12 +267,12 @@ def _scores(source: Any, data: Any, dim: int) -> np.ndarray | None:
     u = np.asarray(pseudo_obs(data, nan_policy="omit"))
     if u.shape[1] != dim:
         raise ValueError(f"The data have {u.shape[1]} columns, but the copula has {dim} variables.")
-    return np.asarray(ndtri(u))
+    return ndtri(u)
 
 
 def _contours(copula: Any, scores: np.ndarray | None, ax: Axes, style: dict[str, Any]) -> Any:
     normal = np.exp(-(_SCORES**2) / 2) / np.sqrt(2 * np.pi)
-    values = image(copula, np.asarray(ndtr(_SCORES))) * np.outer(normal, normal)
+    values = image(copula, ndtr(_SCORES)) * np.outer(normal, normal)
     if scores is not None:
         alpha = float(np.clip(15 / len(scores) ** 0.5, 0.05, 0.8))
         ax.scatter(*scores.T, s=4, color="0.4", alpha=alpha, linewidths=0, rasterized=True)

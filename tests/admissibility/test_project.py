@@ -14,8 +14,8 @@ import jaxcop as jc
 from jaxcop._copula.tensor.frames import free_entries
 from jaxcop.admissibility._grids import constraint_rows
 from jaxcop.admissibility._problem import Constraints
-from jaxcop.admissibility._project import project_within
-from jaxcop.admissibility._solvers import nearest
+from jaxcop.admissibility._project import _project
+from jaxcop.admissibility._solvers import DEFAULT_STEPS, nearest
 from tests.support import assert_derivative, clayton, legendre_values, skewed, tolerance
 
 
@@ -152,8 +152,8 @@ def test_a_batch_that_runs_as_one_gives_the_numbers_of_a_loop():
     kept = np.arange(4)[None, :, None] < np.array([4, 4, 2])[:, None, None] + np.zeros(A.shape)
 
     def project():
-        one = partial(project_within, bases=bases, shapes=[(2, 3), (4, 3)])
-        return jax.device_get(jax.jit(jax.vmap(lambda A, kept: one(A, kept=kept)))(A, kept))
+        one = partial(_project, bases, ((2, 3), (4, 3)), "auto", limit=np.int32(DEFAULT_STEPS))
+        return jax.device_get(jax.jit(jax.vmap(one))(A, kept))
 
     with mock.patch("jax.lax.platform_dependent") as choose:
         choose.side_effect = lambda *args, cpu, default: cpu(*args)

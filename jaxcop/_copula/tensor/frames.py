@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +11,10 @@ from jax import Array
 from jaxcop._copula.arguments import as_matrix
 from jaxcop._copula.tensor.copula import Copula
 from jaxcop._util.arrays import along, float_dtype, outer, transform
+from jaxcop._util.host import dot
 from jaxcop.bases._basis import Bases, Basis, cross_gram
+
+N = TypeVar("N", np.ndarray, Array)
 
 MAX_COEFFICIENTS = 2**24
 
@@ -81,3 +84,10 @@ def free_entries(shape: Sequence[int]) -> np.ndarray:
 def with_uniform_margins(A: Array) -> Array:
     """`A` with the entries that set the margins replaced by 1, 0, 0, …"""
     return jnp.where(free_entries(A.shape), A, 0).at[(0,) * A.ndim].set(1)
+
+
+def orthonormal(basis: Basis, stable: N) -> N:
+    """Values, means or integrals `(..., size)` of `basis.stable`, as those of the functions φ."""
+    if (frame := basis.from_orthonormal) is None:
+        return stable
+    return cast(N, dot(stable, frame.astype(stable.dtype)))

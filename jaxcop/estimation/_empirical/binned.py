@@ -13,11 +13,13 @@ from jax import Array, lax
 
 from jaxcop._copula.tensor.copula import Copula
 from jaxcop._copula.tensor.frames import MAX_COEFFICIENTS, per_axis
-from jaxcop._data.ranks import count_traced, intervals
+from jaxcop._data.ranks import count_on_host, count_traced, intervals
 from jaxcop._data.sample import Sample, outer_sum
-from jaxcop._util.arrays import divide, invalidate, is_concrete, matmul, transform
+from jaxcop._util.arrays import divide, invalidate, is_concrete, matmul, namespace, transform
 from jaxcop._util.blocks import sum_blocks
+from jaxcop._util.host import host_or_jit
 from jaxcop._util.pytree import options
+from jaxcop._util.stages import when
 from jaxcop.bases import Basis, Bernstein, Checkerboard
 from jaxcop.bases._basis import MAX_SIZE
 from jaxcop.estimation._estimator import Estimator, Fit
@@ -151,14 +153,16 @@ class EmpiricalBeta(Estimator):
         return _beta_within(size, _boxes(sample))
 
 
-@jax.jit
+@host_or_jit()
 def _boxes(sample: Sample) -> Sample:
     """The sample by the interval rule, which alone makes the margins of the counts uniform."""
+    lower, upper, weights = sample.lower, sample.upper, sample.weights
 
-    def ranked(sample: Sample) -> Sample:
-        return Sample(*intervals(count_traced(sample.lower), sample.weights), sample.weights)
+    def ranked() -> tuple[Array, Array]:
+        counts = count_on_host(list(lower.T)) if namespace(lower) is np else count_traced(lower)
+        return jax.tree.map(lambda end: end.astype(lower.dtype), intervals(counts, weights))
 
-    return lax.cond(jnp.all(sample.lower == sample.upper), ranked, lambda same: same, sample)
+    return Sample(*when((lower == upper).all(), ranked, (lower, upper)), weights)
 
 
 @jax.jit

@@ -1,7 +1,7 @@
 """The estimator for many variables."""
 
 import dataclasses
-from typing import final
+from typing import NamedTuple, final
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +16,13 @@ from jaxcop._data.sample import Sample
 from jaxcop._util.arrays import eps, matmul, transform
 from jaxcop._util.blocks import sum_blocks
 from jaxcop._util.checks import check_limits
+from jaxcop._util.krylov import solve_symmetric
 from jaxcop._util.pytree import options
+from jaxcop._util.solve import solve
 from jaxcop.admissibility._balance import balance
 from jaxcop.bases import Legendre, Spline
 from jaxcop.estimation._estimator import Estimator, Fit
-from jaxcop.estimation._likelihood.lbfgs import minimise
+from jaxcop.estimation._likelihood.lbfgs import Descent, descend
 
 _LIMITS = {"size": (4, 64), "order": (0, 12), "max_steps": (1, 100_000)}
 _LARGEST_SCORE = 2.8
@@ -76,31 +78,60 @@ class OneFactor(Estimator):
         return _estimate(self, sample)
 
 
+class _Posterior(NamedTuple):
+    """The `Problem` of each link's parameters, in `units`."""
+
+    estimator: OneFactor
+    sample: Sample
+
+    @property
+    def precisions(self) -> Array:
+        """The prior's, for each observation."""
+        degrees, n = np.arange(1, self.estimator.order + 1), self.sample.nobs
+        spreads = np.append(1.5, 3 / np.add.outer(degrees, degrees) ** 2)
+        return jnp.asarray(spreads**-2, n.dtype)[None] / n
+
+    @property
+    def units(self) -> Array:
+        """Those in which the curvature is near one in every direction, whatever the sample size."""
+        return lax.stop_gradient((1 + self.precisions) ** -0.5)
+
+    def links(self, x: Array) -> Copula:
+        return _links(self.estimator, self.units * x, self.sample.nobs)
+
+    def penalty(self, x: Array) -> Array:
+        return jnp.sum(self.precisions * (self.units * x) ** 2) / 2
+
+    def loss(self, x: Array) -> Array:
+        return self.penalty(x) - _log_likelihood(self.links(x), self.sample)
+
+    def search(self) -> tuple[Array, Descent]:
+        start = jnp.pad(_loadings(self.sample)[:, None], [(0, 0), (0, self.units.size - 1)])
+        most = self.estimator.max_steps
+        return descend(self.loss, start / self.units, tolerance=_tolerance(start), max_steps=most)
+
+    def residual(self, x: Array) -> Array:
+        return jax.grad(self.loss)(x)
+
+    def correction(self, x: Array, descent: Descent, residual: Array) -> Array:
+        return -solve_symmetric(jax.linearize(self.residual, x)[1], residual)
+
+
+def _tolerance(x: Array) -> float:
+    """A root mean square gradient far below the sampling error, yet in a line search's reach."""
+    return max(1e-4, 2 * eps(x) ** 0.5) * x.size**0.5
+
+
 @jax.jit
 def _estimate(estimator: OneFactor, sample: Sample) -> Fit:
-    n = sample.nobs
-    degrees = np.arange(1, estimator.order + 1)
-    spreads = np.append(1.5, 3 / np.add.outer(degrees, degrees) ** 2)
-    precisions = jnp.asarray(spreads**-2, n.dtype)[None] / n
-    # In these units the curvature is near one in every direction, whatever the sample size.
-    units = lax.stop_gradient((1 + precisions) ** -0.5)
-
-    def penalty(x: Array) -> Array:
-        return jnp.sum(precisions * (units * x) ** 2) / 2
-
-    def loss(x: Array) -> Array:
-        return penalty(x) - _log_likelihood(_links(estimator, units * x, n), sample)
-
-    start = jnp.zeros((sample.dim, len(spreads)), n.dtype).at[:, 0].set(_loadings(sample))
-    # A root mean square gradient far below the sampling error, yet within a line search's reach.
-    tolerance = max(1e-4, 2 * eps(n) ** 0.5) * start.size**0.5
-    x, descent = minimise(loss, start / units, tolerance=tolerance, max_steps=estimator.max_steps)
-    copula = FactorCopula(_links(estimator, units * x, n))
+    problem = _Posterior(estimator, sample)
+    x, descent = solve(problem)
     diagnostics = {
         "steps": descent.steps.astype(jnp.int32),
-        "log_likelihood": lax.stop_gradient(penalty(x) - descent.value),
+        "log_likelihood": lax.stop_gradient(problem.penalty(x) - descent.value),
     }
-    return Fit(copula, descent.slope <= tolerance, n, diagnostics)
+    converged = descent.slope <= _tolerance(x)
+    return Fit(FactorCopula(problem.links(x)), converged, sample.nobs, diagnostics)
 
 
 # The solver and its derivative call these two many times, and jit traces each only once.

@@ -7,8 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcop._util.krylov import solve_symmetric
-
 Loss = Callable[[Array], Array]
 
 
@@ -30,7 +28,7 @@ class Descent(NamedTuple):
 
 class _State(NamedTuple):
     x: Array
-    memory: Any
+    memory: Any  # optax's state, whose type cannot be named before optax is imported.
     descent: Descent
 
 
@@ -70,14 +68,3 @@ def descend(
         start = _State(x, solver.init(x), Descent(*jnp.array([0, jnp.inf, jnp.inf, 0], x.dtype)))
         x, _, descent = lax.while_loop(unfinished, step, start)
     return x, descent
-
-
-def minimise(loss: Loss, x: Array, *, tolerance: float, max_steps: int) -> tuple[Array, Descent]:
-    """As `descend`, with the derivative of the minimiser in all that `loss` closes over."""
-    return lax.custom_root(
-        jax.grad(loss),
-        lax.stop_gradient(x),
-        lambda _, x: descend(loss, x, tolerance=tolerance, max_steps=max_steps),
-        solve_symmetric,
-        has_aux=True,
-    )

@@ -4,8 +4,8 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Sequence
-from functools import lru_cache, partial, reduce
-from typing import Any, NamedTuple, final
+from functools import lru_cache, reduce
+from typing import NamedTuple, final
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +13,14 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from jaxcop._copula.tensor.frames import free_entries, from_orthonormal, per_axis
+from jaxcop._copula.tensor.frames import free_entries, from_orthonormal, orthonormal, per_axis
 from jaxcop._data.sample import Sample
 from jaxcop._util.arrays import eps, matmul, outer, transform
 from jaxcop._util.blocks import sum_blocks
 from jaxcop._util.checks import whole
 from jaxcop._util.pytree import options, pytree, static
 from jaxcop._util.quadrature import gauss
+from jaxcop._util.solve import solve
 from jaxcop._util.stencil import Stencil, section
 from jaxcop.admissibility._bound import certify
 from jaxcop.admissibility._problem import constraints
@@ -100,15 +101,23 @@ class MaximumLikelihood(Estimator):
         return _fit(self, sample)
 
 
+class _Round(NamedTuple):
+    x: Array
+    stiffness: Array
+    steps: Array
+    converged: Array
+
+
 @pytree
-class _Problem:
-    """The loss for each observation, as a function of the free orthonormal coefficients."""
+class _Penalised:
+    """The `Problem` of the free orthonormal coefficients. Its loss is for each observation."""
 
     phi: list[Array]
     shares: Array
     nobs: Array
     bases: Bases = static()
     penalty: float = static()
+    max_steps: int = static()
 
     @property
     def free(self) -> np.ndarray:
@@ -135,7 +144,7 @@ class _Problem:
     def violations(self, A: Array) -> Array:
         return jnp.minimum(constraints(self.bases).apply(A.at[(0,) * A.ndim].add(-self.floor)), 0)
 
-    def loss(self, x: Array, stiffness: Any = _STIFFNESS) -> Array:
+    def loss(self, x: Array, stiffness: Array | float = _STIFFNESS) -> Array:
         A = self.tensor(x)
         roughness = sum(
             jnp.sum(A * transform(A, [_roughness(basis)] + [None] * (A.ndim - 1 - axis)))
@@ -144,7 +153,7 @@ class _Problem:
         wall = stiffness * jnp.sum(self.violations(A) ** 2)
         return (self.penalty * roughness / self.nobs + wall) / 2 - self.log_likelihood(A)
 
-    def curvature(self, x: Array, stiffness: Any = _STIFFNESS) -> tuple[Array, Array]:
+    def curvature(self, x: Array, stiffness: Array | float = _STIFFNESS) -> tuple[Array, Array]:
         """The Cholesky factor of the loss's Hessian, and the likelihood's part of that Hessian."""
         A, free = self.tensor(x), np.ix_(self.free, self.free)
 
@@ -165,83 +174,67 @@ class _Problem:
         ridge = eps(A) ** 0.5 / 100 + 8 * eps(A) * jnp.diag(hessian).max(initial=0)
         return jnp.linalg.cholesky(hessian + ridge * jnp.eye(len(x), dtype=A.dtype)), information
 
+    def search(self) -> tuple[Array, _Round]:
+        """Rounds of L-BFGS, each in coordinates in which its first Hessian is the identity."""
+        dtype = self.nobs.dtype
+        tolerance = eps(self.nobs) ** 0.5 * 4
 
-class _Solution(NamedTuple):
-    x: Array
-    stiffness: Array
-    steps: Array
-    converged: Array
+        def one_round(state: _Round) -> _Round:
+            # A soft wall finds the right region quickly, and a stiff one finishes.
+            stiffness = jnp.minimum(10 * state.stiffness, _STIFFNESS)
+            root = self.curvature(state.x, stiffness)[0]
+
+            def moved(z: Array) -> Array:
+                return state.x + solve_triangular(root, z, trans="T", lower=True)
+
+            def loss(z: Array) -> Array:
+                return self.loss(moved(z), stiffness)
+
+            z, descent = descend(
+                loss,
+                jnp.zeros_like(state.x),
+                tolerance=tolerance,
+                max_steps=_STEPS_PER_ROUND,
+                memory=_STEPS_PER_ROUND,
+                whitened=True,
+            )
+            # Only a round's first gradient is Newton's decrement, which bounds the loss's excess.
+            converged = (descent.first_slope <= tolerance) & (stiffness == _STIFFNESS)
+            steps = state.steps + descent.steps.astype(jnp.int32)
+            return _Round(moved(z), stiffness, steps, converged)
+
+        x = jnp.zeros(len(self.free), dtype)
+        start = _Round(x, jnp.ones((), dtype), jnp.int32(0), jnp.bool(False))
+        end = lax.while_loop(lambda s: (s.steps < self.max_steps) & ~s.converged, one_round, start)
+        return end.x, end
+
+    def residual(self, x: Array) -> Array:
+        return jax.grad(self.loss)(x)
+
+    def correction(self, x: Array, end: _Round, residual: Array) -> Array:
+        return -cho_solve((self.curvature(x)[0], True), residual)
 
 
 @jax.jit
 def _fit(estimator: MaximumLikelihood, sample: Sample) -> Fit:
     bases, n = per_axis(estimator.basis, sample.dim), sample.nobs
-    phi = [
-        transform(
-            b.stable.means(lower, upper), [None if (T := b.from_orthonormal) is None else T.T]
-        )
-        for b, lower, upper in zip(bases, sample.lower.T, sample.upper.T, strict=True)
-    ]
-    problem = _Problem(phi, sample.weights / n, n, bases, estimator.penalty)
-    solution = _minimise(estimator.max_steps, problem)
-    copula, share = certify(from_orthonormal(problem.tensor(solution.x), bases))
-    log_likelihood = n * problem.log_likelihood(problem.tensor((1 - share) * solution.x))
-    root, information = problem.curvature(solution.x)
+    sides = zip(bases, sample.lower.T, sample.upper.T, strict=True)
+    phi = [orthonormal(basis, basis.stable.means(lower, upper)) for basis, lower, upper in sides]
+    problem = _Penalised(phi, sample.weights / n, n, bases, estimator.penalty, estimator.max_steps)
+    x, end = solve(problem)
+    copula, share = certify(from_orthonormal(problem.tensor(x), bases))
+    log_likelihood = n * problem.log_likelihood(problem.tensor((1 - share) * x))
+    root, information = problem.curvature(x)
     edf = jnp.trace(cho_solve((root, True), information))
     diagnostics = {
         "log_likelihood": log_likelihood,
         "edf": edf,
         "aic": 2 * edf - 2 * log_likelihood,
         "bic": edf * jnp.log(n) - 2 * log_likelihood,
-        "steps": solution.steps,
+        "steps": end.steps,
         "independence_share": share,
     }
-    return Fit(copula, solution.converged, n, diagnostics)
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _minimise(max_steps: int, problem: _Problem) -> _Solution:
-    """Rounds of L-BFGS, each in coordinates that make the Hessian at its start the identity."""
-    dtype = problem.nobs.dtype
-    tolerance = eps(problem.nobs) ** 0.5 * 4
-
-    def one_round(solution: _Solution) -> _Solution:
-        # A soft wall finds the right region quickly, and a stiff one finishes.
-        stiffness = jnp.minimum(10 * solution.stiffness, _STIFFNESS)
-        root = problem.curvature(solution.x, stiffness)[0]
-
-        def moved(z: Array) -> Array:
-            return solution.x + solve_triangular(root, z, trans="T", lower=True)
-
-        def loss(z: Array) -> Array:
-            return problem.loss(moved(z), stiffness)
-
-        z, descent = descend(
-            loss,
-            jnp.zeros_like(solution.x),
-            tolerance=tolerance,
-            max_steps=_STEPS_PER_ROUND,
-            memory=_STEPS_PER_ROUND,
-            whitened=True,
-        )
-        # Only the first gradient of a round is Newton's decrement, which bounds the loss's excess.
-        converged = (descent.first_slope <= tolerance) & (stiffness == _STIFFNESS)
-        steps = solution.steps + descent.steps.astype(jnp.int32)
-        return _Solution(moved(z), stiffness, steps, converged)
-
-    x = jnp.zeros(len(problem.free), dtype)
-    start = _Solution(x, jnp.ones((), dtype), jnp.int32(0), jnp.bool(False))
-    return lax.while_loop(lambda s: (s.steps < max_steps) & ~s.converged, one_round, start)
-
-
-@_minimise.defjvp
-def _minimise_jvp(max_steps: int, primals: Any, tangents: Any) -> tuple[_Solution, _Solution]:
-    # The gradient stays zero, so the solution moves by −H⁻¹ times what the data do to it.
-    solution = _minimise(max_steps, *primals)
-    push = jax.jvp(lambda problem: jax.grad(problem.loss)(solution.x), primals, tangents)[1]
-    dx = -cho_solve((primals[0].curvature(solution.x)[0], True), push)
-    still: Any = np.zeros((), jax.dtypes.float0)
-    return solution, _Solution(dx, jnp.zeros_like(solution.stiffness), still, still)
+    return Fit(copula, end.converged, n, diagnostics)
 
 
 @lru_cache(maxsize=64)
@@ -251,6 +244,5 @@ def _roughness(basis: Basis) -> np.ndarray:
     Φ is the antiderivative of φ. The two agree for polynomials, where they are `diag(k(k + 1))`.
     """
     u, weights = gauss(basis.breaks, basis.resolution + 8)
-    integrals, frame = basis.stable.integrals(u), basis.from_orthonormal
-    Phi = (integrals if frame is None else integrals @ frame)[:, 1:]
+    Phi = orthonormal(basis, basis.stable.integrals(u))[:, 1:]
     return np.pad(np.linalg.inv((Phi.T * weights / (u * (1 - u))) @ Phi), (1, 0))

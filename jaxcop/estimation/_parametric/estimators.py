@@ -2,8 +2,8 @@
 
 import dataclasses
 import inspect
-from collections.abc import Callable, Sequence
-from functools import cache, partial
+from collections.abc import Sequence
+from functools import partial
 from typing import Literal, NamedTuple
 
 import jax
@@ -18,6 +18,7 @@ from jaxcop._data.sample import Sample
 from jaxcop._util.arrays import is_concrete
 from jaxcop._util.batching import one_at_a_time
 from jaxcop._util.pytree import with_fields
+from jaxcop._util.stages import stage
 from jaxcop.estimation._estimator import Estimator, Fit
 from jaxcop.estimation._parametric.charts import (
     Family,
@@ -26,9 +27,9 @@ from jaxcop.estimation._parametric.charts import (
     count_parameters,
     is_elliptical,
 )
-from jaxcop.estimation._parametric.likelihood import Likelihood, may_be_tied
-from jaxcop.estimation._parametric.rows import rough_correlations
-from jaxcop.estimation._parametric.search import Problem, solve
+from jaxcop.estimation._parametric.likelihood import Likelihood, arrange
+from jaxcop.estimation._parametric.rows import may_be_tied
+from jaxcop.estimation._parametric.search import maximise
 from jaxcop.reference import Clayton, Frank, Gaussian, Gumbel, Joe, Student
 from jaxcop.reference._base import Reference
 
@@ -42,13 +43,8 @@ Flips = tuple[tuple[bool, ...], ...]
 class _Member(NamedTuple):
     """The best member of one family, and the axes on which it is to be reflected."""
 
-    copula: Reference
+    fit: Fit
     flips: Array
-    log_likelihood: Array
-    parameters: Array
-    steps: Array
-    at_bound: Array
-    converged: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,7 +71,8 @@ class OneFamily(Estimator):
 
     def estimate(self, sample: Sample) -> Fit:
         """The member with the highest likelihood."""
-        return _fit_one(self.family, may_be_tied(sample), sample)
+        likelihood = arrange(sample, may_be_tied(sample))
+        return _search(self.family, _candidates(self.family, sample.dim, False), likelihood).fit
 
 
 @dataclasses.dataclass(frozen=True)
@@ -151,11 +148,11 @@ class Parametric(Estimator):
     def estimate(self, sample: Sample) -> Fit:
         """Fit every family, and keep the best."""
         # Each family is compiled apart, and so only once whatever list it is in.
-        arranged, reflect = _arrange(sample, may_be_tied(sample)), bool(self.reflections)
+        likelihood, reflect = arrange(sample, may_be_tied(sample)), bool(self.reflections)
         members = [
-            _search(f, _candidates(f, sample.dim, reflect))(*arranged) for f in self.families
+            _search(f, _candidates(f, sample.dim, reflect), likelihood) for f in self.families
         ]
-        result, copulas = _choose(members, sample.nobs, self.criterion, reflect)
+        result, copulas = _choose(members, self.criterion, reflect)
         if not is_concrete(sample, result):
             return result
         copula = copulas[int(result.diagnostics["family"])]
@@ -204,101 +201,73 @@ def _candidates(family: Family, dim: int, reflect: bool) -> Flips:
     return (False, False), (True, True), (True, False), (False, True)
 
 
-@partial(jax.jit, static_argnums=1)
-def _arrange(sample: Sample, tied: bool) -> tuple[Likelihood, Array, Array]:
-    return Likelihood.of(sample, tied), rough_correlations(sample), sample.nobs
-
-
-def _best_member(
-    family: Family, candidates: Flips, likelihood: Likelihood, correlations: Array, nobs: Array
-) -> _Member:
-    dim = len(correlations)
-
-    def member(flips: Array) -> _Member:
-        start = lax.stop_gradient(
-            jnp.where(flips[:, None] != flips[None], -correlations, correlations)
-        )
-        if dim > 2 and is_elliptical(family):
-            chart: Matrices | Scalars = Matrices.near(start, family)
-        else:
-            chart = Scalars.near(start, family, positive=len(candidates) > 1)
-        z, loss, steps, converged = solve(Problem(chart, likelihood, flips, nobs))
-        count = jnp.full_like(loss, count_parameters(family, dim))
-        return _Member(
-            chart.copula(z), flips, -nobs * loss, count, steps, chart.at_bound(z), converged
-        )
-
+@stage(0, 1)
+def _search(family: Family, candidates: Flips, likelihood: Likelihood) -> _Member:
+    member = partial(_member, family, len(candidates) > 1, likelihood)
     if len(candidates) == 1:
         return member(jnp.array(candidates[0]))
     members = lax.map(member, jnp.array(candidates))
-    best = jnp.argmax(
-        jnp.where(jnp.isnan(members.log_likelihood), -jnp.inf, members.log_likelihood)
-    )
+    best = _least(-members.fit.diagnostics["log_likelihood"])
     return jax.tree.map(lambda x: x[best], members)
 
 
-@cache
-def _search(family: Family, candidates: Flips) -> Callable[..., _Member]:
-    return jax.jit(one_at_a_time(partial(_best_member, family, candidates)))
-
-
-@partial(jax.jit, static_argnums=(0, 1))
-def _fit_one(family: Family, tied: bool, sample: Sample) -> Fit:
-    def search(sample: Sample) -> _Member:
-        return _best_member(family, _candidates(family, sample.dim, False), *_arrange(sample, tied))
-
-    member = one_at_a_time(search)(sample)
-    return Fit(member.copula, member.converged, sample.nobs, _diagnostics(member, sample.nobs))
-
-
-def _diagnostics(member: _Member, nobs: Array) -> dict[str, Array]:
-    return {
-        "log_likelihood": member.log_likelihood,
-        "aic": 2 * member.parameters - 2 * member.log_likelihood,
-        "bic": jnp.log(nobs) * member.parameters - 2 * member.log_likelihood,
-        "steps": member.steps,
-        "at_bound": member.at_bound,
+def _member(family: Family, positive: bool, likelihood: Likelihood, flips: Array) -> _Member:
+    correlations, nobs, dim = likelihood.correlations, likelihood.nobs, len(flips)
+    start = lax.stop_gradient(jnp.where(flips[:, None] != flips[None], -correlations, correlations))
+    if dim > 2 and is_elliptical(family):
+        chart: Matrices | Scalars = Matrices.near(start, family)
+    else:
+        chart = Scalars.near(start, family, positive)
+    z, loss, steps, converged = one_at_a_time(maximise)(chart, likelihood, flips)
+    count, log_likelihood = count_parameters(family, dim), -nobs * loss
+    diagnostics = {
+        "log_likelihood": log_likelihood,
+        "aic": 2 * count - 2 * log_likelihood,
+        "bic": jnp.log(nobs) * count - 2 * log_likelihood,
+        "steps": steps,
+        "at_bound": chart.at_bound(z),
     }
+    return _Member(Fit(chart.copula(z), converged, nobs, diagnostics), flips)
 
 
-def _or_independence(member: _Member, nobs: Array, criterion: str) -> _Member:
-    """A Gaussian member, or independence if that scores better."""
-    if not isinstance(copula := member.copula, Gaussian):
-        return member
-    keep = ~(_diagnostics(member, nobs)[criterion] >= 0)
-    none = jnp.eye(copula.dim, dtype=nobs.dtype) if copula._matrix else 0
-    return member._replace(
-        copula=with_fields(copula, rho=jnp.where(keep, copula.rho, none)),
-        log_likelihood=jnp.where(keep, member.log_likelihood, 0),
-        parameters=jnp.where(keep, member.parameters, 0),
-    )
+def _least(scores: Array) -> Array:
+    return jnp.argmin(jnp.where(jnp.isnan(scores), jnp.inf, scores)).astype(np.int32)
 
 
-@partial(jax.jit, static_argnums=(2, 3))
-def _choose(
-    members: list[_Member], nobs: Array, criterion: str, reflect: bool
-) -> tuple[Fit, list[Reference]]:
+def _or_independence(fit: Fit, criterion: str) -> Fit:
+    """A Gaussian fit, or independence if that scores better."""
+    if not isinstance(copula := fit.copula, Gaussian):
+        return fit
+    keep = ~(fit.diagnostics[criterion] >= 0)
+    none = jnp.eye(copula.dim, dtype=fit.nobs.dtype) if copula._matrix else 0
+    scores = {k: jnp.where(keep, fit.diagnostics[k], 0) for k in ("log_likelihood", "aic", "bic")}
+    copula = with_fields(copula, rho=jnp.where(keep, copula.rho, none))
+    return with_fields(fit, copula=copula, diagnostics=fit.diagnostics | scores)
+
+
+@stage(1, 2)
+def _choose(members: list[_Member], criterion: str, reflect: bool) -> tuple[Fit, list[Reference]]:
     """The fit with a `Switch` for its copula, and each family's best member before reflection."""
-    members = [_or_independence(member, nobs, criterion) for member in members]
-    table = jax.tree.map(lambda *x: jnp.stack(x), *(m._replace(copula=None) for m in members))  # type: ignore[arg-type]
-    criteria = _diagnostics(table, nobs)[criterion]
-    index = jnp.argmin(jnp.where(jnp.isnan(criteria), jnp.inf, criteria)).astype(np.int32)
-    best = jax.tree.map(lambda x: x[index], table)
+    members = [_Member(_or_independence(fit, criterion), flips) for fit, flips in members]
+    criteria = jnp.stack([fit.diagnostics[criterion] for fit, _ in members])
+    index = _least(criteria)
+    rows = ((with_fields(fit, copula=None), flips) for fit, flips in members)
+    best, flips = jax.tree.map(lambda *x: jnp.stack(x)[index], *rows)
     options = [_options(member, reflect) for member in members]
     first = np.cumsum([0, *map(len, options)], dtype=np.int32)
     # Where a family has two options, the second is its survival copula.
-    position = jnp.where(best.flips[0], (first[1:] - 1)[None], first[None, :-1])[0, index]
+    position = jnp.where(flips[0], (first[1:] - 1)[None], first[None, :-1])[0, index]
     copula = Switch.of(position, [option for group in options for option in group])
-    chosen = {"family": index, "reflected": best.flips, "criteria": criteria}
-    result = Fit(copula, best.converged, nobs, _diagnostics(best, nobs) | chosen)
-    return result, [member.copula for member in members]
+    chosen = {"family": index, "reflected": flips, "criteria": criteria}
+    result = with_fields(best, copula=copula, diagnostics=best.diagnostics | chosen)
+    return result, [fit.copula for fit, _ in members]
 
 
 def _options(member: _Member, reflect: bool) -> list[AbstractCopula]:
-    copula = member.copula
+    copula = member.fit.copula
     if len(_candidates(type(copula), copula.dim, reflect)) == 1:
         return [copula]
     if copula.dim == 2:
-        signs = 1 - 2 * member.flips.astype(member.log_likelihood.dtype)
+        signs = 1 - 2 * member.flips.astype(member.fit.nobs.dtype)
         return [reflection.Reflection(copula, (), *signs)]
     return [copula, reflection.Reflection(copula, tuple(range(copula.dim)))]

@@ -4,25 +4,28 @@ It is a sum over the points, plus terms that each cover a block of the boxes. Th
 traced, so data without ties pay nothing for them, and a table of counts pays by its cells.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxcop._copula.numerical import even_points
 from jaxcop._copula.unit import Unit, flip_box
+from jaxcop._data.distinct import Distinct
 from jaxcop._data.sample import Sample
-from jaxcop._util.arrays import columns, is_concrete
-from jaxcop._util.blocks import sum_blocks
+from jaxcop._util.arrays import columns, namespace
+from jaxcop._util.blocks import Tree, sum_blocks
+from jaxcop._util.host import host_or_jit
 from jaxcop._util.quadrature import gauss
-from jaxcop.estimation._parametric.rows import centres, lengths, narrowed
+from jaxcop._util.stages import when
+from jaxcop.estimation._parametric.rows import centres, lengths, narrowed, rough_correlations
 from jaxcop.estimation._parametric.slots import Slots, take
 from jaxcop.reference._base import Reference
 from jaxcop.reference._special import LOG_ZERO, least
 
-# A side is a point up to so many observations or logits. More variables have costlier boxes.
-_PAIR_POINT, _JOINT_POINT = (1.5, 0.02), (2.5, 0.1)
 # The tiers of a pair's boxes: the Gauss nodes along the shorter side, if it is longer than so many
 # logits.
 _PAIR_NODES, _LONGER_THAN = (32, 4, 2, 1), (1.0, 0.25, 0.0)
@@ -49,6 +52,18 @@ def _gauss_rules() -> np.ndarray:
     return table
 
 
+class Points(NamedTuple):
+    """Rows `(n, d)` that count by the density, and their weights."""
+
+    u: Array
+    weights: Array
+
+    def term(self, copula: Reference, flips: Array) -> Array:
+        """The weighted sum of the log densities, reflected on the axes flagged in `flips`."""
+        u = Unit(jnp.where(self.weights[:, None] > 0, self.u, 0.5))
+        return jnp.sum(self.weights * copula._log_density(u.flip(flips[None]).inside))
+
+
 class PairBoxes(NamedTuple):
     """A box's mass is the integral, along its shorter side, of the other's conditional probability.
 
@@ -65,26 +80,25 @@ class PairBoxes(NamedTuple):
     slots: Slots
 
     @classmethod
-    def of(cls, boxes: Sample, length: Array) -> Self:
-        """Arrange boxes whose sides have these lengths."""
+    def of(cls, boxes: Sample) -> Self:
+        """Arrange distinct boxes."""
+        xp, length = namespace(boxes.weights), lengths(boxes)
         # With uniform margins, a row with a gap has a mean density of 1.
-        weights = jnp.where(_gaps(boxes).any(axis=1), 0, boxes.weights)
+        weights = xp.where(_gaps(boxes).any(axis=1), 0, boxes.weights)
         swapped, sides = length[:, 1] < length[:, 0], (boxes.lower, boxes.upper)
         start, end, *longer = (
-            jnp.where(swapped, x[:, 1 - k], x[:, k]) for k in (0, 1) for x in sides
+            xp.where(swapped, x[:, 1 - k], x[:, k]) for k in (0, 1) for x in sides
         )
         most = ((start <= 0) | (end >= 1)) & (end - start > _MOST)
-        ratio = 1 / jnp.where(most, end - start, 1) - 1
+        ratio = 1 / xp.where(most, end - start, 1) - 1
         shorter = (
-            jnp.where(most, jnp.where(start <= 0, end, 0), start),
-            jnp.where(most, jnp.where(start <= 0, 1, start), end),
+            xp.where(most, xp.where(start <= 0, end, 0), start),
+            xp.where(most, xp.where(start <= 0, 1, start), end),
         )
-        tiers = jnp.stack([length.min(axis=1) <= x for x in _LONGER_THAN]).sum(0, np.int32)
+        tiers = xp.stack([length.min(axis=1) <= x for x in _LONGER_THAN]).sum(0, np.int32)
         size = int(np.clip(1 << (len(length) // 4).bit_length(), *_PAIR_BLOCK))
-        slots = Slots.of(Sample(*sides, weights), lambda _: tiers, _PAIR_NODES, size)
-        return cls(
-            jnp.stack([*shorter, *longer, swapped.astype(ratio.dtype), ratio], axis=1), slots
-        )
+        slots = Slots.of(weights, tiers, _PAIR_NODES, size)
+        return cls(xp.stack([*shorter, *longer, swapped.astype(ratio.dtype), ratio], axis=1), slots)
 
     def term(self, copula: Reference, flips: Array, index: Array) -> Array:
         """The weighted sum of the log mean densities of one block of boxes."""
@@ -112,14 +126,12 @@ class JointBoxes(NamedTuple):
     slots: Slots
 
     @classmethod
-    def of(cls, boxes: Sample, length: Array, nobs: Array) -> Self:
-        """Arrange boxes whose sides have these lengths, from a sample of this size."""
-        exact = ((length > 0) & ~_gaps(boxes)).sum(axis=1) <= 1
-
-        def tiers(weights: Array) -> Array:
-            return jnp.where(exact, 2, (weights < _HEAVY * nobs).astype(np.int32))
-
-        return cls(boxes.lower, boxes.upper, Slots.of(boxes, tiers, _JOINT_NODES, _JOINT_BLOCK))
+    def of(cls, boxes: Sample, nobs: Array) -> Self:
+        """Arrange the distinct boxes of a sample of this size."""
+        lower, upper, weights = boxes.lower, boxes.upper, boxes.weights
+        exact = ((lower < upper) & ~_gaps(boxes)).sum(axis=1) <= 1
+        tiers = namespace(weights).where(exact, 2, (weights < _HEAVY * nobs).astype(np.int32))
+        return cls(lower, upper, Slots.of(weights, tiers, _JOINT_NODES, _JOINT_BLOCK))
 
     def term(self, copula: Reference, flips: Array, index: Array) -> Array:
         """The weighted sum of the log mean densities of one block of boxes."""
@@ -148,43 +160,43 @@ class Likelihood(NamedTuple):
     """A sample, arranged.
 
     Attributes:
-        points: `(n, d)`.
-        weights: Theirs, and zero for the rows that are boxes.
+        points: All the rows, with weight zero for those that are boxes.
         boxes: `None` if there are known to be none.
+        nobs: The total weight.
+        correlations: `(d, d)`, rough ones from which to start.
     """
 
-    points: Array
-    weights: Array
+    points: Points
     boxes: PairBoxes | JointBoxes | None
+    nobs: Array
+    correlations: Array
 
-    @classmethod
-    def of(cls, sample: Sample, tied: bool) -> Self:
-        """Arrange a sample, which has only points unless it may be `tied`."""
-        if not tied:
-            return cls(centres(sample), sample.weights, None)
-        length = lengths(sample, *(_PAIR_POINT if sample.dim == 2 else _JOINT_POINT))
-        boxes, weights = narrowed(sample, length), jnp.where(length.any(axis=1), 0, sample.weights)
-        if sample.dim == 2:
-            return cls(centres(sample), weights, PairBoxes.of(boxes, length))
-        return cls(centres(sample), weights, JointBoxes.of(boxes, length, sample.nobs))
-
-    def at_points(self, copula: Reference, flips: Array) -> Array:
-        """The sum over the points, reflected on the axes flagged in `flips`."""
-
-        def block(rows: tuple[Array, Array]) -> Array:
-            u, weights = rows
-            u = jnp.where(weights[:, None] > 0, u, 0.5)
-            return jnp.sum(weights * copula._log_density(Unit(u).flip(flips[None]).inside))
-
-        return sum_blocks(block, (self.points, self.weights), _WIDTH * copula.dim)
+    def over_points(self, fn: Callable[[Points], Tree]) -> Tree:
+        """The sum of `fn` over blocks of the points."""
+        return sum_blocks(fn, self.points, _WIDTH * len(self.correlations))
 
 
-def may_be_tied(sample: Sample) -> bool:
-    """False if every row is known to be a point, which halves the code to compile."""
-    if not is_concrete(sample):
-        return not sample._only_points
-    lower, upper, weights = map(np.asarray, (sample.lower, sample.upper, sample.weights))
-    return bool(np.any((upper - lower) * weights.sum() > _PAIR_POINT[0]))
+@host_or_jit(1)
+def arrange(sample: Sample, tied: bool) -> Likelihood:
+    """The likelihood of a sample, which has only points unless it may be `tied`."""
+    xp, nobs = namespace(sample.weights), sample.nobs
+    u, correlations = centres(sample), rough_correlations(sample)
+    if not tied:
+        return Likelihood(Points(u, sample.weights), None, nobs, correlations)
+    rows = narrowed(sample)
+    wide = rows.weights > 0
+    if xp is np:
+        boxes = _boxes(rows, nobs)
+    else:
+        none = jax.tree.map(jnp.zeros_like, jax.eval_shape(_boxes, rows, nobs))
+        boxes = when(wide.any(), lambda: _boxes(rows, nobs), none)
+    return Likelihood(Points(u, xp.where(wide, 0, sample.weights)), boxes, nobs, correlations)
+
+
+@host_or_jit()
+def _boxes(rows: Sample, nobs: Array) -> PairBoxes | JointBoxes:
+    merged = Distinct.of(rows).merged
+    return PairBoxes.of(merged) if rows.dim == 2 else JointBoxes.of(merged, nobs)
 
 
 def _gaps(boxes: Sample) -> Array:

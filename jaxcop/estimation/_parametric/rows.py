@@ -1,32 +1,25 @@
-"""Tell a sample's points, which are cheap, from its boxes, which are not."""
+"""What a family's likelihood needs of a sample's rows. Concrete rows stay on the host."""
 
 import math
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxcop._copula.unit import Unit
-from jaxcop._data.sample import Sample
-from jaxcop._util.arrays import matmul
-from jaxcop._util.blocks import sum_blocks
-from jaxcop.reference._laws import Normal
+from jaxcop._data.sample import Sample, has_boxes, wide_sides
+from jaxcop._util.arrays import namespace
+from jaxcop._util.blocks import dot_rows
+from jaxcop._util.host import detach, ndtri
 
-# A side's length in logits is taken this far in from 0 and 1, so as to be finite.
+# A side is a point up to so many logits or observations. More variables have costlier boxes.
+_PAIR_POINT, _JOINT_POINT = (0.02, 1.5), (0.1, 2.5)
+# Logits and scores are taken this far in from 0 and 1, so as to be finite.
 _EDGE = 1e-6
 
 
-def lengths(sample: Sample, rows: float, least: float) -> Array:
-    """The length of each side in logits, `(n, d)`, and zero for one that counts as a point.
-
-    That is a side that holds no more than `rows` observations, as the rank of an untied value does,
-    or one shorter than `least`, over which no density of interest bends.
-    """
-    lower, upper = lax.stop_gradient((sample.lower, sample.upper))
-    low, high = (jnp.clip(end, _EDGE, 1 - _EDGE) for end in (lower, upper))
-    length = jnp.log(high * (1 - low) / (low * (1 - high)))
-    point = (upper - lower <= rows / sample.nobs) | (length <= least)
-    return jnp.where(point, 0, length)
+def may_be_tied(sample: Sample) -> bool:
+    """False if every row is known to be a point, which halves the code to compile."""
+    found = has_boxes(sample, *_point(sample), least=0)
+    return not isinstance(found, np.bool_) or bool(found)
 
 
 def centres(sample: Sample) -> Array:
@@ -34,28 +27,36 @@ def centres(sample: Sample) -> Array:
 
     On the edge itself one row would outweigh a hundred others.
     """
-    u, half = sample.midpoints, 0.5 / sample.nobs
-    return jnp.where(u <= 0, half, jnp.where(u >= 1, 1 - half, u))
+    xp, u, half = namespace(sample.lower), sample.midpoints, 0.5 / sample.nobs
+    return xp.where(u <= 0, half, xp.where(u >= 1, 1 - half, u))
 
 
-def narrowed(sample: Sample, length: Array) -> Sample:
-    """The sample with its sides of length zero shrunk to points, and only its boxes weighted."""
-    lower, upper = (jnp.where(length > 0, x, centres(sample)) for x in (sample.lower, sample.upper))
-    return Sample(lower, upper, jnp.where((length > 0).any(axis=1), sample.weights, 0))
+def narrowed(sample: Sample) -> Sample:
+    """The sample with its narrow sides shrunk to points, and only its boxes weighted."""
+    xp, wide, u = namespace(sample.lower), wide_sides(sample, *_point(sample)), centres(sample)
+    lower, upper = (xp.where(wide, end, u) for end in (sample.lower, sample.upper))
+    return Sample(lower, upper, xp.where(wide.any(axis=1), sample.weights, 0))
+
+
+def lengths(sample: Sample) -> Array:
+    """The length of each side in logits, `(n, d)`."""
+    xp = namespace(sample.lower)
+    low, high = (xp.clip(end, _EDGE, 1 - _EDGE) for end in (sample.lower, sample.upper))
+    return xp.log(high * (1 - low) / (low * (1 - high)))
 
 
 def rough_correlations(sample: Sample) -> Array:
     """Correlations from which to start a search: of the midpoints' normal scores, or near them."""
+    xp, pair = namespace(sample.lower), sample.dim == 2
+    sample = detach(sample)
+    # A pair's search is quicker than these quantiles.
+    scores = sample.midpoints - 0.5 if pair else ndtri(xp.clip(sample.midpoints, _EDGE, 1 - _EDGE))
+    moments = dot_rows(scores * sample.weights[:, None], scores)
+    scale = (xp.diag(moments) + _EDGE) ** -0.5
+    plain = moments * xp.outer(scale, scale)
+    normal = 2 * xp.sin(math.pi / 6 * plain) if pair else plain
+    return xp.where(np.eye(sample.dim, dtype=bool), 1, normal)
 
-    def block(rows: Sample) -> Array:
-        if sample.dim == 2:  # A pair's search is quicker than these quantiles.
-            scores = rows.midpoints - 0.5
-        else:
-            scores = Normal().quantile(Unit(jnp.clip(rows.midpoints, _EDGE, 1 - _EDGE)))
-        return matmul(scores.T * rows.weights[None], scores)
 
-    moments = sum_blocks(block, lax.stop_gradient(sample), sample.dim)
-    scale = lax.rsqrt(jnp.diag(moments) + _EDGE)
-    plain = moments * jnp.outer(scale, scale)
-    normal = 2 * jnp.sin(math.pi / 6 * plain) if sample.dim == 2 else plain
-    return jnp.where(np.eye(sample.dim, dtype=bool), 1, normal)
+def _point(sample: Sample) -> tuple[float, float]:
+    return _PAIR_POINT if sample.dim == 2 else _JOINT_POINT

@@ -3,20 +3,20 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import cho_factor, cho_solve
 
 from jaxcop._util.arrays import divide, eps, matmul
-from jaxcop._util.derivatives import sparse_jvp
 from jaxcop._util.krylov import solve_symmetric
+from jaxcop._util.linalg import solve_definite
+from jaxcop._util.solve import solve
 from jaxcop.estimation._likelihood.lbfgs import descend
 from jaxcop.estimation._parametric.charts import Chart, Matrices
-from jaxcop.estimation._parametric.likelihood import Likelihood
+from jaxcop.estimation._parametric.likelihood import Likelihood, Points
 
 # A search usually takes 3 to 30.
 _MOST_STEPS = 200
@@ -31,45 +31,6 @@ _ROUNDINGS = 64
 _FINEST = 1e-7
 
 
-class Problem(NamedTuple):
-    """A loss, minus the mean log-likelihood, as a function of a chart's coordinates."""
-
-    chart: Chart
-    likelihood: Likelihood
-    flips: Array
-    nobs: Array
-
-    def loss(self, z: Array) -> Array:
-        """For any derivative: the loop has a fixed length, and skips the terms that are empty."""
-        if (boxes := self.likelihood.boxes) is None:
-            return self._at_points(z)
-
-        def add(total: Array, index: Array) -> tuple[Array, None]:
-            term = partial(self._term, index=index)
-            return total + lax.cond(index < boxes.slots.blocks, term, lambda z: 0 * z[0], z), None
-
-        indices = np.arange(boxes.slots.most_blocks, dtype=np.int32)
-        return lax.scan(jax.checkpoint(add, prevent_cse=False), self._at_points(z), indices)[0]
-
-    def loss_and_gradient(self, z: Array) -> tuple[Array, Array]:
-        """For the search: the loop is only as long as the data need, even under `vmap`."""
-        derive = jax.value_and_grad if isinstance(self.chart, Matrices) else _value_and_slopes
-        if (boxes := self.likelihood.boxes) is None:
-            return derive(self._at_points)(z)
-
-        def add(index: Array, total: tuple[Array, Array]) -> tuple[Array, Array]:
-            return jax.tree.map(jnp.add, total, derive(partial(self._term, index=index))(z))
-
-        return lax.fori_loop(np.int32(0), boxes.slots.blocks, add, derive(self._at_points)(z))
-
-    def _at_points(self, z: Array) -> Array:
-        return -self.likelihood.at_points(self.chart.copula(z), self.flips) / self.nobs
-
-    def _term(self, z: Array, index: Array) -> Array:
-        assert self.likelihood.boxes is not None
-        return -self.likelihood.boxes.term(self.chart.copula(z), self.flips, index) / self.nobs
-
-
 class Solution(NamedTuple):
     """The coordinates found, the loss there, the steps taken, and whether they converged."""
 
@@ -79,30 +40,75 @@ class Solution(NamedTuple):
     converged: Array
 
 
-@jax.custom_jvp
-def solve(problem: Problem) -> Solution:
-    """Minimise the loss. The derivative is implicit, and zero in a coordinate at a bound."""
-    return (_dense if len(problem.chart.start) <= _MOST_DENSE else _limited)(problem)
+def maximise(chart: Chart, likelihood: Likelihood, flips: Array) -> Solution:
+    """The likeliest member. The derivative is implicit, and zero in a coordinate at a bound."""
+    x, found = solve(_Maximum(chart, likelihood, flips))
+    return found._replace(z=x[:-1], loss=x[-1])
 
 
-@partial(solve.defjvp, symbolic_zeros=True)
-def _solve_jvp(primals: tuple[Problem], tangents: Any) -> tuple[Solution, Solution]:
-    (problem,) = primals
-    found = solve(problem)
-    low, high = problem.chart.bounds
-    free = (found.z > low) & (found.z < high)
-    change, pull = sparse_jvp(lambda p: jax.value_and_grad(p.loss)(found.z), primals, tangents)
+class _Maximum(NamedTuple):
+    """The `Problem` of a chart's coordinates and, after them, minus the mean log-likelihood."""
 
-    def curvature(v: Array) -> Array:
-        product = jax.jvp(jax.grad(problem.loss), (found.z,), (jnp.where(free, v, 0),))[1]
-        return jnp.where(free, product, v)
+    chart: Chart
+    likelihood: Likelihood
+    flips: Array
 
-    inverse = solve_symmetric if isinstance(problem.chart, Matrices) else _solve_small
-    shift = inverse(curvature, -jnp.where(free, pull, 0))
-    return found, Solution(shift, change, jnp.zeros_like(change), np.zeros((), jax.dtypes.float0))  # type: ignore[arg-type]
+    def search(self) -> tuple[Array, Solution]:
+        found = (_dense if len(self.chart.start) <= _MOST_DENSE else _limited)(self)
+        return jnp.append(found.z, found.loss), found
+
+    def residual(self, x: Array) -> Array:
+        loss, gradient = jax.value_and_grad(self.loss)(x[:-1])
+        return jnp.append(gradient, x[-1] - loss)
+
+    def correction(self, x: Array, found: Solution, residual: Array) -> Array:
+        z, (low, high) = x[:-1], self.chart.bounds
+        free = (z > low) & (z < high)
+
+        def curvature(v: Array) -> Array:
+            product = jax.jvp(jax.grad(self.loss), (z,), (jnp.where(free, v, 0),))[1]
+            return jnp.where(free, product, v)
+
+        inverse = solve_symmetric if isinstance(self.chart, Matrices) else _solve_small
+        # The loss is level in the coordinates that move, so their motion does not change it.
+        return -jnp.append(inverse(curvature, jnp.where(free, residual[:-1], 0)), residual[-1])
+
+    def loss(self, z: Array) -> Array:
+        """For any derivative: the loop has a fixed length, and skips the terms that are empty."""
+        plain = self.likelihood.over_points(partial(self._at_points, z))
+        if (boxes := self.likelihood.boxes) is None:
+            return plain
+
+        def add(total: Array, index: Array) -> tuple[Array, None]:
+            term = partial(self._term, index=index)
+            return total + lax.cond(index < boxes.slots.blocks, term, lambda z: 0 * z[0], z), None
+
+        indices = np.arange(boxes.slots.most_blocks, dtype=np.int32)
+        return lax.scan(jax.checkpoint(add, prevent_cse=False), plain, indices)[0]
+
+    def loss_and_gradient(self, z: Array) -> tuple[Array, Array]:
+        """For the search: each block is worked once, and the loop is as long as the data need."""
+        derive = jax.value_and_grad if isinstance(self.chart, Matrices) else _value_and_slopes
+        block = jax.jit(lambda points: derive(partial(self._at_points, points=points))(z))
+        plain = self.likelihood.over_points(block)
+        if (boxes := self.likelihood.boxes) is None:
+            return plain
+
+        def add(index: Array, total: tuple[Array, Array]) -> tuple[Array, Array]:
+            return jax.tree.map(jnp.add, total, derive(partial(self._term, index=index))(z))
+
+        return lax.fori_loop(np.int32(0), boxes.slots.blocks, add, plain)
+
+    def _at_points(self, z: Array, points: Points) -> Array:
+        return -points.term(self.chart.copula(z), self.flips) / self.likelihood.nobs
+
+    def _term(self, z: Array, index: Array) -> Array:
+        boxes, nobs = self.likelihood.boxes, self.likelihood.nobs
+        assert boxes is not None
+        return -boxes.term(self.chart.copula(z), self.flips, index) / nobs
 
 
-class _State(NamedTuple):
+class _Search(NamedTuple):
     z: Array
     loss: Array
     gradient: Array
@@ -112,14 +118,14 @@ class _State(NamedTuple):
     steps: Array
 
 
-def _dense(problem: Problem) -> Solution:
+def _dense(problem: _Maximum) -> Solution:
     """BFGS between bounds. The loss appears once in the loop, and so is compiled once."""
     (low, high), z = problem.chart.bounds, problem.chart.start
     # The last step is taken unseen, and leaves an error of about its size to the power 1.6.
     tolerance = jnp.maximum(eps(z) ** 0.36 / 8, 4 * problem.chart.noise).astype(z.dtype)
     identity = jnp.eye(len(z), dtype=z.dtype)
 
-    def step(state: _State) -> _State:
+    def step(state: _Search) -> _Search:
         trial = jnp.clip(state.z + state.reach * state.direction, low, high)
         loss, gradient = problem.loss_and_gradient(trial)
         finite = jnp.isfinite(loss + gradient.sum())
@@ -144,14 +150,14 @@ def _dense(problem: Problem) -> Solution:
         size = jnp.abs(direction).max()
         direction *= divide(jnp.clip(size, jnp.where(state.steps == 0, _PROBE, 0), 1), size)
         reach = jnp.where(better, jnp.minimum(2 * state.reach, 1), state.reach / 2)
-        return _State(here, loss, gradient, hessian, direction, reach, state.steps + 1)
+        return _Search(here, loss, gradient, hessian, direction, reach, state.steps + 1)
 
-    def unfinished(state: _State) -> Array:
+    def unfinished(state: _Search) -> Array:
         moving = state.reach * jnp.abs(state.direction).max() > tolerance
         return (state.steps == 0) | (moving & (state.steps < _MOST_STEPS))
 
     zero = jnp.zeros((), z.dtype)
-    first = _State(
+    first = _Search(
         z, zero + jnp.inf, jnp.zeros_like(z), identity, jnp.zeros_like(z), zero + 1, zero
     )
     last = lax.while_loop(unfinished, step, first)
@@ -171,19 +177,19 @@ def _update(hessian: Array, s: Array, y: Array, first: Array) -> Array:
     return jnp.where(bend > 0, updated, hessian / 2)
 
 
-def _limited(problem: Problem) -> Solution:
+def _limited(problem: _Maximum) -> Solution:
     """L-BFGS, for a large matrix."""
 
     @jax.custom_jvp
-    def loss(problem: Problem, z: Array) -> Array:
+    def loss(problem: _Maximum, z: Array) -> Array:
         return evaluate(problem, z)[0]
 
     @loss.defjvp
-    def _(primals: tuple[Problem, Array], tangents: Any) -> tuple[Array, Array]:
+    def _(primals: tuple[_Maximum, Array], tangents: tuple[_Maximum, Array]) -> tuple[Array, Array]:
         value, gradient = evaluate(*primals)
         return value, jnp.sum(gradient * tangents[1])
 
-    evaluate, start = jax.jit(Problem.loss_and_gradient), problem.chart.start
+    evaluate, start = jax.jit(_Maximum.loss_and_gradient), problem.chart.start
     finest = jnp.maximum(max(math.sqrt(eps(start)), _FINEST), problem.chart.noise)
     tolerance = finest * math.sqrt(len(start))
     z, descent = descend(partial(loss, problem), start, tolerance=tolerance, max_steps=_MOST_STEPS)
@@ -207,7 +213,7 @@ def _solve_small(product: Callable[[Array], Array], y: Array) -> Array:
 def _solve(matrix: Array, y: Array) -> Array:
     """Solve linear equations: one or two by Cramer's rule, which needs no kernel of its own."""
     if len(y) > 2:
-        return cho_solve(cho_factor(matrix), y)
+        return solve_definite(matrix, y)
     if len(y) == 1:
         return y / matrix[0]
     (a, b), (c, d) = matrix

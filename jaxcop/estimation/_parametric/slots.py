@@ -4,21 +4,14 @@ A box takes one *slot* for each node of its rule, and belongs to the *tier* of b
 many. Those numbers are falling powers of two, so no box straddles two blocks.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop._data.sample import Sample
-from jaxcop._util.arrays import columns
-from jaxcop._util.blocks import RUN, split
+from jaxcop._util.arrays import namespace
 from jaxcop._util.pytree import pytree, static
-
-# Odd multipliers for two rounds of hashing: 2³² times the fractional parts of φ and √2.
-_MULTIPLIERS = np.array([0x9E3779B9, 0x6A09E667], np.uint32)
 
 
 class Block(NamedTuple):
@@ -46,8 +39,8 @@ class Slots:
     """The slots of all boxes.
 
     Attributes:
-        weights: By row, with those of equal boxes moved onto one of them.
-        order: The rows of the distinct boxes, tier by tier.
+        weights: By row.
+        order: The rows of positive weight, tier by tier.
         first_boxes: Where each tier begins in `order`, and where the last ends.
         first_slots: The same among the slots.
         nodes: The slots of a box in each tier.
@@ -62,29 +55,17 @@ class Slots:
     size: int = static()
 
     @classmethod
-    def of(
-        cls, boxes: Sample, tiers: Callable[[Array], Array], nodes: tuple[int, ...], size: int
-    ) -> Self:
-        """The slots of the boxes of positive weight, given their `tiers` by merged weight."""
-        n, fixed = len(boxes.weights), lax.stop_gradient(boxes)
-        own, ranks = jnp.arange(n, dtype=np.int32), np.arange(len(nodes) + 1, dtype=np.int32)
-
-        def merge(weights: Array, leaders: Array) -> Array:
-            return jnp.zeros_like(weights).at[leaders].add(weights, mode="promise_in_bounds")
-
-        def arrange(*_: object) -> tuple[Array, Array, Array]:
-            leaders = _leaders(fixed)
-            merged = merge(fixed.weights, leaders)
-            tier = jnp.where(merged > 0, tiers(merged), ranks[-1])
-            # One array of keys sorts several times faster than `argsort`'s two.
-            order = lax.sort(tier * n + own, is_stable=False) % n
-            return leaders, order, jnp.sum(tier[None] < ranks[:, None], axis=1, dtype=np.int32)
-
-        # A loop of at most one pass, unlike `cond`, is skipped under `vmap` if no member needs it.
-        passes, none = (fixed.weights > 0).any().astype(np.int32), (own, own, 0 * ranks)
-        leaders, order, first = lax.fori_loop(np.int32(0), passes, arrange, none)
-        ends = jnp.cumsum(jnp.diff(first) * np.array(nodes, np.int32))
-        return cls(merge(boxes.weights, leaders), order, first, jnp.pad(ends, (1, 0)), nodes, size)
+    def of(cls, weights: Array, tiers: Array, nodes: tuple[int, ...], size: int) -> Self:
+        """The slots of the boxes of positive weight, given each row's tier."""
+        xp, n, ranks = namespace(weights), len(weights), np.arange(len(nodes) + 1, dtype=np.int32)
+        tiers = xp.where(weights > 0, tiers, ranks[-1])
+        # One array of keys sorts several times faster than `argsort`'s two.
+        keys = tiers * n + xp.arange(n, dtype=np.int32)
+        order = (np.sort(keys) if xp is np else lax.sort(keys, is_stable=False)) % n
+        first = xp.sum(tiers[None] < ranks[:, None], axis=1, dtype=np.int32)
+        counts = xp.diff(first) * np.array(nodes, np.int32)
+        ends = xp.cumulative_sum(counts, dtype=np.int32, include_initial=True)
+        return cls(weights, order, first, ends, nodes, size)
 
     @property
     def blocks(self) -> Array:
@@ -115,35 +96,3 @@ class Slots:
 def take(table: Array, rows: Array) -> Array:
     """`table[rows]`, with the nearest row for one out of range."""
     return table.at[rows].get(mode="clip")
-
-
-def _leaders(sample: Sample) -> Array:
-    """For each row, one with the same box, which will carry its weight.
-
-    Boxes meet through a hash table. A few stay apart, which costs only time. So do those of
-    different runs, so that no float32 weight is a long sum.
-    """
-
-    def within(run: Sample) -> Array:
-        corners, size = jnp.hstack([run.lower, run.upper]), len(run.weights)
-        own = jnp.arange(size, dtype=np.int32)
-        bits = lax.bitcast_convert_type(corners.astype(np.float32), np.uint32)
-
-        def attempt(found: Array, multiplier: Array) -> tuple[Array, None]:
-            code = jnp.zeros(size, np.uint32)
-            for column in columns(bits):
-                code = (code ^ column) * multiplier
-                code ^= code >> 15
-            cell, waiting = (code % (2 * size)).astype(np.int32), (found < 0) & (run.weights > 0)
-            table = jnp.full(2 * size, size - 1, np.int32)
-            leader = table.at[cell].min(jnp.where(waiting, own, size - 1))[cell]
-            return jnp.where(
-                waiting & (corners[leader] == corners).all(axis=1), leader, found
-            ), None
-
-        found = lax.scan(attempt, jnp.full(size, -1, np.int32), jnp.asarray(_MULTIPLIERS))[0]
-        return jnp.where(found < 0, own, found)
-
-    local = jax.vmap(within)(split(sample, RUN, "constant"))
-    starts = np.arange(0, local.size, local.shape[1], dtype=np.int32)
-    return (local + starts[:, None]).ravel()[: len(sample.weights)]

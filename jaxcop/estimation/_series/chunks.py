@@ -80,7 +80,9 @@ class SeriesSums:
                 )
             if np.any(constant := np.asarray(self.highest) <= np.asarray(self.lowest)):
                 raise ValueError(f"Column {constant.argmax()} is constant. Leave it out.")
-        return _fit(self)
+        stats, ok = _means(self)
+        result = from_statistics(self.series, stats)
+        return result if is_concrete(ok) and ok else invalidate(ok, result)
 
 
 def accumulate(
@@ -203,8 +205,8 @@ def _add(a: SeriesSums, b: SeriesSums) -> SeriesSums:
 
 
 @jax.jit
-def _fit(total: SeriesSums) -> Fit:
+def _means(total: SeriesSums) -> tuple[Statistics, Array]:
     series, n = total.series, total.nobs
     A, squares = jax.tree.map(lambda x: x / n, (total.products, total.squares))
     ok = jnp.all(total.highest > total.lowest) & (n >= 2 if series.uses_nobs else True)
-    return invalidate(ok, from_statistics(series, Statistics(A, n, squares, None)))
+    return Statistics(A, n, squares, None), ok

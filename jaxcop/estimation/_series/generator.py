@@ -2,27 +2,28 @@
 
 import dataclasses
 from functools import lru_cache, partial
-from typing import Any, final
+from typing import final
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
-from jaxcop._copula.tensor.frames import from_orthonormal, per_axis
+from jaxcop._copula.tensor.frames import from_orthonormal, orthonormal, per_axis
 from jaxcop._data.kendall import sample_kendall
 from jaxcop._data.ranks import count_traced, intervals
 from jaxcop._data.sample import Sample
-from jaxcop._util.arrays import as_float, clamp, is_concrete, matmul, tensordot, transform
+from jaxcop._util.arrays import Numbers, as_float, clamp, is_concrete, matmul, tensordot, transform
 from jaxcop._util.blocks import sum_blocks
-from jaxcop._util.pytree import options
+from jaxcop._util.linalg import inverse_root
+from jaxcop._util.pytree import options, pytree, static
+from jaxcop._util.solve import solve
 from jaxcop._util.warn import warn
 from jaxcop.admissibility import _interior_point
 from jaxcop.admissibility._bound import certify
 from jaxcop.admissibility._grids import constraint_rows, enclosures
-from jaxcop.admissibility._problem import Constraints
+from jaxcop.admissibility._problem import Constraints, Solution
 from jaxcop.bases import Basis, Checkerboard, MultiscaleSine
 from jaxcop.estimation._estimator import Estimator, Fit
 from jaxcop.measures import spearman_rho
@@ -32,6 +33,8 @@ _MAX_SIZE = 256
 _RIDGE = 1e-6
 # ψ may be this far below zero, which keeps a constraint from vanishing where all functions do.
 _SLACK = 1e-9
+# Whitened coefficients are this many times larger, which suits the solver's tolerance.
+_SCALE = 30
 # The 99th percentile of the statistic on this grid for large samples of independent variables.
 _PQD_CELLS, _PQD_LIMIT = 32, 0.82
 
@@ -100,7 +103,7 @@ class Generator(Estimator):
 
 @partial(jax.jit, static_argnums=0)
 def _fit(basis: Basis, sample: Sample) -> Fit:
-    a, converged = _least_squares(basis, *_normal_equations(basis, sample))
+    a, solution = solve(_LeastSquares(*_normal_equations(basis, sample), basis))
     a = a / jnp.maximum(_steepest(basis, a), 1)
     A = (a[:, None] * a[None]).at[0, 0].set(1)
     # Only rounding is left to mix away, and the mixture is in the family again.
@@ -113,13 +116,12 @@ def _fit(basis: Basis, sample: Sample) -> Fit:
         "pqd_statistic": statistic,
         "coefficients": a * jnp.sqrt(1 - share),
     }
-    return Fit(copula, converged, sample.nobs, diagnostics)
+    return Fit(copula, solution.converged, sample.nobs, diagnostics)
 
 
-def _antiderivatives(basis: Basis, u: Any) -> Any:
+def _antiderivatives(basis: Basis, u: Numbers) -> Array:
     """`∫₀ᵘφ`, as `(..., size)`. All but the first vanish at both ends."""
-    frame = basis.from_orthonormal
-    return transform(basis.stable.integrals(u), [None if frame is None else frame.T])
+    return orthonormal(basis, basis.stable.integrals(u))
 
 
 @partial(jax.jit, static_argnums=0)
@@ -167,45 +169,39 @@ class _Rows(Constraints):
 def _constraints(basis: Basis) -> np.ndarray:
     """Rows r with `r @ (1, a) ≥ 0` where `|ψ′| ≤ 1` and `ψ ≥ 0` on the grid."""
     slopes = constraint_rows((basis, basis))[0]
-    values = basis.stable.integrals(np.linspace(0, 1, 8 * basis.size + 1)[1:-1])
-    values = values if basis.from_orthonormal is None else values @ basis.from_orthonormal
+    values = np.array(_antiderivatives(basis, np.linspace(0, 1, 8 * basis.size + 1)[1:-1]))
     values[:, 0] = _SLACK
     return np.vstack([slopes, np.hstack([slopes[:, :1], -slopes[:, 1:]]), values])
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _least_squares(basis: Basis, gram: Array, moments: Array) -> tuple[Array, Array]:
-    """The constrained coefficients, led by a zero for the constant, and whether they converged."""
-    return _solve(basis, gram, moments)[:2]
+@pytree
+class _LeastSquares:
+    """The `Problem` of the constrained coefficients, led by a zero for the constant."""
 
+    gram: Array
+    moments: Array
+    basis: Basis = static()
 
-def _solve(basis: Basis, gram: Array, moments: Array) -> tuple[Array, Array, Any]:
-    # In coordinates z with a = Wz, least squares is a projection. The scale suits the tolerance.
-    root, scale = jnp.linalg.cholesky(gram), 30
-    W = solve_triangular(root, jnp.eye(len(root), dtype=root.dtype), lower=True).T / scale
-    W = jnp.pad(W, (1, 0))
-    grid = _Rows(matmul(jnp.asarray(_constraints(basis), W.dtype), W.at[0, 0].set(1)))
-    free = jnp.arange(basis.size) > 0
+    def search(self) -> tuple[Array, Solution]:
+        W, grid, free = self._whitened()
+        target = (_SCALE**2 * matmul(self.moments, W[1:])).at[0].set(1)
+        solution = _interior_point.solve(grid, target, free, jnp.int32(_interior_point.MAX_STEPS))
+        return matmul(W, solution.A), solution
 
-    def whitened(moments: Array) -> Array:
-        return scale**2 * matmul(moments, W[1:])
+    def residual(self, a: Array) -> Array:
+        """Zero but for the push of the constraints, which `correction` allows for."""
+        return matmul(self.gram, a[1:]) - self.moments
 
-    target = whitened(moments).at[0].set(1)
-    limit = jnp.int32(_interior_point.MAX_STEPS)
-    solution = _interior_point.solve(grid, target, free, limit)
+    def correction(self, a: Array, solution: Solution, residual: Array) -> Array:
+        W, grid, free = self._whitened()
+        change = -(_SCALE**2) * matmul(residual, W[1:])
+        return matmul(W, _interior_point.respond(grid, solution.stiffness, free, change))
 
-    def respond(change: Array) -> Array:
-        return matmul(W, _interior_point.respond(grid, solution.stiffness, free, whitened(change)))
-
-    return matmul(W, solution.A), solution.converged, respond
-
-
-@_least_squares.defjvp
-def _least_squares_jvp(basis: Basis, primals: Any, tangents: Any) -> tuple[Any, Any]:
-    a, converged, respond = _solve(basis, *primals)
-    d_gram, d_moments = tangents
-    still = np.zeros((), jax.dtypes.float0)
-    return (a, converged), (respond(d_moments - matmul(d_gram, a[1:])), still)
+    def _whitened(self) -> tuple[Array, _Rows, Array]:
+        """W, the constraints and the free entries. With `a = Wz` this is a projection of z."""
+        W = jnp.pad(inverse_root(self.gram).T / _SCALE, (1, 0))
+        grid = _Rows(matmul(jnp.asarray(_constraints(self.basis), W.dtype), W.at[0, 0].set(1)))
+        return W, grid, jnp.arange(self.basis.size) > 0
 
 
 def _steepest(basis: Basis, a: Array) -> Array:

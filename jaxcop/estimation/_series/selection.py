@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcop._copula.tensor.frames import orthonormal
 from jaxcop._data.ranks import count_traced, intervals
 from jaxcop._data.sample import Sample
 from jaxcop._util.arrays import along, eps, outer
@@ -20,7 +21,7 @@ def lscv_terms(A: Array, squares: Array, n: Array) -> Array:
 
 def rho_terms(A: Array, bases: Bases) -> Array:
     """Each coefficient's part of `ρ + 3 = 12 μᵀAμ`."""
-    mus = [b.stable.mu if b.from_orthonormal is None else b.mu @ b.from_orthonormal for b in bases]
+    mus = [orthonormal(basis, basis.stable.mu) for basis in bases]
     return 12 * A * jnp.asarray(outer(mus), A.dtype)
 
 

@@ -2,7 +2,8 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple, final
+from functools import lru_cache
+from typing import NamedTuple, final
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +13,13 @@ from jax import Array
 from jaxcop._copula.tensor.frames import (
     free_entries,
     from_orthonormal,
+    orthonormal,
     per_axis,
     with_uniform_margins,
 )
 from jaxcop._data.sample import Sample, outer_sum
-from jaxcop._util.arrays import transform
 from jaxcop._util.pytree import options
+from jaxcop._util.stages import stage
 from jaxcop.admissibility._project import project_within
 from jaxcop.admissibility._solvers import check_solver
 from jaxcop.bases import Basis
@@ -130,31 +132,37 @@ def sums(series: Series, sample: Sample) -> tuple[Array, Array | None]:
     """The weighted sums of `φ(u) φ(v)ᵀ` and, if the rule needs them, of its squared entries."""
     bases = per_axis(series.basis, sample.dim)
 
-    def block(means: list[Array], weights: Array) -> tuple[Array, Any]:
-        frames = (basis.from_orthonormal for basis in bases)
-        phi = [transform(m, [f if f is None else f.T]) for m, f in zip(means, frames, strict=True)]
+    def block(means: list[Array], weights: Array) -> tuple[Array, Array | None]:
+        phi = list(map(orthonormal, bases, means))
         squares = outer_sum([f**2 for f in phi], weights) if series.uses_nobs else None
         return outer_sum(phi, weights), squares
 
     return sample.total(tuple(basis.stable for basis in bases), block)
 
 
-@jax.jit
 def from_statistics(series: Series, stats: Statistics) -> Fit:
     """Select the order, cut the series there, and project it."""
+    A, kept, raw = _cut(series, stats)
+    if not series.valid:
+        return raw
+    bases = per_axis(series.basis, A.ndim)
+    result = project_within(A, bases, kept, solver=series.solver, shapes=_shapes(series, bases))
+    report = {name: getattr(result, name) for name in ("steps", "residual", "independence_share")}
+    return Fit(result.copula, result.converged, raw.nobs, raw.diagnostics | report)
+
+
+@stage()
+def _cut(series: Series, stats: Statistics) -> tuple[Array, Array, Fit]:
+    """The coefficients, flags for those within the selected order, and the signed estimate."""
     bases = per_axis(series.basis, stats.A.ndim)
     A = with_uniform_margins(stats.A) if series.uniform_margins else stats.A
     diagnostics = _select(series, bases, jax.lax.stop_gradient(stats._replace(A=A)))
     kept = selection.within(diagnostics["order"], A.shape)
-    if not series.valid:
-        copula = from_orthonormal(jnp.where(kept, A, 0), bases)
-        return Fit(copula, jnp.isfinite(A).all(), stats.nobs, diagnostics)
-    result = project_within(A, bases, kept, solver=series.solver, shapes=_shapes(series, bases))
-    for name in ("steps", "residual", "independence_share"):
-        diagnostics[name] = getattr(result, name)
-    return Fit(result.copula, result.converged, stats.nobs, diagnostics)
+    copula = from_orthonormal(jnp.where(kept, A, 0), bases)
+    return A, kept, Fit(copula, jnp.isfinite(A).all(), stats.nobs, diagnostics)
 
 
+@lru_cache(maxsize=64)
 def _shapes(series: Series, bases: Bases) -> list[tuple[int, ...]]:
     """Growing leading blocks of A, the last of which holds any order that can be selected."""
     whole = tuple(basis.size for basis in bases)
