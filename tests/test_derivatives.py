@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
 import jaxcop as jc
-from jaxcop._copula.tensor.conditioning import conditional_quantile
+from jaxcop._copula.tensor.conditioning import quantiles_in_turn
 from jaxcop._copula.tensor.frames import independent
 from jaxcop._util import roots
 from jaxcop.admissibility import _balance
@@ -185,7 +185,7 @@ FUSED, STEPS = PATHS["fused"][0], (jc.Checkerboard(3),) * 2
 SOLVERS = {
     "project": (lambda A, steps: jc.project(jc.Copula(A, FUSED), max_steps=steps).copula.A, None),
     "balance": (lambda A, _: _balance.balance.__wrapped__(A, STEPS).coefficients, _balance),
-    "inverse": (lambda A, _: conditional_quantile(FUSED, A, (jnp.full(50, 0.3),) * 2), roots),
+    "inverse": (lambda A, _: quantiles_in_turn(FUSED, [A], (jnp.full(50, 0.3),) * 2)[1], roots),
 }
 
 

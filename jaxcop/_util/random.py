@@ -44,7 +44,11 @@ def seed(key: Array, count: int) -> Array:
 
 @stage()
 def _two_words(key: Array) -> Array:
-    return jax.random.bits(key, (2,), np.uint32)
+    if jax.random.key_impl(key) != "threefry2x32" or not jax.config.jax_threefry_partitionable:
+        return jax.random.bits(key, (2,), np.uint32)
+    # The same numbers, in one kernel where JAX's loop has eight.
+    counter = jnp.arange(2, dtype=np.uint32)
+    return jnp.bitwise_xor(*threefry(jax.random.key_data(key), 0 * counter, counter))
 
 
 def uniforms(words: Array, start: ArrayLike, step: ArrayLike, size: int, dtype: DTypeLike) -> Array:

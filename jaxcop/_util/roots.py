@@ -35,6 +35,7 @@ def solve_increasing(fn: WithSlope, y: Array, start: Array | None = None) -> Arr
     of small steps costs more than the arithmetic. So there the number of steps is fixed, unless
     the equations are many and a `start` promises few.
     """
+    fn = jax.jit(fn)  # Every loop below then shares one trace of it.
     if start is not None and not at_most(y.ravel(), _MOST_BISECTED):
         return _newton(fn, y, start)
     return by_platform(y, cpu=lambda y: _newton(fn, y, start), accelerator=partial(_bisect, fn))

@@ -51,13 +51,8 @@ class Stencil(NamedTuple):
         return result
 
 
-class Convex(Stencil):
-    """A stencil whose weights sum to one."""
-
-    def afresh(self) -> Stencil:
-        """The same, with the first weight found from the others, so that it need not be stored."""
-        first, *others = self.weights
-        return Stencil([reduce(jnp.subtract, others, jnp.ones_like(first)), *others], self.start)
+class Between(Stencil):
+    """Two weights that sum to one. A kernel that is written out reads only the second."""
 
 
 def recur(step: Callable[..., Any], state: tuple, constants: np.ndarray, unroll: bool) -> Any:
@@ -153,11 +148,11 @@ def written_out(table: Array, stencils: Sequence[Stencil], corner: Array | None)
             if corner is None:
                 return lax.index_in_dim(flat, offset, keepdims=False)
             return lookup(flat, corner + offset if offset else corner)
-        terms = (
-            lax.mul(weight, partial_sum(axis + 1, offset + k * strides[axis]))
-            for k, weight in enumerate(stencils[axis].weights)
-        )
-        return reduce(lax.add, terms)
+        weights = stencils[axis].weights
+        terms = [partial_sum(axis + 1, offset + k * strides[axis]) for k in range(len(weights))]
+        if isinstance(stencils[axis], Between):
+            return terms[0] + weights[1] * (terms[1] - terms[0])
+        return reduce(lax.add, map(lax.mul, weights, terms))
 
     return partial_sum(0, 0)
 

@@ -123,7 +123,8 @@ class Basis(abc.ABC):
 
         total = cdf(jnp.ones_like(q))
         found = solve_increasing(lambda u: (cdf(u), _pair(density, stencil(u))), q * total)
-        return jnp.where(total == 0, q, found)
+        # A search through NaN still ends on some number.
+        return jnp.where(total == 0, q, jnp.where(jnp.isnan(total), total, found))
 
     # Constants
 

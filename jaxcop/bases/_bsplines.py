@@ -10,11 +10,11 @@ from jax import Array
 from jaxcop._util.arrays import divide, eps, namespace, once
 from jaxcop._util.quadrature import subdivide
 from jaxcop._util.search import locate
-from jaxcop._util.stencil import Convex, Stencil, lookup, row_for_each
+from jaxcop._util.stencil import Stencil, lookup, row_for_each
 from jaxcop.bases._basis import constant
 from jaxcop.bases._enclosure import Enclosure, bezier_points, join
 from jaxcop.bases._partition import Partition
-from jaxcop.bases._polygons import Polygons, hat_means, reciprocals
+from jaxcop.bases._polygons import Place, Polygons, hat_means, stored_cell
 
 
 class BSplines(Partition):
@@ -30,15 +30,16 @@ class BSplines(Partition):
     def stencil(self, u: Any, *, integral: bool = False, unroll: bool = False) -> Stencil:
         cell = locate(self.knots, u)
         weights = self._weights(cell, u, self.degree + integral)
-        return Convex(
+        return Stencil(
             weights if unroll else namespace(u).stack(weights), cell if self._is_local else None
         )
 
     def _stored_stencil(self, u: Array, integral: bool) -> Stencil:
-        # XLA copies no look-up, as it copies no division.
-        cell = lookup(np.arange(len(self.knots) - 1, dtype=np.int32), locate(self.knots, u))
+        if self.degree == 1 and self._is_local and not integral:
+            return Place.of(self.knots, u).hats
+        cell = stored_cell(self.knots, u)
         weights = self._weights(cell, u, self.degree + integral, stored=True)
-        return Convex(weights, cell if self._is_local else None)
+        return Stencil(weights, cell if self._is_local else None)
 
     def _weights(self, cell: Any, u: Any, degree: int, stored: bool = False) -> list[Any]:
         """The B-splines of `degree` that are not zero on the cell of each point."""
@@ -46,7 +47,9 @@ class BSplines(Partition):
         # The Cox–de Boor recurrence: each function of one degree is shared between two of the next.
         weights = [namespace(u).ones_like(u)]
         for j in range(1, degree + 1):
-            slopes = reciprocals(knots[j:] - knots[:-j])
+            spans = knots[j:] - knots[:-j]
+            # Rounded down, so that no share exceeds one and no weight is negative.
+            slopes = np.nextafter(1 / np.where(spans > 0, spans, 1), spans * 0)
             lower, weights = weights, [0.0]
             for r, weight in enumerate(lower):
                 i = cell + (degree + 1 - j + r)
@@ -75,10 +78,9 @@ class BSplines(Partition):
     def invert(self, table: Array, given: Sequence[Stencil], q: Array) -> Array:
         if self.degree > 1:
             return super().invert(table, given, q)
-        shared = all(stencil.unrolled for stencil in given)
+        tabulate = Polygons.padded if all(stencil.unrolled for stencil in given) else Polygons.of
         table, given = row_for_each(table, given)
-        polygons = Polygons.of(self.knots, table)
-        polygons = polygons.padded() if shared else polygons
+        polygons = tabulate(self.knots, table)
         area = q * polygons.total(given, q)
         return jnp.where(area == 0, q, polygons.reach(given, area).point(self.knots))
 

@@ -9,17 +9,17 @@ padded to a power of two and indices are masked, which takes a third off a searc
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop._util.arrays import along, clamp, divide, matmul, namespace
+from jaxcop._util.arrays import Numbers, along, clamp, divide, matmul, namespace
 from jaxcop._util.blocks import pad_rows
 from jaxcop._util.pytree import pytree, static
 from jaxcop._util.search import last_true, locate
-from jaxcop._util.stencil import Convex, Stencil, corner_of, lookup, written_out
+from jaxcop._util.stencil import Between, Stencil, corner_of, lookup, written_out
 
 Knots = tuple[float, ...]
 
@@ -36,9 +36,8 @@ class Place(NamedTuple):
     @classmethod
     def of(cls, knots: Knots, u: Array) -> "Place":
         """The places of points in [0, 1]."""
-        cell, points = locate(knots, u), np.array(knots, u.dtype)
-        slopes = reciprocals(np.diff(points))
-        return cls(cell, (u - _of_cell(points, cell)) * _of_cell(slopes, cell))
+        cell, points = stored_cell(knots, u), np.array(knots, u.dtype)
+        return cls(cell, (u - _of_cell(points, cell)) / _of_cell(np.diff(points), cell))
 
     def point(self, knots: Knots) -> Array:
         """The inverse of `of`."""
@@ -48,7 +47,7 @@ class Place(NamedTuple):
     @property
     def hats(self) -> Stencil:
         """The two hat functions that are not zero there."""
-        return Convex([1 - self.share, self.share], self.cell)
+        return Between([1 - self.share, self.share], self.cell)
 
 
 @pytree
@@ -62,24 +61,24 @@ class Polygons:
         rows: The length of the first axis, without any padding.
     """
 
-    heights: Any
-    integrals: Any
+    heights: Numbers
+    integrals: Numbers
     knots: Knots = static()
     rows: int = static()
 
     @classmethod
-    def of(cls, knots: Knots, heights: Any) -> "Polygons":
+    def of(cls, knots: Knots, heights: Numbers) -> "Polygons":
         """The polygons with these heights. NumPy input stays on the host."""
-        return cls(heights, integrate(knots, heights), knots, len(heights))
+        return cls(heights, _integrate(knots, heights), knots, len(heights))
 
-    def padded(self) -> "Polygons":
+    @classmethod
+    def padded(cls, knots: Knots, heights: Numbers) -> "Polygons":
         """The same polygons, quicker to look up. That pays if many points share them."""
-
-        def pad(table: Any) -> Any:
-            # A masked index can reach the end of the span, and a stencil two rows beyond it.
-            return pad_rows(table, -(-self._span(table) // math.prod(table.shape[1:])) + 2, 0)
-
-        return Polygons(pad(self.heights), pad(self.integrals), self.knots, self.rows)
+        strides = (math.prod(heights.shape[1:-1]) * k for k in (heights.shape[-1], len(knots)))
+        # A masked index can reach the end of its span, and a stencil two rows beyond it.
+        rows = max(-(-_power_of_two(len(heights) * stride) // stride) + 2 for stride in strides)
+        table = pad_rows(heights, rows, 0)
+        return cls(table, _integrate(knots, table), knots, len(heights))
 
     def density(self, given: Sequence[Stencil], at: Place) -> Array:
         """The height at a place."""
@@ -106,7 +105,7 @@ class Polygons:
 
         cell = last_true(is_below, first, len(self.knots) - 1) - first
         left, right = (self._width(cell) * height for height in self._ends(given, cell))
-        return Place(cell, share_for(area - self._at(self.integrals, given, cell), left, right))
+        return Place(cell, _share_for(area - self._at(self.integrals, given, cell), left, right))
 
     def _ends(self, given: Sequence[Stencil], cell: Array) -> tuple[Array, Array]:
         """The heights at both ends of a cell."""
@@ -116,20 +115,17 @@ class Polygons:
     def _width(self, cell: Array) -> Array:
         return _of_cell(np.diff(np.array(self.knots, self.heights.dtype)), cell)
 
-    def _span(self, table: Any) -> int:
-        return _power_of_two(self.rows * math.prod(table.shape[1:]))
-
-    def _at(self, table: Array, given: Sequence[Stencil], column: Array, ahead: int = 0) -> Array:
+    def _at(self, table: Numbers, given: Sequence[Stencil], column: Array, ahead: int = 0) -> Array:
         return self._blend(table, given, _flat(table, given, column), ahead)
 
-    def _blend(self, table: Array, given: Sequence[Stencil], index: Array, ahead: int = 0) -> Array:
-        stencils = [
-            stencil.afresh() if isinstance(stencil, Convex) else stencil for stencil in given
-        ]
-        return written_out(table, stencils, (index & (self._span(table) - 1)) + ahead)
+    def _blend(
+        self, table: Numbers, given: Sequence[Stencil], index: Array, ahead: int = 0
+    ) -> Array:
+        span = _power_of_two(self.rows * math.prod(table.shape[1:]))
+        return written_out(table, given, (index & (span - 1)) + ahead)
 
 
-def _flat(table: Array, given: Sequence[Stencil], column: Array) -> Array:
+def _flat(table: Numbers, given: Sequence[Stencil], column: Array) -> Array:
     corner = corner_of(table.shape, given)
     return column if corner is None else corner + column
 
@@ -152,25 +148,25 @@ def hat_means(knots: Knots, lower: Array, upper: Array) -> Array:
     return part(before, peaks, before, 1) + part(peaks, after, after, -1)
 
 
-def integrate(knots: Knots, heights: Any) -> Any:
+def _integrate(knots: Knots, heights: Numbers) -> Numbers:
     """From polygons' heights, on the last axis, to their integrals up to each knot."""
     xp, cells = namespace(heights), len(knots) - 1
     if xp is not np and len(knots) <= _MOST_MULTIPLIED:
-        return matmul(heights, integrate(knots, np.eye(heights.shape[-1], dtype=heights.dtype)))
+        return matmul(heights, _integrate(knots, np.eye(heights.shape[-1], dtype=heights.dtype)))
     means = (heights[..., :cells] + heights[..., -cells:]) / 2
     areas = means * along(np.diff(knots).astype(heights.dtype), -1, heights.ndim)
     return xp.cumsum(xp.concatenate([xp.zeros_like(areas[..., :1]), areas], axis=-1), axis=-1)
 
 
-def share_for(area: Array, left: Array, right: Array) -> Array:
+def _share_for(area: Array, left: Array, right: Array) -> Array:
     """How far across a cell of unit width, with these heights at its ends, `area` is reached."""
     root = jnp.sqrt(jnp.maximum(left**2 + 2 * (right - left) * area, 0))
     return jnp.clip(2 * area / jnp.maximum(left + root, jnp.finfo(area.dtype).tiny), 0, 1)
 
 
-def reciprocals(spans: np.ndarray) -> np.ndarray:
-    """`1 / spans`, rounded down so that no share of a span exceeds one. An empty span gets one."""
-    return np.nextafter(1 / np.where(spans > 0, spans, 1), spans * 0)
+def stored_cell(knots: Knots, u: Array) -> Array:
+    """`locate`, once for all the kernels that use it: XLA copies no look-up into another."""
+    return lookup(np.arange(len(knots) - 1, dtype=np.int32), locate(knots, u))
 
 
 def _of_cell(constants: np.ndarray, cell: Array) -> Array:

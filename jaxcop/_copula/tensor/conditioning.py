@@ -1,7 +1,7 @@
 """The law of the last variable given all the others. The points lie inside the cube."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -12,7 +12,7 @@ from jaxcop._copula.tensor.evaluation import Columns, evaluate, is_light, terms
 from jaxcop._util.arrays import divide, transform
 from jaxcop._util.blocks import LIGHT, map_blocks
 from jaxcop._util.derivatives import sparse_jvp
-from jaxcop._util.stencil import footprint
+from jaxcop._util.stencil import Stencil, footprint
 from jaxcop.bases._basis import Bases, Basis
 
 # Past these many terms, looked up or not, the conditions are contracted once before a search.
@@ -44,27 +44,48 @@ def _search_width(bases: Bases) -> float:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def conditional_quantile(bases: Bases, coefficients: Array, w: Columns) -> Array:
-    """The `u_d` at which `conditional_cdf` reaches `w_d`, given the other columns of `w`."""
-    *given, last = bases
+def quantiles_in_turn(bases: Bases, margins: Sequence[Array], w: Columns) -> Columns:
+    """`w` with each level replaced by the point at which its `conditional_cdf` reaches it.
 
-    def block(w: Columns) -> Array:
-        axes = zip(given, w, strict=False)
-        stencils = [
-            b._stored_stencil(x, False) if unrolls(given) else b.stencil(x) for b, x in axes
-        ]
-        return last.invert(coefficients, stencils, w[-1])
+    `margins` are the coefficients of the first two variables, of the first three, and so on. The
+    first column is a point already.
+    """
 
-    level, quantile = w[-1], map_blocks(block, w, _search_width(bases))
-    return jnp.where((level == 0) | (level == 1), level, quantile)
+    # With one size of block for all the variables, they share their stencils and compiled kernels.
+    def block(w: Columns) -> list[Array]:
+        u = [w[0]]
+        stencil = cache(lambda k, unroll: _stencil(bases[k], u[k], unroll))
+        for k, table in enumerate(margins, start=1):
+            given = [stencil(j, unrolls(bases[:k])) for j in range(k)]
+            u.append(
+                jnp.where((w[k] == 0) | (w[k] == 1), w[k], bases[k].invert(table, given, w[k]))
+            )
+        return u[1:]
+
+    return w[0], *map_blocks(block, w, max(_search_width(bases[: x.ndim]) for x in margins))
 
 
-@partial(conditional_quantile.defjvp, symbolic_zeros=True)
-def _quantile_jvp(bases: Bases, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _stencil(basis: Basis, u: Array, unroll: bool) -> Stencil:
+    if not (unroll or basis._is_local):
+        return basis.stencil(u)
+    stored = basis._stored_stencil(u, False)
+    return stored if unroll else Stencil(jnp.stack(stored.weights), stored.start)
+
+
+@partial(quantiles_in_turn.defjvp, symbolic_zeros=True)
+def _quantiles_jvp(bases: Bases, primals: Any, tangents: Any) -> tuple[Columns, Columns]:
+    (margins, w), (changes, dw) = primals, tangents
+    u, du = quantiles_in_turn(bases, margins, w), tuple(dw[:1])
+    for k, (table, change) in enumerate(zip(margins, changes, strict=True), start=1):
+        at, moves = (table, (*u[:k], w[k])), (change, (*du, dw[k]))
+        du += (_quantile_tangent(bases[: k + 1], u[k], at, moves),)
+    return u, du
+
+
+def _quantile_tangent(bases: Bases, v: Array, primals: Any, tangents: Any) -> Array:
     # Differentiate what the search solves, ∫₀ᵛc = w ∫₀¹c, and not the search. The second integral
     # is 1 for a pair, but a change of the coefficients need not keep it so.
     coefficients, w = primals
-    v = conditional_quantile(bases, coefficients, w)
     last_only = (False,) * (len(bases) - 1) + (True,)
 
     def shortfall(coefficients: Array, w: Columns) -> Array:
@@ -75,7 +96,7 @@ def _quantile_jvp(bases: Bases, primals: Any, tangents: Any) -> tuple[Array, Arr
     density = evaluate(bases, (False,) * len(bases), coefficients, (*w[:-1], v))
     density = jnp.where(_condition_density(bases, coefficients, w) == 0, 1, density)
     # The slope is infinite where the density vanishes; zero keeps the other points' gradients.
-    return v, sparse_jvp(shortfall, primals, tangents) * divide(jnp.ones_like(v), density)
+    return sparse_jvp(shortfall, primals, tangents) * divide(jnp.ones_like(v), density)
 
 
 def _condition_density(bases: Bases, coefficients: Array, u: Columns) -> Array:

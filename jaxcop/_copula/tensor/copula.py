@@ -14,12 +14,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcop._copula import edges
-from jaxcop._copula.batches import Kernel, apply_kernel, points_of
+from jaxcop._copula.batches import Kernel, apply_kernel, cast, points_of
 from jaxcop._copula.edges import off_the_edges
 from jaxcop._copula.hooks import Measure, Sides
 from jaxcop._copula.interface import AbstractCopula, read_axes
 from jaxcop._copula.tensor import given
-from jaxcop._copula.tensor.conditioning import conditional_cdf, conditional_quantile
+from jaxcop._copula.tensor.conditioning import conditional_cdf, quantiles_in_turn
 from jaxcop._copula.tensor.evaluation import Columns, evaluate, rectangles
 from jaxcop._data.points import with_rounded_rows
 from jaxcop._util.arrays import (
@@ -28,7 +28,6 @@ from jaxcop._util.arrays import (
     columns,
     dtype_of,
     is_concrete,
-    once,
     side_by_side,
     transform,
 )
@@ -125,15 +124,18 @@ class Copula(AbstractCopula):
         return conditional_cdf(*_given_first(self, axis, u))
 
     def _hinv_given(self, axis: int, u: Array) -> Array:
-        return _quantile(*_given_first(self, axis, u))
+        bases, coefficients, w = _given_first(self, axis, u)
+        return quantiles_in_turn(bases, [coefficients], w)[1]
 
     def _rosenblatt(self, u: Array) -> Array:
         x = columns(u)
-        rest = [conditional_cdf(b, table, x[: len(b)]) for b, table in _leading_margins(self)]
+        rest = [
+            conditional_cdf(self.bases[: B.ndim], B, x[: B.ndim]) for B in _leading_margins(self)
+        ]
         return side_by_side([x[0], *rest])
 
     def _inverse_rosenblatt(self, w: Array) -> Array:
-        return side_by_side(_quantiles_in_turn(self, columns(w)))
+        return side_by_side(quantiles_in_turn(self.bases, _leading_margins(self), columns(w)))
 
     def _probability(self, lower: Array, upper: Array) -> Array:
         return rectangles(self.bases, self.coefficients, lower, upper)
@@ -222,26 +224,13 @@ def _given_first(pair: Copula, axis: int, u: Array) -> tuple[Bases, Array, Colum
     return pair.bases, pair.coefficients, columns(u)
 
 
-def _leading_margins(copula: Copula) -> list[tuple[Bases, Array]]:
-    """The copulas of the first two variables, of the first three, and so on."""
-    bases, margins = copula.bases, [(copula.bases, copula.coefficients)]
-    for k in range(copula.dim - 1, 1, -1):
-        margins.append((bases[:k], transform(margins[-1][1], [bases[k].mass])))
+def _leading_margins(copula: Copula) -> list[Array]:
+    """The coefficients of the first two variables, of the first three, and so on."""
+    margins, flat = [copula.coefficients], copula.coefficients
+    for basis in copula.bases[:1:-1]:
+        flat = transform(flat.reshape(-1, basis.size), [basis.mass])
+        margins.append(flat.reshape(margins[-1].shape[:-1]))
     return margins[::-1]
-
-
-def _quantile(bases: Bases, coefficients: Array, w: Columns) -> Array:
-    # A search through NaN still ends on some number.
-    faulty = jnp.isnan(coefficients.ravel()).any()
-    return jnp.where(faulty, jnp.nan, conditional_quantile(bases, coefficients, w))
-
-
-def _quantiles_in_turn(copula: Copula, w: Columns) -> Columns:
-    u = w[:1]
-    for bases, table in _leading_margins(copula):
-        found = _quantile(bases, table, (*u, w[len(u)]))
-        u += (found if len(bases) == copula.dim else once(found),)
-    return u
 
 
 @jax.jit
@@ -257,7 +246,7 @@ def _sample(copula: Copula, key: Array, shape: tuple[int, ...]) -> Array:
         w = jnp.moveaxis(open_uniform(key, (copula.dim, *shape), dtype), 0, -1)
         return off_the_edges(apply_kernel(edges.inverse_rosenblatt, copula, w))
     levels = uniform_rows(key, copula.dim, math.prod(shape), dtype)
-    u = _quantiles_in_turn(Copula(copula.coefficients.astype(dtype), copula.bases), levels)
+    u = quantiles_in_turn(copula.bases, _leading_margins(cast(copula, dtype)), levels)
     return side_by_side(list(map(off_the_edges, u))).reshape(*shape, copula.dim)
 
 

@@ -6,22 +6,29 @@ from typing import Any, Self, final
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import ndtr, ndtri
+from jax.scipy.special import ndtri
 
 from jaxcop._copula import edges
 from jaxcop._copula.interface import AbstractCopula
 from jaxcop._copula.tensor.copula import Copula
-from jaxcop._util.arrays import columns, side_by_side
+from jaxcop._util.arrays import columns, once, side_by_side
 from jaxcop._util.blocks import map_blocks
 from jaxcop._util.pytree import frozen, with_fields
 from jaxcop._util.records import check, expect, floats, on_device
 from jaxcop._util.roots import invert
 
-# A search lasts as long as its slowest row, so this gives it short blocks.
-_SEARCH_WIDTH = 512
+# A search lasts as long as its slowest row, so this gives it short blocks, of 1,024 on a CPU.
+SEARCH_WIDTH = 64
 
-# The normal score. It is a long formula, which this way is traced once.
-score = jax.jit(ndtri)
+
+@jax.jit
+def score(u: Array) -> Array:
+    """The normal score. It is a long formula, which this way is traced once and computed once."""
+    return once(ndtri(u))
+
+
+def _normal_cdf(x: Array) -> Array:
+    return lax.erfc(-x * 0.5**0.5) / 2  # Half the code of `ndtr`, which computes erf as well.
 
 
 def gaussian_logpdf(x: Array, y: Array, angles: Array) -> Array:
@@ -71,9 +78,23 @@ class Creased(AbstractCopula):
 
     def mixed_cdf(self, smooth: Array, given: Array, own: Array) -> Array:
         """The conditional cdf of either variable, at normal scores, from the smooth part's."""
+        residuals = _residuals(self._centre(given), own, jnp.exp(self.log_angles))
+        return self._mix(smooth, _normal_cdf(residuals))
+
+    def mixed_pdf(self, smooth: Array, x: Array, y: Array) -> Array:
+        """The density at the normal scores x and y, from that of the smooth part."""
+        narrow = gaussian_logpdf(self._centre(x), y, jnp.exp(self.log_angles))
+        return self._mix(smooth, jnp.exp(narrow))
+
+    def _mix(self, smooth: Array, narrow: Array) -> Array:
         shares = jnp.exp(self._log_shares)
-        narrow = ndtr(_residuals(self._centre(given), own, jnp.exp(self.log_angles)))
         return shares[0] * smooth + sum(shares[k + 1] * part for k, part in enumerate(narrow))
+
+    def rough_quantile(self, given: Array, level: Array) -> Array:
+        """Where a search starts, given a score: the quantile of one Gaussian of middling width."""
+        angle = jnp.exp(jnp.sum(jax.nn.softmax(self.logits) * self.log_angles))
+        guess = _normal_cdf(jnp.cos(angle) * self._centre(given) + jnp.sin(angle) * score(level))
+        return lax.stop_gradient(edges.inside(jnp.where(self.direction == 0, level, guess)))
 
     def _logpdf(self, u: Array) -> Array:
         return self.mixed_logpdf(self.smooth._logpdf(u), *map(score, columns(u)))
@@ -85,22 +106,18 @@ class Creased(AbstractCopula):
     def _hinv_given(self, axis: int, u: Array) -> Array:
         if axis:
             return self._margin((1, 0))._hinv_given(0, u[:, ::-1])
-        return map_blocks(self._search, u, _SEARCH_WIDTH)
+        return map_blocks(self._search, u, SEARCH_WIDTH)
 
     def _search(self, u: Array) -> Array:
         given, level = columns(u)
-        x, z = score(given), score(level)
+        x = score(given)
 
         def cdf(own: Array) -> Array:
             own = edges.inside(own)
             smooth = self.smooth._hfunc_given(0, side_by_side([given, own]))
             return self.mixed_cdf(smooth, x, score(own))
 
-        # The search starts at the quantile of one Gaussian of middling width.
-        angle = jnp.exp(jnp.sum(jax.nn.softmax(self.logits) * self.log_angles))
-        guess = ndtr(jnp.cos(angle) * self._centre(x) + jnp.sin(angle) * z)
-        start = jnp.where(self.direction == 0, level, guess)
-        return invert(cdf, level, lax.stop_gradient(edges.inside(start)))
+        return invert(cdf, level, self.rough_quantile(x, level))
 
     def _rosenblatt(self, u: Array) -> Array:
         return side_by_side([u[:, 0], self._hfunc_given(0, u)])

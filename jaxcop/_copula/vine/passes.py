@@ -16,16 +16,18 @@ from jax import Array, lax
 
 from jaxcop._copula.interface import AbstractCopula
 from jaxcop._copula.vine import links
-from jaxcop._copula.vine.links import Link
+from jaxcop._copula.vine.links import Flags, Link
 from jaxcop._copula.vine.structure import Structure, counts, places
-from jaxcop._util.arrays import namespace
+from jaxcop._util.arrays import namespace, once
 from jaxcop._util.blocks import map_in_blocks_of
 from jaxcop._util.stages import fold, when
 
 T = TypeVar("T")
-Buffer = Array | list[Any]
+Buffer = Array | list[Array]
 # A step of a plan with the pair on its edge: a list of those, or one with stacked leaves.
 Steps = tuple[Any, Link] | list[tuple[Any, Link | None]]
+# `rise` or `fall`: from a pair, its flags and some rows, to as many new rows.
+Edge = Callable[..., tuple[Array, ...]]
 
 # A block of points has a buffer of at most this many numbers, and at most this many points.
 _BLOCK_NUMBERS, _BLOCK_POINTS = 2**25, 2**17
@@ -36,8 +38,10 @@ class Pass(NamedTuple):
 
     # From a structure to an index of its edges, in the order of the visits, and their steps.
     plan: Callable[[Structure], tuple[Any, Any]]
-    # From the steps and a buffer that starts with the variables, to the rows of the result.
-    run: Callable[[Steps, Buffer, int], Buffer]
+    # What one step computes.
+    edge: Edge
+    # From that, the steps and a buffer that starts with the d variables, to the rows of the result.
+    run: Callable[[Edge, Steps, Buffer, int], Buffer]
     # How many rows that buffer has.
     height: Callable[[Structure], int]
 
@@ -45,27 +49,29 @@ class Pass(NamedTuple):
         """The pass as part of a compiled program, from `(n, d)` to one column for each result."""
         (edges, steps), dim, height = self.plan(structure), structure.dim, self.height(structure)
         pairs = jax.tree.map(lambda x: x[edges], pairs)
+        edge = jax.checkpoint(self.edge, prevent_cse=False)
 
         def block(u: Array) -> Array:
             buffer = jnp.pad(u.T, [(0, height - dim), (0, 0)])
-            return jnp.asarray(self.run((steps, pairs), buffer, dim)).T
+            return jnp.asarray(self.run(edge, (steps, pairs), buffer, dim)).T
 
-        return in_blocks(block, u, height)
-
-
-def in_blocks(fn: Callable[[Any], T], points: Any, height: int) -> T:
-    """`fn(points)`, for an `fn` whose buffer has `height` rows."""
-    return map_in_blocks_of(min(max(_BLOCK_NUMBERS // height, 1), _BLOCK_POINTS), fn, points)
+        return map_in_blocks_of(most_points(height), block, u)
 
 
-def row(buffer: Buffer, index: Any) -> Array:
+def most_points(height: int) -> int:
+    """The points of a block whose buffer has `height` rows."""
+    return min(max(_BLOCK_NUMBERS // height, 1), _BLOCK_POINTS)
+
+
+def row(buffer: Buffer, index: Array) -> Array:
     """One row of a buffer."""
     if isinstance(buffer, list):
         return buffer[index]
-    return lax.dynamic_index_in_dim(buffer, index, keepdims=False, allow_negative_indices=False)
+    # A write that held a copy of this read would make XLA copy the whole buffer.
+    return once(lax.dynamic_index_in_dim(buffer, index, 0, False, allow_negative_indices=False))
 
 
-def with_row(buffer: Buffer, index: Any, values: Array) -> Buffer:
+def with_row(buffer: Buffer, index: Array, values: Array) -> Buffer:
     """The buffer with one row replaced. The old buffer is not to be used again."""
     if isinstance(buffer, list):
         buffer[index] = values
@@ -94,7 +100,7 @@ class _Rise(NamedTuple):
 
 class _Ascent(NamedTuple):
     buffer: Buffer
-    log_density: Array | None  # Of the edges so far, if it is wanted.
+    log_density: Array  # Of the edges so far.
 
 
 def _ascent(structure: Structure, to_levels: bool) -> tuple[slice, _Rise]:
@@ -103,37 +109,40 @@ def _ascent(structure: Structure, to_levels: bool) -> tuple[slice, _Rise]:
     inputs = structure.sources + (tree % 2 * 2 * dim)[:, None]
     outputs = ((tree + 1) % 2 * 2 * dim + 2 * number)[:, None] + sides
     needed = structure.needed | (to_levels & (later[:, None] == sides))
-    variable = _on_side(later, structure.ends)
+    variable = _on_side(later, *structure.ends.T)
     return slice(None), _Rise(structure.dependent, inputs, outputs, needed, later, variable)
 
 
-@jax.jit
-@partial(jax.checkpoint, prevent_cse=False)
 def rise(
-    pair: Link, needed: Any, first: Array, second: Array, total: Array | None
-) -> tuple[Array, Array, Array | None]:
-    """`links.up`, with the log density added to `total` if there is one."""
-    first, second, log = links.up(pair, first, second, needed, density=total is not None)
-    return first, second, None if total is None else total + log
+    pair: Link, needed: Flags, first: Array, second: Array, *total: Array
+) -> tuple[Array, ...]:
+    """`links.up`. The log density is added to `total` if there is one, and else not computed."""
+    first, second, log = links.up(pair, first, second, needed, density=bool(total))
+    return first, second, *(x + log for x in total)
 
 
-def _up_one(state: _Ascent, step: tuple[_Rise, Link]) -> _Ascent:
-    (buffer, total), (at, pair) = state, step
-    inputs = row(buffer, at.inputs[0]), row(buffer, at.inputs[1]), total
-    first, second, total = when(at.dependent, partial(rise, pair, at.needed, *inputs), inputs)
-    return _Ascent(with_row(with_row(buffer, at.outputs[0], first), at.outputs[1], second), total)
+def _up_one(
+    rise: Edge, buffer: Buffer, at: _Rise, pair: Link, *total: Array
+) -> tuple[Buffer, tuple[Array, ...]]:
+    inputs = row(buffer, at.inputs[0]), row(buffer, at.inputs[1]), *total
+    found = when(at.dependent, partial(rise, pair, at.needed, *inputs), inputs)
+    return with_row(with_row(buffer, at.outputs[0], found[0]), at.outputs[1], found[1]), found
 
 
-def _log_density(steps: Steps, buffer: Buffer, dim: int) -> Buffer:
+def _log_density(rise: Edge, steps: Steps, buffer: Buffer, dim: int) -> Buffer:
+    def visit(state: _Ascent, step: tuple[_Rise, Link]) -> _Ascent:
+        buffer, (_, _, total) = _up_one(rise, state.buffer, *step, state.log_density)
+        return _Ascent(buffer, total)
+
     zeros = namespace(buffer[0]).zeros_like(buffer[0])
-    return [_through(steps, _up_one, _Ascent(buffer, zeros)).log_density]
+    return [_through(steps, visit, _Ascent(buffer, zeros)).log_density]
 
 
-def _levels(steps: Steps, buffer: Buffer, dim: int) -> Buffer:
+def _levels(rise: Edge, steps: Steps, buffer: Buffer, dim: int) -> Buffer:
     # The last d rows hold each variable's cdf given those of the earlier ones that it has met.
     def visit(buffer: Buffer, step: tuple[_Rise, Link]) -> Buffer:
-        at, buffer = step[0], _up_one(_Ascent(buffer, None), step).buffer
-        return with_row(buffer, 4 * dim + at.variable, row(buffer, at.outputs[0] + at.later))
+        at, (buffer, outputs) = step[0], _up_one(rise, buffer, *step)
+        return with_row(buffer, 4 * dim + at.variable, _on_side(at.later, *outputs))
 
     if isinstance(buffer, list):
         buffer[-dim:] = buffer[:dim]
@@ -166,7 +175,7 @@ def _descent_height(structure: Structure) -> int:
 def _descent(structure: Structure) -> tuple[Array, _Fall]:
     xp, dim, side = namespace(structure.ends), structure.dim, structure.later
     tree, _ = places(dim, structure.trees)
-    variable, partner = _on_side(side, structure.ends), _on_side(1 - side, structure.inputs)
+    variable, partner = _on_side(side, *structure.ends.T), _on_side(1 - side, *structure.inputs.T)
     # In the numbering of `Structure.inputs`.
     values, outputs = np.arange(dim + 2 * len(tree)), dim + 2 * np.arange(len(tree), dtype=np.int32)
     own, other = outputs + side, outputs + 1 - side
@@ -179,22 +188,30 @@ def _descent(structure: Structure) -> tuple[Array, _Fall]:
     return edges, jax.tree.map(lambda x: x[edges], steps)
 
 
-def _down_one(buffer: Buffer, step: tuple[_Fall, Link]) -> Buffer:
-    at, pair = step
-    partner, level = row(buffer, at.partner), row(buffer, at.variable)
-    invert = partial(links.facing, links.down, pair, at.side, partner, level, at.needed)
-    found, other = when(at.dependent, invert, (level, partner))
-    return with_row(with_row(with_row(buffer, at.own, level), at.other, other), at.variable, found)
+def fall(pair: Link, needed: Array, partner: Array, level: Array) -> tuple[Array, Array]:
+    """`links.down`."""
+    return links.down(pair, partner, level, needed)
 
 
-def _draws(steps: Steps, buffer: Buffer, dim: int) -> Buffer:
-    return _through(steps, _down_one, buffer)[:dim]
+def _draws(fall: Edge, steps: Steps, buffer: Buffer, dim: int) -> Buffer:
+    def visit(buffer: Buffer, step: tuple[_Fall, Link]) -> Buffer:
+        at, pair = step
+        partner, level = row(buffer, at.partner), row(buffer, at.variable)
+        invert = partial(links.facing, fall, pair, at.side, at.needed, partner, level)
+        found, other = when(at.dependent, invert, (level, partner))
+        # The first write must wait for both reads, or XLA would copy the buffer.
+        buffer = with_row(with_row(buffer, at.other, other), at.own, level)
+        return with_row(buffer, at.variable, found)
+
+    return _through(steps, visit, buffer)[:dim]
 
 
-def _on_side(side: Array, pairs: Array) -> Array:
-    return namespace(side).where(side == 1, pairs[:, 1], pairs[:, 0])
+def _on_side(side: Array | int, first: Array, second: Array) -> Array:
+    if isinstance(side, int):
+        return second if side else first
+    return namespace(side).where(side == 1, second, first)
 
 
-LOG_DENSITY = Pass(partial(_ascent, to_levels=False), _log_density, lambda vine: 4 * vine.dim)
-ROSENBLATT = Pass(partial(_ascent, to_levels=True), _levels, lambda vine: 5 * vine.dim)
-INVERSE_ROSENBLATT = Pass(_descent, _draws, _descent_height)
+LOG_DENSITY = Pass(partial(_ascent, to_levels=False), rise, _log_density, lambda vine: 4 * vine.dim)
+ROSENBLATT = Pass(partial(_ascent, to_levels=True), rise, _levels, lambda vine: 5 * vine.dim)
+INVERSE_ROSENBLATT = Pass(_descent, fall, _draws, _descent_height)

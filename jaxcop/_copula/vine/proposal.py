@@ -13,9 +13,10 @@ from jaxcop._copula import edges
 from jaxcop._copula.interface import AbstractCopula
 from jaxcop._copula.numerical import is_point, is_rounding
 from jaxcop._copula.vine import links
-from jaxcop._copula.vine.passes import in_blocks, row
+from jaxcop._copula.vine.passes import most_points, row
 from jaxcop._copula.vine.structure import Structure, places
 from jaxcop._util.arrays import clamp, divide
+from jaxcop._util.blocks import map_in_blocks_of
 from jaxcop._util.stages import when
 
 T = TypeVar("T")
@@ -69,7 +70,7 @@ def propose(
         values, log_weights = lax.scan(visit, buffer, (structure.order, chains))[1]
         return values[structure.position].T, log_weights.sum(axis=0)
 
-    return in_blocks(block, (lower, upper, levels), height)
+    return map_in_blocks_of(most_points(height), block, (lower, upper, levels))
 
 
 def _chains(structure: Structure) -> _Chain:

@@ -1,75 +1,96 @@
 """Run a fitted vine's passes from Python, so that all there is to compile is one edge.
 
-That edge serves every vine on the same hat functions, whatever its width, and the code for a crease
-is compiled only for a vine that has one. The points stay in NumPy, as do the rules of `edges` for
-the boundary and for NaN, since a program for those would depend on the width.
+That edge serves every vine on the same hat functions, whatever its width and the number of points,
+and the code for a crease is compiled only for a vine that has one. The points stay in NumPy, as do
+the rules of `edges` for the boundary and for NaN, since a program for those would depend on both.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+import math
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxcop._copula import edges
 from jaxcop._copula.batches import Kernel
 from jaxcop._copula.interface import AbstractCopula
-from jaxcop._copula.vine.crease import Creased
-from jaxcop._copula.vine.links import Hats, Link, on_hats
-from jaxcop._copula.vine.passes import INVERSE_ROSENBLATT, LOG_DENSITY, ROSENBLATT, Pass, Steps
+from jaxcop._copula.vine.links import Flags, Hats, Link, on_hats
+from jaxcop._copula.vine.passes import (
+    INVERSE_ROSENBLATT,
+    LOG_DENSITY,
+    ROSENBLATT,
+    Edge,
+    Pass,
+    Steps,
+    most_points,
+    row,
+    with_row,
+)
 from jaxcop._copula.vine.stack import members
 from jaxcop._copula.vine.structure import Structure
 from jaxcop._util.arrays import eps
-from jaxcop._util.blocks import pad_rows
 from jaxcop._util.random import seed, uniforms
 
 # An edge's tables take five times the memory of its matrix. Past this many dependent edges that
 # would be hundreds of megabytes, and the wait for a compiled loop matters less.
 _MOST_EDGES = 2048
-# The points of a full block: enough to hide the cost of a call, and few enough for the cache.
-_FULL_BLOCK = 10_240
-# Below this many points a call costs more than its work.
-_LEAST_BLOCK = 128
-# The share of padding that is put up with, so that many sizes share their compiled code.
-_MOST_PADDING = 1 / 4
-
-_uniforms = jax.jit(uniforms, static_argnums=(3, 4))
-
-
-def link(pair: AbstractCopula) -> Link:
-    """One of a stack's `members`, with its tables made if it has any."""
-    return jax.device_put(Hats.of(pair)) if on_hats(pair) else pair
+# A block's values of one variable, as *strips* of points. An edge works only on the strips that
+# are in use, so one program serves any number of points. A block hides the cost of a call, and a
+# strip stays in the fastest cache.
+_BLOCK = (4, 2560)
+# For many points a second program pays: its calls cost nothing to speak of, and XLA shares so long
+# a strip among threads. It takes each block that is at least this full.
+_LONG_BLOCK, _LEAST_FULL = (1, 2**17), 0.6
 
 
-def blocks(u: np.ndarray) -> Iterator[Sequence[np.ndarray]]:
-    """The columns of `(n, d)` points, in blocks of one size. The last is padded."""
-    size = _block_size(len(u))
-    for start in range(0, len(u), size):
-        yield np.ascontiguousarray(pad_rows(u[start : start + size], size, 0.5).T)
+def _as_block(u: np.ndarray, shape: tuple[int, int]) -> list[np.ndarray]:
+    """The columns of `(n, d)` points, each filled up to a block of this shape."""
+    block = np.full((u.shape[1], math.prod(shape)), 0.5, u.dtype)
+    block[:, : len(u)] = u.T
+    return list(block.reshape(-1, *shape))
 
 
-def _block_size(n: int) -> int:
-    count = max(-(-n // _FULL_BLOCK), 1)
-    if count * _FULL_BLOCK <= (1 + _MOST_PADDING) * n:
-        return _FULL_BLOCK
-    least = max(-(-n // count), 1)
-    step = max(int(_MOST_PADDING * 2 ** (least.bit_length() - 1)), _LEAST_BLOCK)
-    return -(-least // step) * step
+@partial(jax.jit, static_argnums=0)
+def _on_strips(
+    edge: Edge, count: int, pair: Link, needed: Flags, *rows: Array
+) -> tuple[Array, ...]:
+    """`edge` on the first `count` strips of a block. The others are left as they are."""
+
+    def step(k: Array, results: tuple[Array, ...]) -> tuple[Array, ...]:
+        found = edge(pair, needed, *(row(x, k) for x in rows))
+        return tuple(map(with_row, results, [k] * len(rows), found))
+
+    if len(rows[0]) == 1:
+        return tuple(x[None] for x in edge(pair, needed, *(x[0] for x in rows)))
+    return lax.fori_loop(np.int32(0), count, step, rows)
+
+
+@partial(jax.jit, static_argnums=(3, 4))
+def _uniforms(
+    words: Array, start: int, step: int, shape: tuple[int, int], dtype: np.dtype
+) -> Array:
+    return uniforms(words, start, step, math.prod(shape), dtype).reshape(shape)
 
 
 class Staged:
     """One concrete vine, with the tables of its pairs made once and its plans as lists."""
 
-    def __init__(self, links: dict[int, Link], structure: Structure, dtype: np.dtype) -> None:
+    def __init__(
+        self, pairs: dict[int, AbstractCopula], structure: Structure, dtype: np.dtype
+    ) -> None:
         self.structure, self.dtype = structure, dtype
+        links = jax.device_put({e: Hats.of(x) if on_hats(x) else x for e, x in pairs.items()})
 
         @cache
         def steps(way: Pass) -> Steps:
             visited, stacked = way.plan(structure)
-            listed = map(stacked._make, zip(*(x.tolist() for x in stacked), strict=True))
-            pairs = map(links.get, np.arange(len(structure.ends))[visited].tolist())
-            return list(zip(listed, pairs, strict=True))
+            fields = {name: x.tolist() for name, x in stacked._asdict().items()}
+            fields["needed"] = jax.device_put(list(stacked.needed))
+            listed = map(stacked._make, zip(*fields.values(), strict=True))
+            on_edges = map(links.get, np.arange(len(structure.ends))[visited].tolist())
+            return list(zip(listed, on_edges, strict=True))
 
         self._steps = steps
 
@@ -79,13 +100,11 @@ class Staged:
         if structure.dependent.sum() > _MOST_EDGES:
             return None
         found = members(pairs, structure.dependent, dtype)
-        if not all(on_hats(x.smooth if isinstance(x, Creased) else x) for x in found.values()):
-            return None
-        return cls({edge: link(pair) for edge, pair in found.items()}, structure, dtype)
+        return cls(found, structure, dtype) if all(map(on_hats, found.values())) else None
 
     def logpdf(self, u: np.ndarray) -> np.ndarray:
         """`edges.logpdf`."""
-        logs = self._run(LOG_DENSITY, blocks(_inside(u)), (len(u), 1))[:, 0]
+        logs = self._at(LOG_DENSITY, u, 1)[:, 0]
         if not _is_open(u):
             logs[((u < 0) | (u > 1)).any(axis=1)] = -np.inf
             logs[np.isnan(u).any(axis=1)] = np.nan
@@ -98,7 +117,7 @@ class Staged:
 
     def transform(self, u: np.ndarray, way: Pass) -> np.ndarray:
         """`edges.rosenblatt` or its inverse."""
-        result = self._run(way, blocks(_inside(u)), u.shape)
+        result = self._at(way, u, u.shape[1])
         if not _is_open(u):
             result[u <= 0], result[u >= 1] = 0, 1
             result[np.isnan(u).any(axis=1)] = np.nan
@@ -106,22 +125,37 @@ class Staged:
 
     def sample(self, key: Array, n: int) -> np.ndarray:
         """The draws for `open_uniform(key, (n, d))`, which is made block by block."""
-        dim, size = self.structure.dim, _block_size(n)
-        words, step = seed(key, n * dim), np.uint32(dim)
-        levels = (
-            [_uniforms(words, np.uint32(start + k), step, size, self.dtype) for k in range(dim)]
-            for start in range(0, n * dim, size * dim)
-        )
-        return self._run(INVERSE_ROSENBLATT, levels, (n, dim))
+        dim, words = self.structure.dim, seed(key, n * self.structure.dim)
 
-    def _run(self, way: Pass, inputs: Iterator[Sequence], shape: tuple[int, ...]) -> np.ndarray:
-        dim, result, start = self.structure.dim, np.empty(shape, self.dtype), 0
-        blank = [None] * (way.height(self.structure) - dim)
+        def levels(rows: slice, shape: tuple[int, int]) -> list[Array]:
+            starts = np.arange(dim, dtype=np.uint32) + np.uint32(rows.start * dim)
+            return [_uniforms(words, start, np.uint32(dim), shape, self.dtype) for start in starts]
+
+        return self._run(INVERSE_ROSENBLATT, levels, n, dim)
+
+    def _at(self, way: Pass, u: np.ndarray, results: int) -> np.ndarray:
+        return self._run(
+            way, lambda rows, shape: _as_block(_inside(u[rows]), shape), len(u), results
+        )
+
+    def _run(
+        self, way: Pass, inputs: Callable[[slice, tuple[int, int]], Sequence], n: int, results: int
+    ) -> np.ndarray:
+        """`(n, results)`, from the variables' `inputs` for some rows, in a block of some shape."""
+        dim, height, long = self.structure.dim, way.height(self.structure), math.prod(_LONG_BLOCK)
+        result, start = np.empty((n, results), self.dtype), 0
         with jax.core.eval_context():
-            for columns in inputs:
-                found = np.stack(way.run(self._steps(way), [*columns, *blank], dim), axis=1)
-                result[start : start + len(found)] = found[: len(result) - start]
-                start += len(found)
+            while start < n:
+                is_long = n - start >= _LEAST_FULL * long and most_points(height) >= long
+                shape = _LONG_BLOCK if is_long else _BLOCK
+                rows = slice(start, min(start + math.prod(shape), n))
+                strips = jax.device_put(np.int32(-(-(rows.stop - start) // shape[1])))
+                buffer = [*inputs(rows, shape), *[None] * (height - dim)]
+                found = way.run(
+                    partial(_on_strips, way.edge, strips), self._steps(way), buffer, dim
+                )
+                result[rows] = np.reshape(found, (results, -1)).T[: rows.stop - start]
+                start = rows.stop
         return result
 
 

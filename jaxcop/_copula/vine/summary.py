@@ -7,9 +7,10 @@ import numpy as np
 
 from jaxcop._copula import numerical
 from jaxcop._copula.interface import AbstractCopula
-from jaxcop._copula.vine import links, passes, staged
-from jaxcop._copula.vine.notation import to_trees
+from jaxcop._copula.vine.notation import from_trees, to_trees
+from jaxcop._copula.vine.passes import INVERSE_ROSENBLATT
 from jaxcop._copula.vine.stack import members
+from jaxcop._copula.vine.staged import Staged
 from jaxcop._copula.vine.structure import Structure, edge_count
 from jaxcop._util.arrays import dtype_of, eagerly
 
@@ -22,14 +23,10 @@ def strengths(pairs: AbstractCopula, dependent: np.ndarray) -> np.ndarray:
     dtype, result = dtype_of(pairs), np.zeros((len(dependent), 2))
     with eagerly():
         levels, weights = map(np.asarray, numerical.rule(2, dtype))
-        blocks = list(staged.blocks(levels))
         for edge, pair in members(pairs, dependent, dtype).items():
-            link, terms = staged.link(pair), []
-            for u, level in blocks:
-                v, _ = links.down(link, u, level, False)
-                terms.append((v, passes.rise(link, [False, False], u, v, np.zeros_like(u))[2]))
-            v, logs = np.concatenate(terms, axis=1)[:, : len(weights)]
-            means = weights @ (12 * (levels[:, 0] - 0.5) * (v - 0.5)), weights @ logs
+            alone = Staged({0: pair}, from_trees([[(0, 1)]], order=[0, 1]), dtype)
+            u = alone.transform(levels, INVERSE_ROSENBLATT)
+            means = weights @ (12 * (u - 0.5).prod(axis=1)), weights @ alone.logpdf(u)
             result[edge] = means if pair._admissible() else np.nan
     return result
 
