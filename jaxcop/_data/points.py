@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxcop._data.sources import collect
-from jaxcop._util.arrays import as_float, is_concrete
+from jaxcop._util.arrays import as_float, is_concrete, on_host
 from jaxcop._util.blocks import pad_rows, rounded_rows
 from jaxcop._util.warn import warn
 
@@ -31,7 +31,7 @@ def read_points(u: Any, dim: int, *like: Any) -> Array:
             f"Points must have shape (..., {dim}), one column for each variable, but got "
             f"{u.shape}.{hint}"
         )
-    if u.ndim == 2 and _on_host(u) and len(u) >= 20:
+    if u.ndim == 2 and on_host(u) and len(u) >= 20:
         _warn_if_raw(np.asarray(u)[:: len(u) // 64 + 1])
     return u
 
@@ -41,7 +41,7 @@ def with_rounded_rows(fn: Callable[[Array], Array], u: Array) -> Array:
 
     Small concrete inputs are padded, so that a loop over many sizes compiles a few of them.
     """
-    if u.ndim != 2 or not _on_host(u) or not 0 < len(u) <= _MOST_PADDED:
+    if u.ndim != 2 or not on_host(u) or not 0 < len(u) <= _MOST_PADDED:
         return fn(u)
     result = fn(jax.device_put(pad_rows(np.asarray(u), rounded_rows(len(u)), 0.5)))
     return jax.device_put(np.asarray(result)[: len(u)]) if is_concrete(result) else result[: len(u)]
@@ -54,11 +54,6 @@ def _unframe(u: Any) -> Any:
         return u
     array = np.asarray(u.to_numpy(na_value=np.nan) if hasattr(u, "iloc") else u)
     return array.astype(float) if array.dtype == object else array
-
-
-def _on_host(u: Array) -> bool:
-    """Whether NumPy can look at `u`, and hand a result back to its device, without a transfer."""
-    return is_concrete(u) and jax.default_backend() == "cpu" and u.devices() == {jax.devices()[0]}
 
 
 def _warn_if_raw(rows: np.ndarray) -> None:

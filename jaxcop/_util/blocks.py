@@ -125,7 +125,7 @@ def _sum(fn: Callable[[Rows], Tree], rows: Rows, block: int) -> Tree:
         new = jax.tree.map(jnp.add, total, term)
         return (new, jax.tree.map(lambda x, a, b: x - (b - a), term, total, new)), None
 
-    blocks = split(rows, block, "constant")
+    fn, blocks = jax.jit(fn), split(rows, block, "constant")  # The loop reuses the next trace.
     zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(fn, jax.tree.map(lambda x: x[0], blocks)))
     return lax.scan(add, (zero, zero), blocks)[0][0]
 

@@ -44,7 +44,7 @@ def seed(key: Array, count: int) -> Array:
 
 @stage()
 def _two_words(key: Array) -> Array:
-    if jax.random.key_impl(key) != "threefry2x32" or not jax.config.jax_threefry_partitionable:
+    if jax.random.key_impl(key) != "threefry2x32" or not jax.threefry_partitionable.value:
         return jax.random.bits(key, (2,), np.uint32)
     # The same numbers, in one kernel where JAX's loop has eight.
     counter = jnp.arange(2, dtype=np.uint32)

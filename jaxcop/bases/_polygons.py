@@ -122,7 +122,7 @@ class Polygons:
         self, table: Numbers, given: Sequence[Stencil], index: Array, ahead: int = 0
     ) -> Array:
         span = _power_of_two(self.rows * math.prod(table.shape[1:]))
-        return written_out(table, given, (index & (span - 1)) + ahead)
+        return written_out(jnp.asarray(table), given, (index & (span - 1)) + ahead)
 
 
 def _flat(table: Numbers, given: Sequence[Stencil], column: Array) -> Array:

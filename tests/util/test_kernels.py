@@ -11,8 +11,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxcop as jc
+from jaxcop._util import logarithm
 from jaxcop._util.linalg import inverse_root
-from jaxcop._util.random import open_uniform, threefry
+from jaxcop._util.random import open_uniform, seed, threefry
 from jaxcop._util.roots import solve_increasing
 from jaxcop._util.search import locate
 from tests.support import accelerator_branch, density, random_copula
@@ -142,3 +143,22 @@ def test_a_chain_on_an_accelerator_has_no_loop_that_waits_for_the_data(dtype):
     levels = np.asarray(open_uniform(key, (5, 37), dtype)).T
     found = chain.copula.hfunc1(np.stack([u[:, :-1], u[:, 1:]], axis=-1))
     assert_allclose(found, levels[:, 1:], atol=16 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("impl", ["threefry2x32", "rbg"])
+@pytest.mark.parametrize("partitionable", [True, False])
+def test_a_seed_is_the_keys_first_two_words(impl, partitionable):
+    key = jax.random.fold_in(jax.random.key(3, impl=impl), 7)
+    with jax.threefry_partitionable(partitionable):
+        assert_array_equal(seed(key, 1), jax.random.bits(key, (2,), np.uint32))
+
+
+def test_the_vectorised_logarithm_is_numpys():
+    x = np.r_[np.geomspace(1e-300, 1e300, 999), 1 + np.geomspace(1e-15, 1, 99), 0.5**0.5, 1]
+    assert_allclose(jax.jit(logarithm.log)(x), np.log(x), rtol=1e-15)
+
+
+@pytest.mark.parametrize("basis", [jc.Spline(4), jc.Legendre(4)], ids=str)
+def test_a_failed_fit_has_no_quantiles(basis):
+    failed = jc.Copula(np.full((4, 4), np.nan), (basis, basis))
+    assert np.isnan(failed.hinv1([[0.3, 0.6], [0.3, 0], [0.3, 1]])).all()

@@ -57,9 +57,8 @@ def quantiles_in_turn(bases: Bases, margins: Sequence[Array], w: Columns) -> Col
         stencil = cache(lambda k, unroll: _stencil(bases[k], u[k], unroll))
         for k, table in enumerate(margins, start=1):
             given = [stencil(j, unrolls(bases[:k])) for j in range(k)]
-            u.append(
-                jnp.where((w[k] == 0) | (w[k] == 1), w[k], bases[k].invert(table, given, w[k]))
-            )
+            found = bases[k].invert(table, given, w[k])
+            u.append(jnp.where(((w[k] == 0) | (w[k] == 1)) & ~jnp.isnan(found), w[k], found))
         return u[1:]
 
     return w[0], *map_blocks(block, w, max(_search_width(bases[: x.ndim]) for x in margins))

@@ -207,12 +207,12 @@ class VineCopula(AbstractCopula):
         """`expansion.pairwise` from Python, if this vine's passes can run there."""
         if self.dim == 2 or (staged := self._staged()) is None:
             return None
-        with eagerly():
-            levels, weights = map(np.asarray, numerical.rule(self.dim, staged.dtype))
-            return pairwise_now(staged.transform(levels, INVERSE_ROSENBLATT), weights, measure)
+        levels, weights = map(np.asarray, numerical.rule(self.dim, staged.dtype))
+        return pairwise_now(staged.transform(levels, INVERSE_ROSENBLATT), weights, measure)
 
     def _staged(self, *inputs: Array) -> Staged | None:
-        if not on_host(self, inputs):
+        # Inside `jit`, or under a mesh, not even a new constant is on the host.
+        if not on_host(self, inputs, jax.device_put(np.True_)):
             return None
         # A NumPy array might be changed in place, so nothing that depends on one is kept.
         mutable = any(isinstance(x, np.ndarray) for x in jax.tree.leaves(self))

@@ -91,7 +91,7 @@ def from_trees(trees: Sequence[Sequence[Any]], order: Any = None) -> Structure:
         order = draw_order(structure, structure.order)
     else:
         _check_order(structure, order)
-    return structure.drawn_in(np.asarray(order, np.int32))  # type: ignore[arg-type]
+    return structure.drawn_in(np.asarray(order, np.int32))
 
 
 def to_trees(structure: Structure) -> Trees:

@@ -18,12 +18,13 @@ from jaxcop._copula.interface import AbstractCopula
 from jaxcop._copula.vine import links
 from jaxcop._copula.vine.links import Flags, Link
 from jaxcop._copula.vine.structure import Structure, counts, places
-from jaxcop._util.arrays import namespace, once
+from jaxcop._util.arrays import Numbers, namespace, once
 from jaxcop._util.blocks import map_in_blocks_of
 from jaxcop._util.stages import fold, when
 
 T = TypeVar("T")
-Buffer = Array | list[Array]
+# As a list it holds arrays of JAX's or NumPy's, and `None` in the rows that are yet to be written.
+Buffer = Array | list[Any]
 # A step of a plan with the pair on its edge: a list of those, or one with stacked leaves.
 Steps = tuple[Any, Link] | list[tuple[Any, Link | None]]
 # `rise` or `fall`: from a pair, its flags and some rows, to as many new rows.
@@ -93,7 +94,7 @@ class _Rise(NamedTuple):
     dependent: Array
     inputs: Array  # The rows that the two sides read.
     outputs: Array  # The rows that they write.
-    needed: Array  # Whether anything reads each of those.
+    needed: Numbers  # Whether anything reads each of those.
     later: Array  # The side whose variable is drawn later.
     variable: Array  # That variable.
 
@@ -164,7 +165,7 @@ class _Fall(NamedTuple):
     partner: Array  # The row that the other side reads.
     own: Array  # The row for the output on the variable's side.
     other: Array  # The row for the output on the other side.
-    needed: Array  # Whether anything reads that.
+    needed: Numbers  # Whether anything reads that.
 
 
 def _descent_height(structure: Structure) -> int:
@@ -198,7 +199,8 @@ def _draws(fall: Edge, steps: Steps, buffer: Buffer, dim: int) -> Buffer:
         at, pair = step
         partner, level = row(buffer, at.partner), row(buffer, at.variable)
         invert = partial(links.facing, fall, pair, at.side, at.needed, partner, level)
-        found, other = when(at.dependent, invert, (level, partner))
+        unchanged: tuple[Array, ...] = level, partner
+        found, other = when(at.dependent, invert, unchanged)
         # The first write must wait for both reads, or XLA would copy the buffer.
         buffer = with_row(with_row(buffer, at.other, other), at.own, level)
         return with_row(buffer, at.variable, found)

@@ -6,7 +6,7 @@ the rules of `edges` for the boundary and for NaN, since a program for those wou
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
 
 import jax
@@ -30,22 +30,36 @@ from jaxcop._copula.vine.passes import (
 )
 from jaxcop._copula.vine.stack import members
 from jaxcop._copula.vine.structure import Structure
-from jaxcop._util.arrays import eps
+from jaxcop._util.arrays import Numbers, eps
 from jaxcop._util.random import seed, uniforms
 
 # An edge's tables take five times the memory of its matrix. Past this many dependent edges that
 # would be hundreds of megabytes, and the wait for a compiled loop matters less.
 _MOST_EDGES = 2048
-# A block's values of one variable, as *strips* of points. An edge works only on the strips that
-# are in use, so one program serves any number of points. A block hides the cost of a call, and a
-# strip stays in the fastest cache.
+# The shape of one variable's values in a block, as *strips* of points. An edge works only on the
+# strips that are in use, so one program serves any number of points. A block is long enough to hide
+# the cost of a call, and a strip that of a step.
 _BLOCK = (4, 2560)
 # For many points a second program pays: its calls cost nothing to speak of, and XLA shares so long
 # a strip among threads. It takes each block that is at least this full.
 _LONG_BLOCK, _LEAST_FULL = (1, 2**17), 0.6
 
+Shape = tuple[int, int]
+# From some of the points and the shape of their block, to the values of each variable.
+Inputs = Callable[[slice, Shape], Sequence[Numbers]]
 
-def _as_block(u: np.ndarray, shape: tuple[int, int]) -> list[np.ndarray]:
+
+def _blocks(n: int, most: int) -> Iterator[tuple[slice, Shape]]:
+    """The points and the shape of each block. A long one must have at `most` so many points."""
+    start, long = 0, math.prod(_LONG_BLOCK)
+    while start < n:
+        shape = _LONG_BLOCK if n - start >= _LEAST_FULL * long and long <= most else _BLOCK
+        stop = min(start + math.prod(shape), n)
+        yield slice(start, stop), shape
+        start = stop
+
+
+def _as_block(u: np.ndarray, shape: Shape) -> list[np.ndarray]:
     """The columns of `(n, d)` points, each filled up to a block of this shape."""
     block = np.full((u.shape[1], math.prod(shape)), 0.5, u.dtype)
     block[:, : len(u)] = u.T
@@ -60,7 +74,7 @@ def _on_strips(
 
     def step(k: Array, results: tuple[Array, ...]) -> tuple[Array, ...]:
         found = edge(pair, needed, *(row(x, k) for x in rows))
-        return tuple(map(with_row, results, [k] * len(rows), found))
+        return jax.tree.map(lambda result, strip: with_row(result, k, strip), results, found)
 
     if len(rows[0]) == 1:
         return tuple(x[None] for x in edge(pair, needed, *(x[0] for x in rows)))
@@ -68,9 +82,7 @@ def _on_strips(
 
 
 @partial(jax.jit, static_argnums=(3, 4))
-def _uniforms(
-    words: Array, start: int, step: int, shape: tuple[int, int], dtype: np.dtype
-) -> Array:
+def _uniforms(words: Array, start: int, step: int, shape: Shape, dtype: np.dtype) -> Array:
     return uniforms(words, start, step, math.prod(shape), dtype).reshape(shape)
 
 
@@ -127,35 +139,25 @@ class Staged:
         """The draws for `open_uniform(key, (n, d))`, which is made block by block."""
         dim, words = self.structure.dim, seed(key, n * self.structure.dim)
 
-        def levels(rows: slice, shape: tuple[int, int]) -> list[Array]:
+        def levels(rows: slice, shape: Shape) -> list[Array]:
             starts = np.arange(dim, dtype=np.uint32) + np.uint32(rows.start * dim)
             return [_uniforms(words, start, np.uint32(dim), shape, self.dtype) for start in starts]
 
         return self._run(INVERSE_ROSENBLATT, levels, n, dim)
 
-    def _at(self, way: Pass, u: np.ndarray, results: int) -> np.ndarray:
-        return self._run(
-            way, lambda rows, shape: _as_block(_inside(u[rows]), shape), len(u), results
-        )
+    def _at(self, way: Pass, u: np.ndarray, width: int) -> np.ndarray:
+        return self._run(way, lambda rows, shape: _as_block(_inside(u[rows]), shape), len(u), width)
 
-    def _run(
-        self, way: Pass, inputs: Callable[[slice, tuple[int, int]], Sequence], n: int, results: int
-    ) -> np.ndarray:
-        """`(n, results)`, from the variables' `inputs` for some rows, in a block of some shape."""
-        dim, height, long = self.structure.dim, way.height(self.structure), math.prod(_LONG_BLOCK)
-        result, start = np.empty((n, results), self.dtype), 0
-        with jax.core.eval_context():
-            while start < n:
-                is_long = n - start >= _LEAST_FULL * long and most_points(height) >= long
-                shape = _LONG_BLOCK if is_long else _BLOCK
-                rows = slice(start, min(start + math.prod(shape), n))
-                strips = jax.device_put(np.int32(-(-(rows.stop - start) // shape[1])))
-                buffer = [*inputs(rows, shape), *[None] * (height - dim)]
-                found = way.run(
-                    partial(_on_strips, way.edge, strips), self._steps(way), buffer, dim
-                )
-                result[rows] = np.reshape(found, (results, -1)).T[: rows.stop - start]
-                start = rows.stop
+    def _run(self, way: Pass, inputs: Inputs, n: int, width: int) -> np.ndarray:
+        """The results of a pass, `(n, width)`."""
+        dim, height = self.structure.dim, way.height(self.structure)
+        result = np.empty((n, width), self.dtype)
+        for rows, shape in _blocks(n, most_points(height)):
+            used = rows.stop - rows.start
+            edge = partial(_on_strips, way.edge, jax.device_put(np.int32(-(-used // shape[1]))))
+            buffer = [*inputs(rows, shape), *[None] * (height - dim)]
+            found = way.run(edge, self._steps(way), buffer, dim)
+            result[rows] = np.reshape(found, (width, -1)).T[:used]
         return result
 
 

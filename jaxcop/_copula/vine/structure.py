@@ -8,12 +8,12 @@ has two *sides*. It reads `F(a | D)` on side 0 and `F(b | D)` on side 1, and giv
 from functools import cache
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop._util.arrays import is_concrete, namespace
+from jaxcop._util.arrays import Numbers, namespace
+from jaxcop._util.host import host_or_jit
 from jaxcop._util.pytree import pytree, static
 from jaxcop._util.stages import fold
 
@@ -73,11 +73,11 @@ class Structure:
         return (position[:, 1] > position[:, 0]).astype(np.int32)
 
     @property
-    def needed(self) -> Array:
+    def needed(self) -> Numbers:
         """`(E, 2)`: whether some edge reads each output."""
         return counts(self.inputs, self.dim + 2 * len(self.ends))[self.dim :].reshape(-1, 2) > 0
 
-    def drawn_in(self, order: Array) -> "Structure":
+    def drawn_in(self, order: Numbers) -> "Structure":
         """The same trees with another order, which they must allow."""
         return Structure(order, self.ends, self.sources, self.dependent, self.trees)
 
@@ -108,31 +108,25 @@ def decode(code: Any, dim: int, trees: int) -> Structure:
     return Structure(order, ends.reshape(-1, 2), sources.reshape(-1, 2), dependent > 0, trees)
 
 
-def counts(values: Any, size: int) -> Any:
+def counts(values: Numbers, size: int) -> Numbers:
     """How often each number below `size` occurs. NumPy input stays on the host."""
     if namespace(values) is np:
         return np.bincount(values.ravel(), minlength=size)
     return jnp.zeros(size, np.int32).at[values].add(1)
 
 
-def draw_order(structure: Structure, lateness: Any) -> Any:
+@host_or_jit()
+def draw_order(structure: Structure, lateness: Numbers) -> Numbers:
     """An order that the trees allow, with variables of higher `lateness` as late as they can be.
 
     The last variable must be a leaf of every tree, and it is so if it is one of the highest tree.
     Without it the rest is a vine again. Of equally late variables, the lower number comes first.
-    For concrete input the result is NumPy's, and nothing is compiled.
     """
-    if is_concrete(structure, lateness):
-        return _draw_order(*jax.tree.map(np.asarray, (structure, lateness)))
-    return jax.jit(_draw_order)(structure, lateness)
-
-
-def _draw_order(structure: Structure, lateness: Any) -> Any:
     xp, dim = namespace(lateness), structure.dim
     variables = np.arange(dim, dtype=np.int32)
     rank = lateness.astype(np.int32) * dim + variables
 
-    def place_last(position: Any, last: Any) -> Any:
+    def place_last(position: Numbers, last: Numbers) -> Numbers:
         """Give `last` to one of the variables whose `position` is still zero."""
         tree = xp.minimum(last, structure.trees) - 1
         edges = xp.minimum(edge_count(dim, tree) + variables, len(structure.ends) - 1)
