@@ -76,18 +76,20 @@ def skewed(n, seed=0):
 
 
 def assert_derivative(fn, x, direction, step=1e-6, rtol=1e-5):
-    """Forward and reverse derivatives of a scalar function against a central difference."""
+    """Check both modes of a scalar function against a central difference. Returns the gradient."""
 
     @jax.jit
     def derivatives(x):
         # These are the two halves of `jax.grad`, so `fn` is traced and compiled once for both.
         value, linear = jax.linearize(fn, x)
         (gradient,) = jax.linear_transpose(linear, x)(jnp.ones_like(value))
-        return value, linear(jnp.asarray(direction)), jnp.sum(gradient * direction)
+        return value, linear(jnp.asarray(direction)), gradient
 
-    _, forward, reverse = derivatives(x)
-    ahead, behind = (derivatives(x + sign * step * direction)[0] for sign in (1, -1))
+    _, forward, gradient = jax.device_get(derivatives(x))
+    ahead, behind = (float(derivatives(x + sign * step * direction)[0]) for sign in (1, -1))
+    reverse = np.sum(gradient * np.asarray(direction))
     np.testing.assert_allclose([forward, reverse], (ahead - behind) / (2 * step), rtol, 1e-8)
+    return gradient
 
 
 def factor_copula(dim, dtype=np.float64):

@@ -5,13 +5,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxcop._util.arrays import outer, transform
-from jaxcop.admissibility._problem import Constraints, Solution, stiff_where
+from jaxcop.admissibility._problem import Constraints, Progress, Solution, stiff_where
 
 MAX_STEPS = 3000
-_STEPS_PER_CHECK = 20
 # Over-relaxation, within the range of 1.5 to 1.8 that is usual for ADMM.
 _OVERSHOOT = 1.6
 # The penalty on a negative density: where it starts, what each step adds, and where it ends.
@@ -29,12 +28,6 @@ class _Iterate(NamedTuple):
     values: Array
     A_dual: Array
     dual: Array
-
-
-class _Progress(NamedTuple):
-    x: _Iterate
-    steps: Array
-    residual: Array
 
 
 def solve(grid: Constraints, target: Array, free: Array, max_steps: Array) -> Solution:
@@ -63,21 +56,13 @@ def solve(grid: Constraints, target: Array, free: Array, max_steps: Array) -> So
             nearer, jnp.maximum(values, 0), near * (nearer - A), wall * jnp.maximum(-values, 0)
         )
 
-    def advance(state: _Progress) -> _Progress:
-        stop = jnp.minimum(state.steps + _STEPS_PER_CHECK, max_steps)
-        x = lax.fori_loop(state.steps, stop, step, state.x)
+    def residual(x: _Iterate) -> Array:
         mismatch = grid.to_density(jnp.abs(grid.apply(x.A) - x.values))
         gradient = jnp.where(free, x.A - target - grid.adjoint(x.dual), 0)
-        return _Progress(x, stop, jnp.maximum(mismatch.max(), jnp.abs(gradient).max()))
+        return jnp.maximum(mismatch.max(), jnp.abs(gradient).max())
 
-    def unfinished(state: _Progress) -> Array:
-        return (state.steps < max_steps) & (state.residual > tolerance(target))
-
-    values = jnp.maximum(grid.apply(target), 0)
+    values, goal = jnp.maximum(grid.apply(target), 0), tolerance(target)
     start = _Iterate(target, values, jnp.zeros_like(target), jnp.zeros_like(values))
-    x, steps, residual = lax.while_loop(
-        unfinished, advance, _Progress(start, jnp.int32(0), jnp.full((), jnp.inf, target.dtype))
-    )
-    return Solution(
-        x.A, stiff_where(x.dual > 0, target), steps, residual, residual <= tolerance(target)
-    )
+    first = Progress(start, jnp.int32(0), jnp.full((), jnp.inf, target.dtype))
+    x, steps, left = first.until(goal, max_steps, step, residual)
+    return Solution(x.A, stiff_where(x.dual > 0, target), steps, left, left <= goal)

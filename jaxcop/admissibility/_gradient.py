@@ -17,14 +17,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxcop._util.arrays import divide, eps
-from jaxcop.admissibility._problem import Constraints, Solution, stiff_where
+from jaxcop.admissibility._problem import Constraints, Progress, Solution, stiff_where
 
 MAX_STEPS = 10_000
-# An accelerator reports to the host at each test for the end, so these are few.
-_STEPS_PER_CHECK = 20
 # A step that was taken lengthens the next by the first factor. One that was too long for the
 # curvature is tried again, at the second factor times the longest that would have done.
 _LENGTHEN, _SHORTEN = 1.05, 0.8
@@ -43,17 +41,11 @@ class _Point(NamedTuple):
     A: Array
 
 
-class _State(NamedTuple):
+class _Descent(NamedTuple):
     point: _Point
     ahead: _Point  # Where the momentum leads, and the next gradient is taken.
     age: Array  # Steps since the momentum was restarted.
     length: Array
-
-
-class _Progress(NamedTuple):
-    state: _State
-    steps: Array
-    residual: Array
 
 
 def solve(
@@ -66,7 +58,7 @@ def solve(
     only the stiffness is taken from there.
     """
 
-    def step(_: Array, state: _State) -> _State:
+    def step(_: Array, state: _Descent) -> _Descent:
         point, ahead, age, length = state
         y = jnp.maximum(ahead.y - length * grid.apply(ahead.A), 0)
         new = _Point(y, target + jnp.where(free, grid.adjoint(y), 0))
@@ -74,31 +66,23 @@ def solve(
         uphill = jnp.sum((ahead.y - y) * (y - point.y)) > 0
         age = jnp.where(uphill, 0, age + 1)
         beyond = jax.tree.map(lambda a, b: a + age / (age + 3) * (a - b), new, point)
-        taken = _State(new, beyond, age, jnp.minimum(length * _LENGTHEN, longest))
+        taken = _Descent(new, beyond, age, jnp.minimum(length * _LENGTHEN, longest))
         retried = state._replace(
             length=jnp.maximum(_SHORTEN / jnp.maximum(curvature, 1 / longest), safe)
         )
         fits = (length * curvature <= 1) | (length <= safe)
         return jax.tree.map(lambda a, b: jnp.where(fits, a, b), taken, retried)
 
-    def advance(progress: _Progress) -> _Progress:
-        stop = jnp.minimum(progress.steps + _STEPS_PER_CHECK, max_steps)
-        state = lax.fori_loop(progress.steps, stop, step, progress.state)
+    def residual(state: _Descent) -> Array:
         density = grid.to_density(grid.apply(state.point.A))
-        residual = jnp.where(state.point.y > 0, jnp.abs(density), -density).max()
-        return _Progress(state, stop, jnp.maximum(residual, 0))
-
-    def descend(progress: _Progress, goal: float) -> _Progress:
-        return lax.while_loop(
-            lambda now: (now.steps < max_steps) & (now.residual > goal), advance, progress
-        )
+        return jnp.maximum(jnp.where(state.point.y > 0, jnp.abs(density), -density).max(), 0)
 
     # No curvature exceeds ‖Φ‖², and along one row it is about 1.
     safe, longest = 1 / math.prod(float(np.linalg.norm(m, 2)) ** 2 for m in grid.rows), 4.0
     start = _Point(jnp.zeros([len(m) for m in grid.rows], target.dtype), target)
     zero = jnp.zeros((), target.dtype)
-    first = _Progress(_State(start, start, zero, zero + safe), jnp.int32(0), zero + jnp.inf)
-    end = descend(first, goal := tolerance(target))
-    settled = descend(end, eps(target) ** 0.5 / 4) if settle else end
+    first = Progress(_Descent(start, start, zero, zero + safe), jnp.int32(0), zero + jnp.inf)
+    end = first.until(goal := tolerance(target), max_steps, step, residual)
+    settled = end.until(eps(target) ** 0.5 / 4, max_steps, step, residual) if settle else end
     stiffness = stiff_where(settled.state.point.y > 0, target)
     return Solution(end.state.point.A, stiffness, end.steps, end.residual, end.residual <= goal)

@@ -35,7 +35,7 @@ class _Point(NamedTuple):
     dual: Array
 
 
-class _State(NamedTuple):
+class _Path(NamedTuple):
     x: _Point
     gap: Array  # Σ slack · dual.
     remaining: Array  # What is left of the errors in the linear conditions: 1 at the start.
@@ -52,7 +52,7 @@ def solve(grid: Constraints, target: Array, free: Array, max_steps: Array) -> So
     def stiffness(x: _Point) -> Array:
         return x.dual / (x.slack + softness * x.dual)
 
-    def step(state: _State) -> _State:
+    def step(state: _Path) -> _Path:
         x, D = state.x, stiffness(state.x)
         newton = _factor(grid, D, free)
 
@@ -81,19 +81,19 @@ def solve(grid: Constraints, target: Array, free: Array, max_steps: Array) -> So
         # A factorisation that fails ends the search at the last good point.
         sound = jnp.isfinite(shrinkage) & jnp.isfinite(move.A).all()
         x, remaining = jax.tree.map(partial(jnp.where, sound), new, (x, state.remaining))
-        return _State(x, jnp.sum(x.slack * x.dual), remaining, state.steps + 1, sound)
+        return _Path(x, jnp.sum(x.slack * x.dual), remaining, state.steps + 1, sound)
 
-    def residual(state: _State) -> Array:
+    def residual(state: _Path) -> Array:
         return jnp.maximum(state.gap / scale, state.remaining)
 
-    def unfinished(state: _State) -> Array:
+    def unfinished(state: _Path) -> Array:
         return state.sound & (state.steps < max_steps) & (residual(state) > tolerance(target))
 
     values = grid.apply(target)
     slack, gap = jnp.maximum(values, 0) + _FIRST_SLACK * scale, _FIRST_GAP * scale**2
     start = _Point(target, values, slack, gap / slack.size / slack)
     end = lax.while_loop(
-        unfinished, step, _State(start, gap, jnp.ones_like(gap), jnp.int32(0), jnp.bool(True))
+        unfinished, step, _Path(start, gap, jnp.ones_like(gap), jnp.int32(0), jnp.bool(True))
     )
     left = residual(end)
     return Solution(end.x.A, stiffness(end.x), end.steps, left, left <= tolerance(target))

@@ -1,12 +1,12 @@
 """The quadratic programme behind `project`, and what its solvers have in common."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxcop._util.arrays import eps, matmul, outer, transform
 from jaxcop._util.krylov import solve_symmetric
@@ -16,6 +16,10 @@ from jaxcop.admissibility._grids import constraint_rows
 from jaxcop.bases._basis import Bases
 
 Shape = tuple[int, ...]
+State = TypeVar("State")
+
+# An accelerator reports to the host at each test for the end, so cheap steps have few of them.
+_STEPS_PER_CHECK = 20
 
 
 class Solution(NamedTuple):
@@ -104,6 +108,30 @@ def _both_sides(tensor: Array, matrices: Sequence[np.ndarray]) -> Array:
         return transform(tensor, matrices)
     left, right = (jnp.asarray(m, tensor.dtype) for m in (matrices[0], matrices[1].T))
     return matmul(matmul(left, tensor), right)
+
+
+class Progress(NamedTuple, Generic[State]):
+    """How far a solver with cheap steps has come."""
+
+    state: State
+    steps: Array
+    residual: Array
+
+    def until(
+        self,
+        goal: float,
+        max_steps: Array,
+        step: Callable[[Array, State], State],
+        residual: Callable[[State], Array],
+    ) -> "Progress[State]":
+        """Go on with `step(count, state)` until the residual is within `goal`."""
+
+        def advance(now: Progress[State]) -> Progress[State]:
+            stop = jnp.minimum(now.steps + _STEPS_PER_CHECK, max_steps)
+            state = lax.fori_loop(now.steps, stop, step, now.state)
+            return Progress(state, stop, residual(state))
+
+        return lax.while_loop(lambda p: (p.steps < max_steps) & (p.residual > goal), advance, self)
 
 
 def stiff_where(active: Array, like: Array) -> Array:

@@ -2,7 +2,6 @@
 
 import math
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -67,8 +66,9 @@ def nearest(bases: Bases, solver: str, target: Array, free: Array, limit: Array)
 
 @nearest.defjvp
 def _nearest_jvp(
-    bases: Bases, solver: str, primals: Any, tangents: Any
+    bases: Bases, solver: str, primals: tuple[Array, Array, Array], tangents: tuple[Array, ...]
 ) -> tuple[Solution, Solution]:
+    # `_util.solve` does not serve, since a derivative changes the choice of solver for a batch.
     target, free, limit = primals
     solver = _choose(solver, bases, target.shape)
     solution = nearest(bases, solver, *primals)

@@ -20,10 +20,11 @@ from jaxcop._data.margins import Margins, to_sample
 from jaxcop._data.reading import check_columns, check_rows, read
 from jaxcop._data.sample import Sample
 from jaxcop._data.sources import Source
-from jaxcop._util.arrays import invalidate, is_concrete, require
+from jaxcop._util.arrays import invalidate, is_concrete, namespace, require
 from jaxcop._util.blocks import dot_rows
 from jaxcop._util.checks import whole
 from jaxcop._util.pytree import pytree, static
+from jaxcop._util.stages import stage
 from jaxcop.estimation._choice import Method, choose
 from jaxcop.estimation._estimator import Estimator
 from jaxcop.estimation._fit import fit_table, settle
@@ -118,18 +119,22 @@ def compare(
     sample, ok = to_sample(table, margins)
     sample, held_out = _deal(sample, key, rows, folds)
 
+    if is_concrete(sample, held_out):  # Only the fits and their densities are then compiled.
+        sample, held_out = jax.device_get((sample, held_out))
+
     def score(method: Estimator, held_out: Array) -> tuple[Array, Array]:
-        training = jnp.where(held_out, 0, sample.weights)
+        training = namespace(held_out).where(held_out, 0, sample.weights)
         fold = check_columns(check_rows(table, training, nan_policy))
         result = fit_table(fold, method, margins)
-        return jnp.where(held_out, _log_density(result.copula, sample), 0), result.converged
+        return _log_density(result.copula, sample, held_out), result.converged
 
-    def cross_validate(method: Estimator) -> tuple[Array, Array]:
-        if not is_concrete(sample, held_out):
-            return lax.map(partial(score, method), held_out)
-        return jax.tree.map(lambda *parts: jnp.stack(parts), *(score(method, h) for h in held_out))
+    def cross_validate(method: Estimator) -> list[tuple[Array, Array]]:
+        if is_concrete(sample, held_out):
+            return [score(method, flags) for flags in held_out]
+        scores, converged = lax.map(partial(score, method), held_out)
+        return [(scores.sum(axis=0), converged.all())]
 
-    result = _summarise(names, [cross_validate(method) for method in methods], sample.weights)
+    result = _summarise(names, list(map(cross_validate, methods)), sample.weights)
     result = require(
         sample.nobs >= 2,
         lambda: "The weights are frequencies: scale them to sum to the sample size.",
@@ -153,7 +158,7 @@ def _labelled(
     return tuple(map(str, estimators if named else methods)), methods
 
 
-@partial(jax.jit, static_argnums=(2, 3))
+@stage(2, 3)
 def _deal(sample: Sample, key: Array, rows: int, folds: int) -> tuple[Sample, Array]:
     """The sample without its padding, and `(folds, rows)` flags for the rows held out."""
     fold = jax.random.permutation(key, rows) % folds
@@ -161,9 +166,11 @@ def _deal(sample: Sample, key: Array, rows: int, folds: int) -> tuple[Sample, Ar
 
 
 @jax.jit
-def _log_density(model: Any, sample: Sample) -> Array:
-    """The log of the mean density over each row's box, and −∞ where that is negative."""
-    if isinstance(model, AbstractCopula):
+def _log_density(model: Any, sample: Sample, held_out: Array) -> Array:
+    """The log of the mean density over each held-out row's box, and −∞ where that is negative."""
+    if sample._only_points:
+        scores = model.logpdf(sample.lower)
+    elif isinstance(model, AbstractCopula):
         scores = at_points(edges.log_mean_density, model, sample.lower, sample.upper)
     else:
         # A user's estimator may return anything that has a `logpdf`.
@@ -173,15 +180,16 @@ def _log_density(model: Any, sample: Sample) -> Array:
         shares = even_points(_POINTS_IN_A_BOX, sample.dim, sample.lower.dtype)
         scores = jax.nn.logsumexp(lax.map(at, shares), axis=0) - math.log(_POINTS_IN_A_BOX)
     faulty = jnp.array([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(model)], bool).any()
-    return jnp.where(jnp.isnan(scores) & ~faulty, -jnp.inf, scores)
+    return jnp.where(held_out, jnp.where(jnp.isnan(scores) & ~faulty, -jnp.inf, scores), 0)
 
 
-@partial(jax.jit, static_argnums=0)
+@stage(0)
 def _summarise(
-    names: tuple[str, ...], runs: list[tuple[Array, Array]], weights: Array
+    names: tuple[str, ...], runs: list[list[tuple[Array, Array]]], weights: Array
 ) -> Comparison:
     n = weights.sum()
-    scores = jnp.stack([jnp.where(weights > 0, parts.sum(axis=0), 0) for parts, _ in runs])
+    scores = jnp.stack([jnp.where(weights > 0, sum(part for part, _ in run), 0) for run in runs])
+    converged = jnp.array([[flag for _, flag in run] for run in runs]).all(axis=1)
 
     def mean_and_error(values: Array) -> tuple[Array, Array]:
         mean = dot_rows(values.T, weights) / n
@@ -189,4 +197,4 @@ def _summarise(
 
     mean, error = mean_and_error(scores)
     gaps = mean_and_error(scores - scores[jnp.nanargmax(mean)][None])
-    return Comparison(mean, error, *gaps, jnp.stack([flags.all() for _, flags in runs]), names)
+    return Comparison(mean, error, *gaps, converged, names)

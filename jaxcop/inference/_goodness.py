@@ -1,9 +1,10 @@
 """Goodness of fit, by simulating from the model."""
 
+import dataclasses
 import inspect
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +34,8 @@ from jaxcop.inference._terms import (
     legendre_means,
 )
 from jaxcop.montecarlo._replicate import replicate
+
+T = TypeVar("T")
 
 _RULE = gauss(np.array([0.0, 1.0]), 48)
 _TAUS = np.arange(-49, 50) / 50
@@ -148,7 +151,7 @@ def generator_test(
 
 
 @partial(jax.jit, static_argnums=3)
-def _test_copula(data: Ranked, copula: Any, key: Array, resamples: int) -> TestResult:
+def _test_copula(data: Ranked, copula: AbstractCopula, key: Array, resamples: int) -> TestResult:
     measure = partial(_coefficients, groups(copula.dim, DISTANCE_ORDER))
     null, ok = _simulate(measure, data, copula, key, resamples)
     return _judge(data, measure(data.sample), null, ok)
@@ -177,42 +180,46 @@ def _test_family(
 def _test_estimator(data: Ranked, estimator: Estimator, key: Array, resamples: int) -> TestResult:
     pairs = groups(data.sample.dim, DISTANCE_ORDER)[0]
 
-    def residuals(sample: Sample) -> tuple[list[Array], Array]:
-        result = estimator.estimate(sample)
+    def residuals(sample: Sample, result: Fit) -> list[Array]:
         margins = [result.copula.margin(i, j) for i, j in pairs.subsets.tolist()]
         fitted = jnp.stack([_pair_coefficients(margin, pairs.order) for margin in margins])
-        return [
-            _coefficients([pairs], sample)[0] - fitted.astype(data.ones.dtype)
-        ], result.converged
+        return [_coefficients([pairs], sample)[0] - fitted.astype(data.ones.dtype)]
 
-    copula = estimator.estimate(data.sample).copula
-    observed, converged = residuals(data.sample)
-    (null, others), ok = _simulate(residuals, data, copula, key, resamples)
-    return _judge(data, observed, null, ok, converged=converged & others.all())
+    result, null, ok = _refit(residuals, data, estimator, key, resamples)
+    return _judge(data, residuals(data.sample, result), null, ok, converged=result.converged)
 
 
 @partial(jax.jit, static_argnums=(1, 3))
 def _test_generator(data: Ranked, estimator: Generator, key: Array, resamples: int) -> TestResult:
-    def gap(result: Any) -> tuple[Array, Array]:
-        rho = result.diagnostics
-        return jnp.abs(rho["rho_np"] - rho["rho_sp"]), result.converged
+    def gap(_: Sample, result: Fit) -> Array:
+        return jnp.abs(result.diagnostics["rho_np"] - result.diagnostics["rho_sp"])
+
+    result, null, ok = _refit(gap, data, estimator, key, resamples)
+    rho = {name: result.diagnostics[name] for name in ("rho_np", "rho_sp")}
+    return conclude(gap(data.sample, result), null, ok, converged=result.converged, **rho)
+
+
+def _refit(
+    measure: Callable[[Sample, Fit], T], data: Ranked, estimator: Estimator, key: Array, count: int
+) -> tuple[Fit, T, Array]:
+    """The data's fit, and `_simulate` with a new fit each time. It has `converged` if all have."""
+
+    def measured(sample: Sample) -> tuple[T, Array]:
+        return measure(sample, again := estimator.estimate(sample)), again.converged
 
     result = estimator.estimate(data.sample)
-    (null, others), ok = _simulate(
-        lambda sample: gap(estimator.estimate(sample)), data, result.copula, key, resamples
-    )
-    rho = {name: result.diagnostics[name] for name in ("rho_np", "rho_sp")}
-    return conclude(gap(result)[0], null, ok, converged=result.converged & others.all(), **rho)
+    (null, others), ok = _simulate(measured, data, result.copula, key, count)
+    return dataclasses.replace(result, converged=result.converged & others.all()), null, ok
 
 
 def _simulate(
-    measure: Callable[[Sample], Any], data: Ranked, copula: Any, key: Array, count: int
-) -> tuple[Any, Array]:
+    measure: Callable[[Sample], T], data: Ranked, copula: AbstractCopula, key: Array, count: int
+) -> tuple[T, Array]:
     """`measure` on samples from `copula` that have the data's ties, and whether all is well."""
     sample = data.sample
     ends = jnp.sort(sample.lower, axis=0), jnp.sort(sample.upper, axis=0)
 
-    def draw(key: Array) -> tuple[Any, Array]:
+    def draw(key: Array) -> tuple[T, Array]:
         u = copula.sample(key, (len(data.ones),))
         ranks = count_traced(u).below
         lower, upper = (jnp.take_along_axis(end, ranks, axis=0) for end in ends)

@@ -1,7 +1,6 @@
 """One way to call every margin: jaxcop's, NumPyro's, SciPy's or the user's."""
 
 from collections.abc import Hashable, Sequence
-from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -11,7 +10,7 @@ from jax import Array, lax
 
 from jaxcop._data.columns import Series
 from jaxcop._util.arrays import Numbers, as_float, divide, is_concrete, namespace
-from jaxcop._util.derivatives import sparse_jvp
+from jaxcop._util.solve import solve
 from jaxcop.models._empirical import EmpiricalMargin
 from jaxcop.models._scipy import is_family
 from jaxcop.models._survival import split, unexpanded
@@ -170,57 +169,60 @@ def _numpyro_quantile(margin: Margin, u: Numbers, complement: Numbers | None) ->
         x = _call(margin, _QUANTILE, jnp.where(rough, 0.5, u))
     except (ImportError, Unimplemented):
         # NumPyro leaves out many quantile functions, or takes them from another package.
-        return _compiled_search(margin, u, above)
+        return _search(margin, u, above)
     if complement is None or (is_concrete(rough) and not rough.any()):
         return x
     if is_concrete(rough):
-        return jnp.where(rough, _compiled_search(margin, u, above).astype(x.dtype), x)
+        return jnp.where(rough, _search(margin, u, above).astype(x.dtype), x)
     searched = lax.cond(
-        rough.any(), _compiled_search, lambda *_: jnp.zeros(x.shape, u.dtype), margin, u, above
+        rough.any(), _search, lambda *_: jnp.zeros(x.shape, u.dtype), margin, u, above
     )
     return jnp.where(rough, searched.astype(x.dtype), x)
 
 
-@jax.custom_jvp
+class _Quantile(NamedTuple):
+    """The `Problem` of the least x with `F(x) ≥ u`, given also `above = 1 − u`."""
+
+    margin: Margin
+    u: Array
+    above: Array
+
+    def search(self) -> tuple[Array, None]:
+        """Bisect the integers that order the floats."""
+        margin, u, _ = self
+        bits, shape = np.dtype(f"int{8 * u.dtype.itemsize}"), jax.eval_shape(self.residual, u).shape
+        whole = _Quantile(margin, jnp.broadcast_to(u, shape), jnp.broadcast_to(self.above, shape))
+
+        def number(key: Array) -> Array:
+            x = lax.bitcast_convert_type(jnp.abs(key), u.dtype)
+            return jnp.where(key < 0, -x, x)
+
+        def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+            low, high = bracket
+            middle = (low >> 1) + (high >> 1) + (low & high & 1)
+            short = whole.residual(number(middle)) > 0
+            return jnp.where(short, middle, low), jnp.where(short, high, middle)
+
+        far = jnp.full(shape, np.array(_FARTHEST, u.dtype).view(bits))
+        x = number(lax.fori_loop(0, 8 * bits.itemsize, halve, (-far, far))[1])
+        x = jnp.maximum(x, _bound(margin, "lower_bound", x))
+        return jnp.where(jnp.isnan(whole.u), jnp.nan, jnp.round(x) if _counts(margin) else x), None
+
+    def residual(self, x: Array) -> Array:
+        """`u − F(x)`, from the nearer tail."""
+        below, above = (end.astype(self.u.dtype) for end in ends(self.margin, x)[1])
+        return jnp.where(self.u > 0.5, above - self.above, self.u - below)
+
+    def correction(self, x: Array, report: None, residual: Array) -> Array:
+        density = jnp.exp(log_density(self.margin, x)).astype(x.dtype)
+        return residual * divide(jnp.ones_like(x), density)
+
+
+@jax.jit
 def _search(margin: Margin, u: Array, above: Array) -> Array:
-    """The least x with `F(x) ≥ u`, by bisecting the integers that order the floats."""
-    bits = np.dtype(f"int{8 * u.dtype.itemsize}")
-    shape = jax.eval_shape(_shortfall, margin, u, above, u).shape
-    u, above = jnp.broadcast_to(u, shape), jnp.broadcast_to(above, shape)
-
-    def number(key: Array) -> Array:
-        x = lax.bitcast_convert_type(jnp.abs(key), u.dtype)
-        return jnp.where(key < 0, -x, x)
-
-    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = bracket
-        middle = (low >> 1) + (high >> 1) + (low & high & 1)
-        short = _shortfall(margin, u, above, number(middle)) > 0
-        return jnp.where(short, middle, low), jnp.where(short, high, middle)
-
-    far = jnp.full(shape, np.array(_FARTHEST, u.dtype).view(bits))
-    x = number(lax.fori_loop(0, 8 * bits.itemsize, halve, (-far, far))[1])
-    x = jnp.maximum(x, _bound(margin, "lower_bound", x))
-    return jnp.where(jnp.isnan(u), jnp.nan, jnp.round(x) if _counts(margin) else x)
-
-
-def _search_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    # This differentiates F(x) = u, not the search. It calls the search, so it serves every order.
-    x, margin = _search(*primals), primals[0]
-    if _counts(margin):
-        return x, jnp.zeros_like(x)
-    change = sparse_jvp(partial(_shortfall, x=x), primals, tangents)
-    return x, change * divide(jnp.ones_like(x), jnp.exp(log_density(margin, x)).astype(x.dtype))
-
-
-_search.defjvp(_search_jvp, symbolic_zeros=True)
-_compiled_search = jax.jit(_search)
-
-
-def _shortfall(margin: Margin, u: Array, above: Array, x: Array) -> Array:
-    """`u − F(x)`, from the nearer tail."""
-    level = ends(margin, x)[1]
-    return jnp.where(u > 0.5, level.above.astype(u.dtype) - above, u - level.below.astype(u.dtype))
+    problem = _Quantile(margin, u, above)
+    # A count does not move with its level or its parameters.
+    return solve(lax.stop_gradient(problem) if _counts(margin) else problem)[0]
 
 
 def _bound(margin: Margin, name: str, like: Array) -> Array:

@@ -14,6 +14,7 @@ from scipy.optimize import isotonic_regression
 import jaxcop as jc
 from jaxcop._data.incomplete import row_masses
 from jaxcop._data.reading import read
+from jaxcop._util.arrays import is_concrete
 from jaxcop.estimation import Censoring, Estimator
 from tests.support import assert_derivative, skewed
 
@@ -37,12 +38,13 @@ class Boxes(Estimator):
     uses_boxes = True
 
     def estimate(self, sample):
-        return jc.Fit(sample, jnp.array(True), sample.nobs, {})
+        return jc.Fit(sample, np.True_, sample.nobs, {})
 
 
 def boxes(x, **options):
     sample = jc.fit(x, Boxes(), **options).copula
-    return jnp.stack([sample.lower[: len(x)], sample.upper[: len(x)]])
+    xp = np if is_concrete(sample) else jnp
+    return xp.stack([sample.lower, sample.upper])[:, : len(x)]
 
 
 def test_right_censoring_gives_kaplan_meier_boxes(dtype):
@@ -126,16 +128,22 @@ def test_weights_are_frequencies_and_tracing_changes_nothing(censored):
         return boxes(x, censored=censored, weights=COUNTS, nan_policy="keep")
 
     batch = np.stack([x, np.where([True, False], np.nan, x)])
-    good, faulty = jax.jit(jax.vmap(traced, (0, None)))(batch, censored)
+    good, faulty = np.asarray(jax.jit(jax.vmap(traced, (0, None)))(batch, censored))
     assert_allclose(good[:, COUNTS > 0], expected[:, COUNTS > 0], atol=1e-6)
     assert np.isnan(faulty).all()
 
 
-@pytest.mark.parametrize("censored", KINDS)
-def test_boxes_are_differentiable_in_the_weights(censored):
+@pytest.mark.parametrize(
+    ("x", "censored"),
+    [
+        pytest.param(X, RIGHT, id="right"),
+        pytest.param(X, EVERY_KIND, id="all"),
+        pytest.param(np.where(GAPS, np.nan, X), RIGHT, id="gaps", marks=pytest.mark.slow),
+    ],
+)
+def test_boxes_are_differentiable_in_the_weights(x, censored):
     def total(weights):
-        options = {"censored": censored, "weights": weights, "nan_policy": "keep"}
-        return jnp.sum(boxes(np.where(GAPS, np.nan, X), **options) ** 2)
+        return jnp.sum(boxes(x, censored=censored, weights=weights, nan_policy="keep") ** 2)
 
     assert_derivative(total, COUNTS + 1.0, X[:, 0], step=1e-3, rtol=1e-3)
 

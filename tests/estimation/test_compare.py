@@ -20,13 +20,13 @@ def test_leaving_one_out_of_a_table_of_counts():
     counts = np.array([[7, 2], [3, 5]])
     x = np.repeat([[0, 0], [0, 1], [1, 0], [1, 1]], counts.ravel(), axis=0)
     methods = {"independence": EmpiricalBernstein(1), "smooth": EmpiricalBernstein(4)}
-    result = compare(x, methods, KEY, folds=17)
+    result = jax.device_get(compare(x, methods, KEY, folds=17))
     edges = np.array([[0, 9, 17], [0, 10, 17]]) / 17
     scores = []
     for i, row in enumerate(x):
         lower, upper = edges[[0, 1], row], edges[[0, 1], row + 1]
         copula = jc.fit(np.delete(x, i, axis=0), methods["smooth"]).copula
-        scores.append(np.log(copula.probability(lower, upper) / np.prod(upper - lower)))
+        scores.append(np.log(float(copula.probability(lower, upper)) / np.prod(upper - lower)))
     np.testing.assert_allclose(result.log_likelihood, [0, np.mean(scores)], atol=1e-12)
     error = np.std(scores, ddof=1) / 17**0.5
     np.testing.assert_allclose(result.standard_error, [0, error], atol=1e-12)
@@ -40,7 +40,8 @@ def test_overfitting_loses_also_in_a_batch():
     methods = [EmpiricalCheckerboard(30), EmpiricalBernstein(8)]
     result = compare(x, methods, KEY)
     assert result.log_likelihood[0] == -np.inf and result.best == 1
-    batch = jax.jit(jax.vmap(lambda x: compare(x, methods, KEY)))(np.stack([x, x * np.nan]))
+    traced = jax.jit(jax.vmap(lambda x: compare(x, methods, KEY)))
+    batch = jax.device_get(traced(np.stack([x, x * np.nan])))
     np.testing.assert_allclose(batch.log_likelihood[0], result.log_likelihood, rtol=1e-4)
     assert np.isnan(batch.log_likelihood[1]).all() and not batch.converged[1].any()
 
@@ -69,7 +70,7 @@ def test_ties_are_scored_by_box_for_every_kind_of_model():
 
 
 def test_omitted_rows_count_for_nothing():
-    x, methods = clayton(0.5, 100), [EmpiricalBernstein(8)]
+    x, methods = clayton(0.5, 100).astype(np.float32), [EmpiricalBernstein(8)]
     weighted = compare(x, methods, KEY, weights=np.arange(100) > 4)
     x[:5, 1] = np.nan
     omitted = compare(x, methods, KEY, nan_policy="omit")
@@ -83,18 +84,12 @@ def test_bad_options_are_refused():
         compare(skewed(20), jc.LogSpline(), KEY)
 
 
-def test_everything_lowers_for_cuda_at_full_precision():
-    methods = [
-        EmpiricalBernstein(),
-        estimation.EmpiricalBeta(),
-        estimation.Generator(jc.Cosine(4)),
-        estimation.MaximumLikelihood(jc.Legendre(3)),
-    ]
+def test_it_lowers_for_cuda_at_full_precision_with_the_other_functions_of_data():
+    """The estimators themselves are lowered in tests/test_accelerators.py."""
 
     def everything(x):
         cut = estimation.positive_part(jc.fit(x, jc.Series(jc.Cosine(3), valid=False)).copula)
-        fits = [jc.fit(x, method) for method in methods]
-        return fits, compare(x, methods[:1], KEY), estimation.empirical_copula(x, x), cut
+        return compare(x, [EmpiricalBernstein()], KEY), estimation.empirical_copula(x, x), cut
 
     with jax.enable_x64(False):
         traced = jax.jit(jax.vmap(everything)).trace(np.zeros((2, 40, 2), np.float32))

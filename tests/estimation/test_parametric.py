@@ -90,6 +90,9 @@ def test_two_rare_flags_get_their_cell_in_float32():
 @pytest.mark.parametrize("seed", [28, 46])
 def test_a_table_too_small_for_two_parameters_still_gives_a_copula(seed):
     flags, weights = soak.table(seed, 2)
+    # With rows of weight zero both tables have one shape, and so one compiled search.
+    weights = np.ones(len(flags)) if weights is None else weights
+    flags, weights = np.resize(flags, (2000, 2)), np.pad(weights, (0, 2000 - len(flags)))
     with jax.enable_x64(False):
         result = jc.fit(flags, ref.Student, weights=weights)
     # Independence is in the family's closure, so the best member is no less likely.
@@ -165,6 +168,20 @@ def test_a_batch_of_fits_has_the_gradient_of_each_maximum():
     changes = [(maximum(u + h) - maximum(u - h)) / 2 for u, h in zip(x, step, strict=True)]
     gradient = np.asarray(jax.jit(jax.grad(total))(x))
     assert_allclose(np.sum(gradient * step, axis=(1, 2)), np.multiply(changes, [1, 2]), rtol=1e-4)
+
+
+@slow
+def test_a_correlation_matrix_and_its_likelihood_have_second_derivatives():
+    u, rng = stats.norm.cdf(normal(40)), np.random.default_rng(1)
+    first, second = rng.normal(size=(2, 40))
+
+    def estimate(weights):
+        result = jc.fit(u, ref.Gaussian, weights=weights, margins="uniform")
+        return result.copula.rho[0, 2] + result.diagnostics["log_likelihood"] / 40
+
+    both = jax.jit(lambda w: jax.jvp(lambda w: jax.jvp(estimate, (w,), (first,)), (w,), (second,)))
+    ahead, behind = (np.array(both(1 + step * second)[0]) for step in (1e-3, -1e-3))
+    assert_allclose(both(np.ones(40))[1], (ahead - behind) / 2e-3, rtol=1e-3)
 
 
 def test_the_choice_finds_the_rotation_or_independence():

@@ -134,8 +134,10 @@ def test_derivatives_in_weights_and_uniform_inputs():
     def loss(x, **options):
         return (raw(x, **options).copula.A * probe).sum()
 
-    assert_derivative(lambda w: loss(X, weights=w), 1 + rng.random(60), rng.normal(size=60))
-    assert_derivative(lambda u: loss(u, margins="uniform"), U, rng.normal(size=U.shape))
+    def both(z):
+        return loss(X, weights=z[:, 2]) + loss(z[:, :2], margins="uniform")
+
+    assert_derivative(both, np.c_[U, 1 + rng.random(60)], rng.normal(size=(60, 3)))
 
 
 @pytest.mark.parametrize(

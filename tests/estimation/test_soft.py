@@ -13,6 +13,7 @@ import jaxcop as jc
 from experiments.examples import independent_outputs
 from jaxcop._data.margins import to_sample
 from jaxcop._data.reading import read
+from jaxcop._util.arrays import is_concrete
 from tests.support import assert_derivative, skewed
 
 N = 1000
@@ -21,7 +22,8 @@ SERIES = jc.Series(jc.Legendre(3), order=None, valid=False)
 
 
 def soft(x, weights=None, nan_policy="raise"):
-    return to_sample(read(x, weights, nan_policy, boxes=True), "soft")[0].midpoints[: len(x)]
+    sample = to_sample(read(x, weights, nan_policy, boxes=True), "soft")[0]
+    return (jax.device_get(sample) if is_concrete(sample) else sample).midpoints[: len(x)]
 
 
 @pytest.mark.parametrize(
@@ -67,8 +69,7 @@ def test_the_gradient_is_that_of_the_value_and_ignores_the_margins():
         return jc.spearman_rho(jc.fit(x, SERIES, margins="soft").copula)
 
     x = skewed(N, seed=1)
-    assert_derivative(rho, x, Z, step=1e-8, rtol=1e-4)
-    slopes = np.asarray(jax.jit(jax.grad(rho))(x))
+    slopes = assert_derivative(rho, x, Z, step=1e-8, rtol=1e-4)
     assert_allclose([slopes.sum(axis=0), (slopes * x).sum(axis=0)], 0, atol=1e-12)
     assert abs(np.sum(slopes * np.tanh(x))) < 0.002
 

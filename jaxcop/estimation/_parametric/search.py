@@ -180,19 +180,16 @@ def _update(hessian: Array, s: Array, y: Array, first: Array) -> Array:
 def _limited(problem: _Maximum) -> Solution:
     """L-BFGS, for a large matrix."""
 
-    @jax.custom_jvp
-    def loss(problem: _Maximum, z: Array) -> Array:
-        return evaluate(problem, z)[0]
+    evaluate, start = jax.jit(problem.loss_and_gradient), problem.chart.start
 
-    @loss.defjvp
-    def _(primals: tuple[_Maximum, Array], tangents: tuple[_Maximum, Array]) -> tuple[Array, Array]:
-        value, gradient = evaluate(*primals)
-        return value, jnp.sum(gradient * tangents[1])
+    def loss(z: Array) -> Array:
+        """The tangent plane, since optax differentiates the loss by itself."""
+        value, gradient = evaluate(fixed := lax.stop_gradient(z))
+        return value + jnp.sum(gradient * (z - fixed))
 
-    evaluate, start = jax.jit(_Maximum.loss_and_gradient), problem.chart.start
     finest = jnp.maximum(max(math.sqrt(eps(start)), _FINEST), problem.chart.noise)
     tolerance = finest * math.sqrt(len(start))
-    z, descent = descend(partial(loss, problem), start, tolerance=tolerance, max_steps=_MOST_STEPS)
+    z, descent = descend(loss, start, tolerance=tolerance, max_steps=_MOST_STEPS)
     return Solution(z, descent.value, descent.steps, descent.slope < jnp.sqrt(finest * len(start)))
 
 
