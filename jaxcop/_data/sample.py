@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxcop._util.arrays import is_concrete, khatri_rao, matmul, namespace
 from jaxcop._util.blocks import sum_blocks
+from jaxcop._util.host import detach
 from jaxcop._util.pytree import pytree, static
 from jaxcop.bases._basis import Bases
 
@@ -112,8 +113,7 @@ def has_boxes(
     """Whether some wide side is wider than `least`. For concrete data this compiles nothing."""
     if sample._only_points:
         return np.False_
-    if is_concrete(sample):
-        sample = jax.tree.map(np.asarray, sample)
+    sample = detach(sample)
     large = sample.upper - sample.lower > least
     if is_concrete(large) and not large.any():
         return np.False_

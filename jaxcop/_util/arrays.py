@@ -38,6 +38,11 @@ def on_host(*trees: Any) -> bool:
     return all(x.devices() == {jax.devices()[0]} for x in leaves if isinstance(x, Array))
 
 
+def has_values(tree: Any) -> bool:
+    """Whether the leaves are concrete, or traced by nothing but a derivative outside `jit`."""
+    return is_concrete(tree) or is_concrete(jax.lax.stop_gradient(tree))
+
+
 def eagerly(*inputs: Any) -> AbstractContextManager[Any]:
     """A block that computes now, even inside `jit`, if its inputs are concrete.
 

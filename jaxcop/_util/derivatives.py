@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
@@ -28,6 +29,13 @@ def sparse_jvp(fn: Callable[..., Any], primals: Sequence[Any], tangents: Sequenc
         return fn(*jax.tree.unflatten(structure, [given.get(*pair) for pair in enumerate(leaves)]))
 
     return jax.jvp(restricted, [leaves[k] for k in moving], [changes[k] for k in moving])[1]
+
+
+def of_a_scalar(fn: Callable[[jax.Array], jax.Array], x: jax.Array) -> jax.Array:
+    """`fn(x)`. Its slope is found forwards, so that a gradient is one product and not a chain."""
+    known = jax.custom_jvp(fn)
+    known.defjvps(lambda dx, _, x: jax.jvp(fn, (x,), (jnp.ones_like(x),))[1] * dx)
+    return known(x)
 
 
 def blocked_jvp(

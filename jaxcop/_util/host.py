@@ -87,7 +87,8 @@ def put_rows(x: Numbers, start: Numbers, rows: Numbers) -> Numbers:
 
 def detach(tree: T) -> T:
     """The values without a derivative: in NumPy if they are concrete."""
-    return jax.tree.map(_fetch, tree) if is_concrete(tree) else lax.stop_gradient(tree)
+    tree = tree if is_concrete(tree) else lax.stop_gradient(tree)
+    return jax.tree.map(_fetch, tree) if is_concrete(tree) else tree
 
 
 def to_device(tree: T) -> T:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
+from importlib import import_module
 from threading import Lock
 from typing import Any, NamedTuple, TypeVar
 
@@ -73,7 +74,8 @@ one_blas_thread = _BlasLimit()
 
 @cache
 def _blas() -> ThreadpoolController:
-    """The libraries that are loaded. JAX has loaded its own once it has lowered a call to it."""
+    """The libraries that are loaded. JAX calls the one that SciPy brings."""
+    import_module("scipy.linalg.cython_lapack")
     return ThreadpoolController()
 
 

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
 from jax.custom_derivatives import zero_from_primal
 
 from jaxcop._util.arrays import eps, matmul
@@ -21,6 +22,10 @@ Report = TypeVar("Report")
 
 # About as many as the directions in which EM is slow.
 _REMEMBERED = 8
+_SOLUTION = "jaxcop's solution"
+
+# A policy for `jax.checkpoint` under which no search is run twice.
+keep_solutions = jax.checkpoint_policies.save_only_these_names(_SOLUTION)
 
 
 class Problem(Protocol[Report]):
@@ -47,7 +52,7 @@ def _follow(
     primals: tuple[Problem[Report]], tangents: tuple[Problem[Report]]
 ) -> tuple[tuple[Array, Report], tuple[Array, Report]]:
     # The residual stays zero, so the solution moves by the step that cancels its change.
-    x, report = solve(*primals)
+    x, report = checkpoint_name(solve(*primals), _SOLUTION)
     change = sparse_jvp(lambda problem: problem.residual(x), primals, tangents)
     motion = primals[0].correction(x, report, change)
     return (x, report), (motion, zero_from_primal(report, symbolic_zeros=True))

@@ -18,6 +18,7 @@ from jax.typing import ArrayLike
 
 from jaxcop._util.arrays import is_concrete
 from jaxcop._util.batching import any_in_batch, in_a_batch
+from jaxcop._util.solve import keep_solutions
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -55,6 +56,9 @@ def when(flag: ArrayLike, compute: Callable[[], T], otherwise: T) -> T:
     if is_concrete(flag):
         return compute() if np.asarray(flag) else otherwise
 
+    # A derivative would otherwise hand dozens of arrays out of the branch, and compile a kernel for
+    # each of them on either side.
+    @partial(jax.checkpoint, prevent_cse=False, policy=keep_solutions)
     def for_those_that_need_it() -> T:
         return jax.tree.map(partial(jnp.where, in_a_batch(flag)), compute(), otherwise)
 

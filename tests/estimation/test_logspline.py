@@ -9,8 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import jaxcop as jc
-from jaxcop.estimation._logspline import newton as loglinear
-from jaxcop.estimation._logspline import terms
+from jaxcop.estimation._logspline import families, newton
 from jaxcop.estimation._logspline.binning import Binned
 from jaxcop.estimation._logspline.model import Design, Model
 from tests.support import accelerator_branch, assert_derivative, clayton, density, skewed
@@ -189,6 +188,18 @@ def test_derivatives_in_uniform_inputs_and_weights():
 
 
 @pytest.mark.slow
+def test_a_gradient_outside_jit_is_that_of_differences():
+    def tau(weights):
+        return jc.kendall_tau(
+            jc.fit(skewed(100), jc.LogSpline(size=16, frequencies=3), weights=weights).copula
+        )
+
+    weights, direction = np.random.default_rng(0).uniform(0.5, 2, (2, 100))
+    expected = (tau(weights + 1e-5 * direction) - tau(weights - 1e-5 * direction)) / 2e-5
+    assert_allclose(jax.grad(tau)(weights) @ direction, expected, rtol=1e-4)
+
+
+@pytest.mark.slow
 def test_the_float32_gradient_in_the_weights_of_ranks():
     def rho(weights, x):
         return jc.spearman_rho(jc.fit(x, weights=weights).copula)
@@ -230,16 +241,17 @@ def test_the_fit_and_its_gradient_lower_for_cuda_at_full_precision():
 
 def test_the_solver_finds_the_mode_and_the_trace_of_the_explicit_model(monkeypatch):
     # With the variances held still, this is a ridge-penalised Poisson regression.
-    monkeypatch.setattr(loglinear, "_OVER_RELAXATION", 0.0)
+    monkeypatch.setattr(newton, "_OVER_RELAXATION", 0.0)
     rng = np.random.default_rng(0)
     table = rng.poisson(20, (6, 6)).astype(float)
     n = table.sum()
     surfaces, waves = rng.normal(size=(3, 6, 6)), rng.normal(size=(6, 2))
     groups, variances = np.eye(2)[[0, 0, 0, 1, 1, 1, 1]], np.array([0.01, 0.002])
     spectrum, shares = rng.uniform(0.5, 1, 7), table / n
-    model = Model.of(surfaces, Design(np.full(6, 1 / 6), waves, spectrum, groups))
-    problem = loglinear.Problem(model, Binned(shares, None, n), shares, shares, variances, 1.0)
-    solution = jax.jit(loglinear.solve)(problem)
+    model = Model(surfaces, Design(np.full(6, 1 / 6), waves, spectrum, groups))
+    solution = jax.jit(newton.fit_model)(
+        model, Binned(shares, None, n), shares, shares, variances, 1.0
+    )
 
     eye, ones = np.eye(6), np.ones((6, 1))
     X = np.c_[np.kron(eye, ones), np.kron(ones, eye), surfaces.reshape(3, -1).T]
@@ -250,24 +262,24 @@ def test_the_solver_finds_the_mode_and_the_trace_of_the_explicit_model(monkeypat
     )
     information = X.T * (20 * np.exp(X @ mode)) @ X
     influence = np.diag(np.linalg.solve(information + np.diag(penalty), information))
-    assert_allclose(solution.mode.coefficients, mode[12:], atol=1e-8)
+    assert_allclose(solution.parameters[12:], mode[12:], atol=1e-8)
     assert_allclose(solution.degrees, influence[12:] @ groups, rtol=1e-6)
 
 
 @pytest.mark.parametrize(
     ("term", "family", "parameters"),
     [
-        (terms._student, "student", [0.5, 2.0]),
-        (terms._clayton, "clayton", [2.0]),
-        (terms._gumbel, "gumbel", [2.0]),
-        (terms._frank, "frank", [4 + 2.5 / 1.45]),
+        (families.student, "student", [0.5, 2.0]),
+        (families.clayton, "clayton", [2.0]),
+        (families.gumbel, "gumbel", [2.0]),
+        (families.frank, "frank", [4 + 2.5 / 1.45]),
     ],
 )
 def test_a_family_term_is_its_log_density_up_to_a_constant(term, family, parameters):
     u = np.array([0.001, 0.2, 0.55, 0.9, 0.999])
     truth = pv.Bicop(family=getattr(pv.BicopFamily, family), parameters=np.c_[parameters])
     expected = np.log(truth.pdf(np.c_[u.repeat(5), np.tile(u, 5)]))
-    assert np.ptp(np.ravel(jax.jit(lambda x: term(u, x))(jnp.float64(0.5))) - expected) < 1e-8
+    assert np.ptp(term(u, 0.5).ravel() - expected) < 1e-8
 
 
 def test_the_options_set_the_resolution():

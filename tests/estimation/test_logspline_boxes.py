@@ -7,9 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxcop as jc
-from jaxcop._data.sample import Sample
-from jaxcop.estimation._logspline import logspline
-from jaxcop.estimation._logspline.binning import bin_sample, has_boxes
+from jaxcop._data.sample import Sample, has_boxes
+from jaxcop.estimation._logspline.binning import bin_sample, resolution
 from tests.support import assert_derivative
 
 N = 2000
@@ -30,7 +29,7 @@ def cell_scores(x, weight=1):
     return (counts - fitted) / np.sqrt(np.maximum(counts, fitted))
 
 
-@pytest.mark.parametrize(("share", "weight"), [(0.1, 1), (0.02, 50)])
+@pytest.mark.parametrize(("share", "weight"), [(0.1, 1), (0.02, 50), (0.1, 500)])
 def test_two_flags_keep_their_dependence(share, weight, dtype):
     assert np.abs(cell_scores(stats.norm.isf(share) < LATENT, weight)).max() < 0.5
 
@@ -83,22 +82,13 @@ def test_the_e_step_is_the_sum_over_the_rows():
         total = tilted.sum(axes, keepdims=True)
         known = np.outer(a, b).sum(axes, keepdims=True)
         expected += weight * tilted * known / np.where(total > 0, total, 1)
-    assert_allclose(binned.expected(density), expected, rtol=1e-6, atol=1e-12)
+    assert_allclose(binned.boxes.expected(density), expected, rtol=1e-6, atol=1e-12)
 
 
 @pytest.mark.parametrize(("n", "weight"), [(2, 1), (20, 1), (500, 1), (500, 1000)])
 def test_data_without_ties_have_no_boxes(n, weight):
     ranks = np.c_[np.arange(n), np.arange(n)]
-    assert not has_boxes(Sample(ranks / n, (ranks + 1) / n, np.full(n, weight)), 56)
-
-
-def test_a_coarse_fit_can_be_returned_on_finer_hats():
-    u = stats.norm.cdf(LATENT)
-    small, sample = jc.LogSpline(size=16, frequencies=3), Sample(u, u, np.ones(N))
-    own, finer = (logspline.fit_pair(small, sample, size=size).copula for size in (None, 56))
-    assert finer.bases == (HATS, HATS)
-    assert_allclose(np.asarray(finer.coefficients) @ HATS.mass, 1, rtol=1e-12)
-    assert_allclose(finer.cdf(u[:20]), own.cdf(u[:20]), atol=2e-3)
+    assert not has_boxes(Sample(ranks / n, (ranks + 1) / n, np.full(n, weight)), resolution(HATS))
 
 
 @pytest.mark.slow

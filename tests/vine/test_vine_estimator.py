@@ -153,6 +153,32 @@ def test_a_traced_batch_chooses_each_structure_and_keeps_a_fault_to_itself():
 
 
 @pytest.mark.slow
+def test_the_default_under_jit_with_ranks_is_the_one_outside():
+    z = np.random.default_rng(0).normal(size=(300, 4))
+    plain = np.c_[z[:, 0], 0.01 * z[:, 1] - z[:, 0], z[:, 0] ** 2 + 0.5 * z[:, 2], z[:, 2:].sum(1)]
+    tied = np.c_[plain[:, :3], plain[:, 3] > 0]
+    traced = jax.jit(lambda x: jc.fit(x, jc.Vine()))
+    for x in (plain, tied):
+        inside, outside = traced(x), jc.fit(x, jc.Vine())
+        assert inside.converged and inside.copula.trees == outside.copula.trees
+        assert isinstance(inside.copula.pair(0, 1), Creased)
+        jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-5, 1e-8), inside, outside)
+
+
+@pytest.mark.slow
+def test_derivative_through_the_rounds_that_gaps_need():
+    # The gap's row has no weight, so differences see no latent point move.
+    x, counted = np.r_[chain(99, dim=3), [[np.nan, 0, 0]]], np.arange(100) < 99
+
+    def information(weights):
+        estimator = quick(structure=[[(0, 1), (1, 2)]], level=1)
+        result = jc.fit(x, estimator, weights=jnp.where(counted, weights, 0), nan_policy="keep")
+        return result.diagnostics["loglik_trees"].sum()
+
+    assert_derivative(information, *np.random.default_rng(0).uniform(0.5, 1, (2, 100)), rtol=1e-4)
+
+
+@pytest.mark.slow
 def test_derivative_in_raw_data():
     def information(x):
         result = jc.fit(x, quick(structure=PATH, level=1), margins="soft")

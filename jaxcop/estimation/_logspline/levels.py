@@ -1,14 +1,12 @@
 """LogSpline's two levels: a coarse fit, and a fine one for the data that it cannot resolve."""
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxcop._util.arrays import Numbers, matmul
+from jaxcop._util.arrays import Numbers, clamp, matmul
 from jaxcop._util.stages import stage
 from jaxcop.estimation._logspline.binning import Binned
 from jaxcop.estimation._logspline.families import FAMILIES
@@ -79,10 +77,8 @@ def refine(
     size: int, frequencies: int, looseness: float, binned: Binned, rough: Estimate, weight: Array
 ) -> Estimate:
     """Mix in the fine fit. It sees boxes as the coarse fit spreads them, which is one EM step."""
-    grid, completed = (
-        make_grid(size, size),
-        Binned(binned.completed(rough.density), None, binned.nobs),
-    )
+    grid = make_grid(size, size)
+    completed = Binned(binned.completed(rough.density), None, binned.nobs)
     fine, _ = _fit(grid, frequencies, looseness, completed, _narrow(grid, binned))
     # Points need nothing of a coarse fit that has no weight.
     needed = weight < 1 if binned.boxes is None else (weight < 1) | binned.boxes.present
@@ -114,18 +110,12 @@ def _sharpen(log_density: Array, grid: Grid, narrow: Numbers) -> Array:
     Binning averages the density over each hat, and the hats then spread it again. Left alone, the
     two would add a tenth to the variance across the diagonal at τ = 0.8. Boxes suffer neither.
     """
-    average, eye = (
-        grid.average.astype(log_density.dtype),
-        np.eye(len(grid.mass), dtype=narrow.dtype),
-    )
-    first, second = (eye + share[:, None] * (average - eye) for share in narrow)
-    target = jnp.exp(jnp.clip(log_density, -_LOG_RANGE, _LOG_RANGE))
-
-    @partial(jax.checkpoint, prevent_cse=False)
-    def step(density: Array, _: None) -> tuple[Array, None]:
-        return density * (target / matmul(matmul(first, density), second.T)), None
-
-    return lax.scan(step, target, length=_SHARPENING_STEPS)[0]
+    average, eye = grid.average.astype(narrow.dtype), np.eye(len(grid.mass), dtype=narrow.dtype)
+    first, second = eye[None] + narrow[..., None] * (average - eye)[None]
+    density = target = jnp.exp(clamp(log_density, -_LOG_RANGE, _LOG_RANGE))
+    for _ in range(_SHARPENING_STEPS):
+        density *= target / matmul(matmul(first, density), second.T)
+    return density
 
 
 def _narrow(grid: Grid, binned: Binned) -> Numbers:

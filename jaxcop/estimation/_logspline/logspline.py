@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcop._data.sample import Sample, has_boxes
-from jaxcop._util.arrays import is_concrete
+from jaxcop._util.arrays import has_values, is_concrete
 from jaxcop._util.batching import one_at_a_time
 from jaxcop._util.checks import check_limits
 from jaxcop._util.pytree import options
@@ -93,7 +93,7 @@ class LogSpline(Estimator):
 
 def fit_pair(estimator: LogSpline, sample: Sample, looseness: float = 1.0) -> Fit:
     """`estimator.estimate(sample)`, with the priors' variances times `looseness` once chosen."""
-    return (_fit if is_concrete(sample) else _in_turn)(estimator, sample, looseness)
+    return (_fit if has_values(sample) else _in_turn)(estimator, sample, looseness)
 
 
 def _fit(estimator: LogSpline, sample: Sample, looseness: float) -> Fit:

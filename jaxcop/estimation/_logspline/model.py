@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcop._util.arrays import eps, matmul, once
+from jaxcop._util.arrays import eps, matmul
 from jaxcop._util.linalg import FIRST_ROW, distinct_pairs, inverse_root
 from jaxcop._util.pytree import pytree, static
 from jaxcop._util.stencil import lookup
@@ -142,7 +142,7 @@ class Model:
         """The terms' products with each other and with the effects, and the shares' margins."""
         (q, m, _), layout = self.surfaces.shape, _layout(self.design)
         waves, products = self.constant(layout.waves), self.constant(layout.products)
-        weighted = once(self.surfaces * shares[None])
+        weighted = self.surfaces * shares[None]
         rows, columns = matmul(weighted, waves), matmul(np.stack([waves.T] * q), weighted)
         by_row, by_column = matmul(shares, products), matmul(products.T, shares)
         blocks = [

@@ -31,6 +31,9 @@ _PRIOR_DEGREES, _PRIOR_VARIANCE = 0.2, 0.1**2
 _CONTRACTION, _NEAR = 0.1, 1.0
 # The squared length of the last step, in nats.
 _TOLERANCE = 1e-6
+# After so many steps EM is creeping along directions that the boxes do not determine, as between
+# two rare flags, and this many nats will do.
+_PATIENCE, _LATE_TOLERANCE = 40, 1e-3
 # How far acceleration may carry an EM step: the root mean square change of the log density.
 _REACH = 0.25
 
@@ -108,7 +111,10 @@ class _Posterior(NamedTuple):
     def search(self) -> tuple[Array, tuple[Array, Array]]:
         """Newton's method, which keeps a Hessian for as long as it serves. For boxes it is EM."""
         n = self.binned.nobs
-        tolerance = _TOLERANCE / n + eps(n)
+
+        def unsettled(search: _Search) -> Array:
+            nats = jnp.where(search.steps < _PATIENCE, _TOLERANCE, _LATE_TOLERANCE)
+            return search.length > nats / n + eps(n)
 
         def iterate(curvature: Curvature, search: _Search) -> _Search:
             old = search.at
@@ -127,7 +133,7 @@ class _Posterior(NamedTuple):
             return _Search(new, memory, jnp.where(em, promise, length), stale, search.steps + 1)
 
         def unfinished(search: _Search) -> Array:
-            return (search.length > tolerance) & (search.steps < _MAX_STEPS)
+            return unsettled(search) & (search.steps < _MAX_STEPS)
 
         def with_a_new_hessian(search: _Search) -> _Search:
             curvature = self.model.curvature(self.shares(search.at.anchor), self.precision)
@@ -141,7 +147,7 @@ class _Posterior(NamedTuple):
         memory, length = Memory.empty(self.start.x), jnp.full_like(n, np.inf)
         first = _Search(self.start, memory, length, jnp.bool(True), jnp.int32(_ROUNDS))
         last = lax.while_loop(unfinished, with_a_new_hessian, first)
-        return last.at.x, (last.length <= tolerance, last.steps)
+        return last.at.x, (jnp.isfinite(last.length) & ~unsettled(last), last.steps)
 
     def residual(self, x: Array) -> Array:
         fitted = self.model.log_density(x[0] - x[1])

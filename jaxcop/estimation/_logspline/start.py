@@ -73,14 +73,9 @@ def _with_margins(shares: Array, mass: np.ndarray) -> Array:
     sizes = both_margins(shares)
     starts = matmul(sizes, np.tri(len(mass), k=-1, dtype=shares.dtype).T)
 
-    def moves(start: Array, size: Array) -> Array:
-        """Of each row or column, the part that falls between two wanted levels."""
-        low, high = (
-            clamp(level - start[None], 0, size[None]) for level in (wanted[:-1], wanted[1:])
-        )
-        return divide(high - low, size[None])
-
-    first, second = map(moves, starts, sizes)
+    # Of each row or column, what lies below each wanted level, and so between two of them.
+    below = clamp(wanted[None] - starts[:, None], 0, sizes[:, None])
+    first, second = divide(jnp.diff(below, axis=1), sizes[:, None])
     return matmul(matmul(first, shares), second.T)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcop._util.arrays import matmul, once
+from jaxcop._util.derivatives import of_a_scalar
 from jaxcop._util.linalg import FIRST_ROW
 from jaxcop._util.quadrature import normal_cdf
 from jaxcop.estimation._logspline.families import FAMILIES, tabulate
@@ -30,8 +31,11 @@ def build_model(rho: Array, grid: Grid, frequencies: int) -> Model:
     Its groups are each parametric family, then the ridge, then the waves. Swapping or reflecting
     the axes only permutes the terms or changes their signs, and the priors do not notice.
     """
-    surfaces = once(jnp.concatenate([_families(rho, grid), _ridge(rho, grid)]))
-    return Model(surfaces, _design(grid, frequencies))
+
+    def surfaces(rho: Array) -> Array:
+        return once(jnp.concatenate([_families(rho, grid), _ridge(rho, grid)]))
+
+    return Model(of_a_scalar(surfaces, rho), _design(grid, frequencies))
 
 
 def waves(grid: Grid, frequencies: int) -> tuple[np.ndarray, np.ndarray]:

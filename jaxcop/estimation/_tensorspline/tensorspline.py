@@ -17,6 +17,7 @@ from jaxcop._util.batching import one_at_a_time
 from jaxcop._util.blocks import sum_blocks
 from jaxcop._util.checks import whole
 from jaxcop._util.host import detach, host_or_jit
+from jaxcop._util.launching import one_blas_thread
 from jaxcop._util.pytree import options
 from jaxcop._util.solve import solve
 from jaxcop._util.stages import stage, when
@@ -97,7 +98,11 @@ class TensorSpline(Estimator):
 
     def estimate(self, sample: Sample) -> Fit:
         size = self.size or _DEFAULT_SIZES[sample.dim]
-        return (_fit if is_concrete(sample) else _in_turn)(size, sample)
+        if not is_concrete(sample):
+            return _in_turn(size, sample)
+        # Each step factorises a matrix that is just large enough to wake LAPACK's threads.
+        with one_blas_thread():
+            return jax.block_until_ready(_fit(size, sample))
 
 
 class _Start(NamedTuple):
@@ -118,8 +123,7 @@ def _fit(size: int, sample: Sample) -> Fit:
     if not is_concrete(wide) or wide:
         rows = when(wide, lambda: Distinct.of(sample), Distinct(sample, sample, np.int32(0)))
         start = when(wide, lambda: _Start(student.from_boxes(rows), target), start)
-    nobs = (detach(sample) if is_concrete(sample) else sample).nobs
-    return _solve(size, start, _offset(size, start.student), nobs, rows, wide)
+    return _solve(size, start, _offset(size, start.student), _nobs(sample), rows, wide)
 
 
 @jax.jit(static_argnums=0)
@@ -145,6 +149,11 @@ def _from_points(size: int, sample: Sample) -> _Start:
     margins = matmul(shares, waves.cosines[1:].T.astype(n.dtype)).ravel()
     others = joint[tuple(waves.frequencies[waves.margins :].T)] / n
     return _Start(student.from_points(sample), jnp.concatenate([margins, others]))
+
+
+@host_or_jit()
+def _nobs(sample: Sample) -> Numbers:
+    return sample.nobs
 
 
 @host_or_jit(0)

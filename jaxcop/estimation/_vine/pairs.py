@@ -17,7 +17,7 @@ from jaxcop._data.sample import of_points
 from jaxcop._util.arrays import Numbers, matmul, side_by_side
 from jaxcop._util.host import detach
 from jaxcop._util.pytree import with_fields
-from jaxcop._util.stages import fold, stage, when
+from jaxcop._util.stages import fold, when
 from jaxcop.estimation._estimator import Estimator, Fit
 from jaxcop.estimation._logspline.logspline import LogSpline
 
@@ -138,13 +138,13 @@ def _default(inputs: Numbers, weights: Numbers, rho: Numbers) -> Edge:
     return fold(step, start, np.array([True, False])).edge
 
 
-@stage()
+@jax.jit
 def _bent(pair: Creased, inputs: Array, smooth: Array) -> Array:
     """The outputs of a creased pair, from those of its matrix."""
     return jnp.stack(crease_up(pair, *inputs, *smooth, smooth[0])[:2])
 
 
-@stage()
+@jax.jit
 def _add_crease(
     smooth: PairFit, background: Array, inputs: Array, weights: Array, rho: Array
 ) -> tuple[Creased, Array, Array, Array]:
