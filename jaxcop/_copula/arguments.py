@@ -78,6 +78,11 @@ def over_any_batch(fn: F) -> F:
     return _over_batch(fn, read)
 
 
+def typed_jit(fn: F) -> F:
+    """`jax.jit(fn)` for a public function, whose result would otherwise be `Any` to an editor."""
+    return typed(F, jax.jit(fn))
+
+
 def compiled(fn: F, **options: Any) -> F:
     """`jax.jit(fn)`, with the copula checked beforehand, since JAX would misname the fault."""
     jitted = jax.jit(fn, **options)

@@ -2,12 +2,11 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop._copula.arguments import as_copula, holds_copula
+from jaxcop._copula.arguments import CopulaLike, as_copula, holds_copula, typed_jit
 from jaxcop._copula.tensor.copula import Copula
 from jaxcop._copula.tensor.frames import aligned, dependence, inner_product
 from jaxcop._util.arrays import as_float, dtype_of, invalidate
@@ -18,8 +17,8 @@ from jaxcop._util.quadrature import grid_points
 _MAX_POINTS = 2**24
 
 
-@jax.jit
-def affinity(a: Copula, b: Copula) -> Array:
+@typed_jit
+def affinity(a: CopulaLike, b: CopulaLike) -> Array:
     """Pearson's affinity, the L² product `∫ab`.
 
     Args:
@@ -36,8 +35,8 @@ def affinity(a: Copula, b: Copula) -> Array:
     return inner_product(*aligned([a, b], "affinity"))
 
 
-@jax.jit
-def association(a: Copula, b: Copula) -> Array:
+@typed_jit
+def association(a: CopulaLike, b: CopulaLike) -> Array:
     """The association coefficient `(∫ab)² / (∫a² ∫b²)`, which is 1 only if `a = b`.
 
     Args:
@@ -51,8 +50,8 @@ def association(a: Copula, b: Copula) -> Array:
     return inner_product(a, b) ** 2 / (inner_product(a, a) * inner_product(b, b))
 
 
-@jax.jit
-def chi_square_distance(a: Copula, b: Copula) -> Array:
+@typed_jit
+def chi_square_distance(a: CopulaLike, b: CopulaLike) -> Array:
     """`δ² = ∫(a − b)²`. From independence it is Pearson's φ².
 
     Args:

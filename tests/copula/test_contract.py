@@ -25,7 +25,8 @@ DRAWS = 2048
 STEP = 1e-5
 # A margin without a closed form integrates at every call, so searches through it are left out.
 NUMERICAL = ("margin",)
-# These integrate over thousands of points, so the gradients of two integrals stand for all.
+# These integrate over thousands of points, so the gradients of two integrals stand for all, and
+# that of the density for those of its wrappers.
 SAMPLED = ("margin", "vine", "own triple")
 
 
@@ -211,12 +212,14 @@ def differentiable(kind, dim):
         functions |= {
             "rosenblatt": lambda cop, u: cop.rosenblatt(u),
             "inverse": lambda cop, u: cop.inverse_rosenblatt(u),
+        }
+    if kind not in SAMPLED:
+        functions |= {
+            "probability": lambda cop, u: cop.probability(u / 2, u),
+            "rho": lambda cop, u: jc.spearman_rho(cop),
             "reflected": lambda cop, u: jc.algebra.survival(cop).logpdf(u),
             "numpyro": lambda cop, u: jc.layers.to_numpyro(cop, margins=laws).log_prob(u),
         }
-    if kind not in SAMPLED:
-        functions["probability"] = lambda cop, u: cop.probability(u / 2, u)
-        functions["rho"] = lambda cop, u: jc.spearman_rho(cop)
     if kind not in SAMPLED and dim == 2:
         functions |= {
             "hfunc1": lambda cop, u: cop.hfunc1(u),

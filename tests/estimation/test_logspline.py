@@ -213,16 +213,21 @@ def test_the_float32_gradient_in_the_weights_of_ranks():
             assert np.isfinite(gradient(jnp.ones(N), hard_samples()[name])).all()
 
 
-@pytest.mark.parametrize("axes", [(None, 0), (0, None), (0, 0)])
+@pytest.mark.parametrize(
+    "axes", [(0, None), *(pytest.param((k, 0), marks=pytest.mark.slow) for k in (None, 0))]
+)
 def test_a_batch_can_be_differentiated_whichever_argument_it_shares(axes):
     def total(weights, x):
         small = jc.LogSpline(size=16, frequencies=3)
         fits = jax.vmap(lambda weights, x: jc.fit(x, small, weights=weights), axes)(weights, x)
         return fits.copula.coefficients[:, 3, 5].sum()
 
-    weights = np.ones(50 if axes[0] is None else (2, 50))
-    x = np.ones((50, 2) if axes[1] is None else (2, 50, 2))
-    assert jax.eval_shape(jax.grad(total), weights, x).shape == weights.shape
+    rng, run = np.random.default_rng(0), jax.jit(jax.value_and_grad(total))
+    weights = rng.uniform(1, 2, 50 if axes[0] is None else (2, 50))
+    x = skewed(50) if axes[1] is None else skewed(100).reshape(2, 50, 2)
+    step = 1e-5 * rng.normal(size=weights.shape)
+    change = (run(weights + step, x)[0] - run(weights - step, x)[0]) / 2
+    assert_allclose(np.sum(run(weights, x)[1] * step), change, rtol=1e-4)
 
 
 @pytest.mark.slow

@@ -53,9 +53,9 @@ def dependence(copula: Copula) -> Array:
     return B - jnp.broadcast_to(independent(copula.bases).astype(B.dtype), B.shape)
 
 
-def aligned(copulas: Sequence[Copula], name: str) -> list[Copula]:
+def aligned(values: Sequence[object], name: str) -> list[Copula]:
     """Copulas of the same variables, brought to one dtype and one batch shape."""
-    copulas = [as_matrix(copula, name) for copula in copulas]
+    copulas = [as_matrix(value, name) for value in values]
     dims = [copula.dim for copula in copulas]
     if len(set(dims)) != 1:
         raise ValueError(f"{name} needs copulas of one dimension, but got dimensions {dims}.")
