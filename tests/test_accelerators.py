@@ -2,7 +2,6 @@
 
 import inspect
 import re
-from contextlib import nullcontext
 from unittest import mock
 
 import jax
@@ -13,9 +12,10 @@ from numpy.testing import assert_allclose
 
 import jaxcop as jc
 from jaxcop import estimation
+from jaxcop._util import batching
 from jaxcop._util.blocks import CPU_BLOCK
 from jaxcop.admissibility._project import project_within
-from tests.support import accelerator_branch, clayton, density, random_copula
+from tests.support import clayton, density, random_copula
 
 KEY = jax.random.key(0)
 # Enough rows that a CPU and an accelerator take different branches.
@@ -151,9 +151,9 @@ def test_the_accelerators_batched_projection_gives_the_same_numbers():
     bases, A = (jc.Legendre(3), jc.Cosine(2)), np.random.default_rng(0).normal(size=(3, 3, 2))
     A[0] /= 100
     found = []
-    for branch in (nullcontext, accelerator_branch):
+    for way in (batching._in_a_loop, batching._all_at_once):
         project = jax.vmap(lambda A: project_within(A, bases, np.ones(A.shape, bool)))
-        with branch():
+        with mock.patch.object(batching, "_in_a_loop", way):
             found.append(jax.device_get(jax.jit(project)(A)))
     assert found[0].steps[0] == 0 < found[0].steps[1]
     jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-9), *found)

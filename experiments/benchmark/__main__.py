@@ -12,10 +12,19 @@ from pathlib import Path
 
 import jax
 
-from experiments.benchmark import evaluation, fitting, parametric, processes, scaling, timing
+from experiments.benchmark import (
+    evaluation,
+    first_calls,
+    fitting,
+    parametric,
+    processes,
+    scaling,
+    timing,
+)
 
 PARTS = (
     "evaluation",
+    "first",
     "fitting",
     "logits",
     "parametric",
@@ -50,7 +59,11 @@ def rows(part, quick):
 
 
 def lines(part, args):
-    if part == "processes":
+    if part == "first":
+        yield from first_calls.report(args.quick, args.baseline)
+    elif part == "commands":
+        yield from first_calls.report_commands(args.baseline)
+    elif part == "processes":
         yield from processes.report(args.quick)
     elif part == "scaling":
         yield from scaling.report(args.quick, args.picture)
@@ -61,8 +74,9 @@ def lines(part, args):
 
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--only", nargs="+", choices=[*PARTS, "commands"], default=PARTS)
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that it runs")
+    parser.add_argument("--baseline", type=Path, help="a checkout whose first calls to time too")
     parser.add_argument("--picture", type=Path, default="output/scaling.png")
     args = parser.parse_args(argv)
     jax.config.update("jax_enable_x64", True)

@@ -8,6 +8,7 @@ import json
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -15,6 +16,13 @@ import numpy as np
 
 ROWS, DRAWS = 1000, 10_000
 PEERS = ("TLL", "default")
+ROOT = Path(__file__).parents[2]
+# The tasks that are also timed with JAX's persistent cache.
+CACHED = ("pair", "vine", "vmap", "weights")
+COMMANDS = {
+    "the main job": ["experiments/exchange_rates.py"],
+    "the tests": ["-m", "pytest", "-q", "-n", "auto", "--dist", "loadfile"],
+}
 
 
 def returns(dim, rows=ROWS, seed=0):
@@ -69,6 +77,7 @@ def ours(task):
         "vmap": [lambda: jax.jit(jax.vmap(tau))(pairs)],
         "replicate": [lambda: jc.replicate(replication, key, 50)],
         "weights": [lambda: jax.jit(jax.grad(lambda w: tau(pair, weights=w)))(np.ones(500))],
+        "eager": [lambda: jax.grad(lambda w: tau(pair, weights=w))(np.ones(500))],
         "data": [lambda: jax.jit(jax.grad(lambda x: tau(x, margins="soft")))(pair)],
     }[task]
 
@@ -115,8 +124,9 @@ LABELS = {
     "joint 20": ["the same for 20 columns"],
     "vmap": ["100 pair fits under `jit(vmap)`"],
     "replicate": ["50 vine fits under `replicate`, d = 4"],
-    "weights": ["the default pair's gradient in the weights"],
-    "data": ["its gradient in the raw data"],
+    "weights": ["the default pair's gradient in the weights, under `jit`"],
+    "data": ["the same in the raw data"],
+    "eager": ["the gradient in the weights, without `jit`"],
 }
 
 
@@ -132,27 +142,64 @@ def _run(task, side):
     return seconds
 
 
-def measure(task, side="ours", package=None):
-    """The seconds of each step, with jaxcop imported from the folder `package` if one is given."""
+def _environment(package, cache=None):
     env = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-    env["PYTHONPATH"] = str(package or Path(__file__).parents[2])
-    command = [sys.executable, "-P", __file__, task, side]
+    env["PYTHONPATH"] = str(Path(package).resolve())
+    if cache:
+        env["JAX_COMPILATION_CACHE_DIR"] = cache
+        env["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    return env
+
+
+def measure(task, side="ours", package=ROOT, cache=None):
+    """The seconds of each step, with jaxcop imported from the folder `package`."""
+    env, command = _environment(package, cache), [sys.executable, "-P", __file__, task, side]
     return json.loads(subprocess.run(command, capture_output=True, check=True, env=env).stdout)
+
+
+def from_a_cache(task):
+    """`measure` in the second of two processes that share JAX's persistent cache."""
+    with tempfile.TemporaryDirectory() as cache:
+        measure(task, cache=cache)
+        return measure(task, cache=cache)
+
+
+def whole_command(arguments, package):
+    """The seconds of one of the README's commands, installation apart, in a checkout."""
+    start, env = time.perf_counter(), _environment(package)
+    subprocess.run(
+        [sys.executable, *arguments], capture_output=True, check=True, env=env, cwd=package
+    )
+    return time.perf_counter() - start
+
+
+def _ours(now, before):
+    return [f"{now:.1f} s", *([f"{before:.1f} s", f"{now / before:.2f}"] if before else [])]
+
+
+def _header(first, baseline, *others):
+    heads = [first, "jaxcop", *(["baseline", "share"] if baseline else []), *others]
+    return f"| {' | '.join(heads)} |\n" + "|---" * len(heads) + "|"
 
 
 def report(quick, baseline=None):
     """The table. `baseline` is a checkout of another commit, to be timed in the same run."""
-    heads = ["jaxcop", *(["baseline", "share"] if baseline else []), *(f"peer, {k}" for k in PEERS)]
-    yield f"| first answer, float32 | {' | '.join(heads)} |"
-    yield "|---" * (1 + len(heads)) + "|"
+    yield _header("first answer, float32", baseline, "cached", *(f"peer, {k}" for k in PEERS))
     for task, labels in list(LABELS.items())[: 1 if quick else None]:
         now, theirs = measure(task), [measure(task, kind) for kind in PEERS]
-        before = measure(task, package=baseline) if baseline else None
+        before = measure(task, package=baseline) if baseline else [None] * len(now)
+        others = [from_a_cache(task) if task in CACHED else None, *theirs]
         for k, label in enumerate(labels):
-            cells = [f"{now[k]:.1f} s"]
-            cells += [f"{before[k]:.1f} s", f"{now[k] / before[k]:.2f}"] if before else []
-            cells += [f"{seconds[k]:.2g} s" if seconds else "" for seconds in theirs]
-            yield f"| {label} | {' | '.join(cells)} |"
+            cells = [f"{seconds[k]:.2g} s" if seconds else "" for seconds in others]
+            yield f"| {label} | {' | '.join(_ours(now[k], before[k]) + cells)} |"
+
+
+def report_commands(baseline=None):
+    """The same for the README's two commands."""
+    yield _header("the README's command", baseline)
+    for label, arguments in COMMANDS.items():
+        before = whole_command(arguments, baseline) if baseline else None
+        yield f"| {label} | {' | '.join(_ours(whole_command(arguments, ROOT), before))} |"
 
 
 if __name__ == "__main__":

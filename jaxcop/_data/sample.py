@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcop._util.arrays import is_concrete, khatri_rao, matmul, namespace
+from jaxcop._util.arrays import Numbers, is_concrete, khatri_rao, matmul, namespace
 from jaxcop._util.blocks import sum_blocks
 from jaxcop._util.host import detach
 from jaxcop._util.pytree import pytree, static
@@ -83,9 +83,9 @@ class Sample:
         return sum_blocks(block, self, width)
 
 
-def of_points(u: Array, weights: Array) -> Sample:
+def of_points(u: Numbers, weights: Numbers) -> Sample:
     """A sample of points, for which an estimator traces none of its code for boxes."""
-    return Sample(u, u, weights, _only_points=True, _complete=True)
+    return Sample(u, u, weights, _only_points=True, _complete=True)  # type: ignore[arg-type]
 
 
 def wide_sides(sample: Sample, resolution: float, tie: float | None = None) -> Array:

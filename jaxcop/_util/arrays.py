@@ -15,6 +15,8 @@ from jax.typing import ArrayLike
 
 # An array of NumPy's or of JAX's, for a formula that serves both. See `namespace`.
 Numbers: TypeAlias = np.ndarray | Array
+# One count or flag of either kind.
+Scalar: TypeAlias = np.bool_ | np.int32 | Numbers
 
 # A GPU multiplies float32 matrices with ten bits of mantissa unless asked otherwise.
 matmul = partial(jnp.matmul, precision="highest")

@@ -57,7 +57,7 @@ def inverse(matrix: Numbers) -> Numbers:
     """That of a positive definite matrix."""
     if namespace(matrix) is np:
         return np.linalg.inv(matrix)
-    return solve_definite(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
+    return solve_definite(jnp.asarray(matrix), jnp.eye(len(matrix), dtype=matrix.dtype))
 
 
 def special(x: Numbers) -> ModuleType:

@@ -66,12 +66,12 @@ class Memory(NamedTuple):
     Attributes:
         ends: `(k, 2, n)`, where each step would have led, in both units, from the present point.
         scaled: `(k, n)`, the steps themselves.
-        count: How many of them are in use, the newest first.
+        used: How many of them are in use, the newest first.
     """
 
     ends: Array
     scaled: Array
-    count: Array
+    used: Array
 
     @classmethod
     def empty(cls, like: Array) -> Self:
@@ -92,7 +92,7 @@ class Memory(NamedTuple):
             memory once it is made.
         """
         plain = jnp.stack([step.ravel(), scaled.ravel()])
-        in_use = np.arange(_REMEMBERED, dtype=np.int32)[:, None] < self.count
+        in_use = np.arange(_REMEMBERED, dtype=np.int32)[:, None] < self.used
         vectors = jnp.vstack([plain[1], jnp.where(in_use, plain[1:] - self.scaled, 0)])
         products = matmul(vectors, vectors.T)
         # Successive steps are all but parallel, and those not in use are zero.
@@ -110,7 +110,7 @@ class Memory(NamedTuple):
         memory = Memory(
             jnp.concatenate([plain[None], self.ends[:-1]]) - move[None],
             jnp.concatenate([plain[1:], self.scaled[:-1]]),
-            jnp.where(sound, self.count + 1, 1),
+            jnp.where(sound, self.used + 1, 1),
         )
         gain = size + jnp.where(sound, jnp.abs(along), 0)
         return move[0].reshape(step.shape), gain, memory

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import jaxlib
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.typing import ArrayLike
 
 from jaxcop._util.arrays import is_concrete
@@ -79,7 +79,7 @@ def fold(step: Callable[[T, X], T], state: T, items: X) -> T:
     return state
 
 
-def repeat(unfinished: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
+def repeat(unfinished: Callable[[T], ArrayLike], step: Callable[[T], T], state: T) -> T:
     """`state = step(state)` while `unfinished(state)`. As `fold`, but it has no reverse mode."""
     while is_concrete(state):
         if not unfinished(state):

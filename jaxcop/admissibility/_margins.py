@@ -67,7 +67,7 @@ class Side(NamedTuple):
             gaps = np.log(self.mass) - jax.nn.logsumexp(inside, axis=0)
             return shift + self.each(jnp.where(self.axis == axis, gaps, 0)).sum(axis=1), None
 
-        return lax.scan(step, jnp.zeros_like(log_totals), np.unique(self.axis))[0]
+        return lax.scan(step, jnp.zeros_like(log_totals), jnp.asarray(np.unique(self.axis)))[0]
 
 
 class Margins(NamedTuple):

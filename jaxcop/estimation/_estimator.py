@@ -1,10 +1,10 @@
 """What every estimator takes and returns."""
 
 import abc
-from typing import Any
 
 from jax import Array
 
+from jaxcop._copula.interface import AbstractCopula
 from jaxcop._data.sample import Sample
 from jaxcop._util.printing import brief
 from jaxcop._util.pytree import pytree
@@ -22,7 +22,7 @@ class Fit:
         diagnostics: Arrays by name. Each estimator lists its own.
     """
 
-    copula: Any
+    copula: AbstractCopula
     converged: Array
     nobs: Array
     diagnostics: dict[str, Array]

@@ -2,9 +2,12 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import cast
 
 import jax
 
+from jaxcop._copula.factor.copula import FactorCopula
+from jaxcop._copula.tensor.copula import Copula
 from jaxcop._data.censoring import Censoring
 from jaxcop._data.columns import Series
 from jaxcop._data.margins import RANK_RULES, Margins, to_sample
@@ -110,10 +113,11 @@ def fit_table(
     if stairs and is_concrete(result, sample) and (sharpen := stage_of_jumps(estimator)):
         result = dataclasses.replace(result, copula=sharpen(result.copula, sample, stairs))
     if check := misfit_check(estimator, sample.dim):
-        diagnostics = diagnose(result.copula, sample, check.scope)
+        copula = cast(Copula | FactorCopula, result.copula)
+        diagnostics = diagnose(copula, sample, check.scope)
         result = dataclasses.replace(result, diagnostics=result.diagnostics | diagnostics)
         if warns and is_concrete(ok, diagnostics) and ok and float(diagnostics["misfit"]) > 1:
-            worst = describe(result.copula, sample, check.scope, table.names)
+            worst = describe(copula, sample, check.scope, table.names)
             ranked = isinstance(margins, str) and margins in RANK_RULES
             hint = "" if ranked else "Check the margins that you gave. "
             warn(

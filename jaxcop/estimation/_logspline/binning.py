@@ -58,7 +58,8 @@ class Boxes(NamedTuple):
 
     def on_hats(self, values: Array) -> Array:
         """Spread `(2, m + e)` values evenly over their classes, which gives `(2, m)`."""
-        return jnp.where(FIRST_ROW, *(matmul(values, means) for means in self.means))
+        first, second = self.means
+        return jnp.where(FIRST_ROW, matmul(values, first), matmul(values, second))
 
     def expected(self, density: Array) -> Array:
         """The E step: the `(m, m)` shares once each box is spread in proportion to `density`."""

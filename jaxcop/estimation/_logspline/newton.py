@@ -128,7 +128,7 @@ class _Posterior(NamedTuple):
             highest = self.shares(jnp.maximum(old.anchor, new.anchor))
             length = jnp.sum(highest * (new.fitted - old.anchor) ** 2)
             # EM contracts slowly whatever its Hessian, and its steps understate what is left.
-            em = memory.count > 0
+            em = memory.used > 0
             stale = (length > _CONTRACTION * search.length) & ~em | (length * n > _NEAR)
             return _Search(new, memory, jnp.where(em, promise, length), stale, search.steps + 1)
 

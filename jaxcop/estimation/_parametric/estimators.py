@@ -4,7 +4,7 @@ import dataclasses
 import inspect
 from collections.abc import Sequence
 from functools import partial
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -260,11 +260,11 @@ def _choose(members: list[_Member], criterion: str, reflect: bool) -> tuple[Fit,
     copula = Switch.of(position, [option for group in options for option in group])
     chosen = {"family": index, "reflected": flips, "criteria": criteria}
     result = with_fields(best, copula=copula, diagnostics=best.diagnostics | chosen)
-    return result, [fit.copula for fit, _ in members]
+    return result, [cast(Reference, fit.copula) for fit, _ in members]
 
 
 def _options(member: _Member, reflect: bool) -> list[AbstractCopula]:
-    copula = member.fit.copula
+    copula = cast(Reference, member.fit.copula)
     if len(_candidates(type(copula), copula.dim, reflect)) == 1:
         return [copula]
     if copula.dim == 2:

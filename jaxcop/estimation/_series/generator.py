@@ -83,7 +83,7 @@ class Generator(Estimator):
         if "rho_sp" not in getattr(result, "diagnostics", {}):
             raise ValueError("psi takes the result of fit(x, Generator()).")
         a = result.diagnostics["coefficients"]
-        return _psi(result.copula.bases[0], a, as_float(u, a))
+        return _psi(result.copula.bases[0], a, as_float(u, a))  # type: ignore[attr-defined]
 
     def resolve(self, rows: int, dim: int) -> "Generator":
         if dim != 2:

@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxcop._data.distinct import Distinct
 from jaxcop._data.sample import Sample, wide_sides
-from jaxcop._util.arrays import Numbers, khatri_rao, matmul, namespace
+from jaxcop._util.arrays import Scalar, khatri_rao, matmul, namespace
 from jaxcop._util.host import detach
 from jaxcop._util.pytree import pytree, static
 from jaxcop.bases import Spline
@@ -17,7 +17,7 @@ _HARMLESS_BIAS = 0.25
 _LONE_RANK = 1.5
 
 
-def boxes_matter(sample: Sample) -> Numbers:
+def boxes_matter(sample: Sample) -> Scalar:
     """Whether ties, censoring or gaps hide enough of some column's variance to be worth EM."""
     if sample._only_points:
         return np.False_

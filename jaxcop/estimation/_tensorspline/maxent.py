@@ -111,9 +111,7 @@ class Tilt:
             wanted, edf = self._variances(theta, root, ridge)
             new = jnp.where((report.steps < _ADAPTIVE_STEPS) & (length == 1), wanted, old)
             steady = jnp.all(new == old)
-            memory = memory._replace(
-                count=jnp.where(near & steady & (length == 1), memory.count, 0)
-            )
+            memory = memory._replace(used=jnp.where(near & steady & (length == 1), memory.used, 0))
             report = Report(edf, report.steps + 1, steady & (decrement <= tolerance))
             return _Search(theta, new, log_table, memory, report)
 
@@ -167,7 +165,9 @@ class Tilt:
         # feature what it owes to the margins of the expected table, as a triangular root does.
         found = when(boxes.wide, lambda: waves.means(boxes.expected(table)), self.target)
         scores = matmul(root, side_by_side([self.target - mean, found - mean - ridge * theta]))
-        return _Local(mean, root, jnp.where(np.arange(len(mean)) < waves.margins, *scores.T))
+        return _Local(
+            mean, root, jnp.where(np.arange(len(mean)) < waves.margins, scores[:, 0], scores[:, 1])
+        )
 
     def _variances(self, theta: Array, root: Array, ridge: Array) -> tuple[Array, Array]:
         """MacKay's choice of their binary logarithms, and the effective number of waves."""

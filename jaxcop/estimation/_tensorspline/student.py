@@ -117,7 +117,7 @@ def _peaks(values: Numbers) -> tuple[Numbers, Numbers]:
     top = detach(values.max(axis=-1, keepdims=True))
     curves = dot(values - top, np.linalg.solve(nodes.T, grid.T).astype(values.dtype))
     at = xp.clip(xp.argmax(curves, axis=-1, keepdims=True), 1, len(grid) - 2).astype(np.int32)
-    around = xp.take_along_axis(curves, at + np.int32([[[-1, 0, 1]]]), axis=-1)
+    around = xp.take_along_axis(curves, at + np.array([[[-1, 0, 1]]], np.int32), axis=-1)
     left, middle, right = columns(around)
     shift = clamp(divide(right - left, 2 * abs(2 * middle - left - right)), -1, 1)
     start, spacing = _FISHER_GRID[0].item(), np.diff(_FISHER_GRID)[0].item()

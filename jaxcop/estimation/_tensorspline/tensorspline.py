@@ -2,7 +2,7 @@
 
 import dataclasses
 from functools import partial
-from typing import NamedTuple, final
+from typing import Any, NamedTuple, final
 
 import jax
 import jax.numpy as jnp
@@ -121,8 +121,9 @@ def _fit(size: int, sample: Sample) -> Fit:
     start = _Start(student.Student(np.eye(sample.dim, dtype=dtype), dtype.type(1)), target)
     start, rows = when(~wide, lambda: _from_points(size, sample), start), None
     if not is_concrete(wide) or wide:
-        rows = when(wide, lambda: Distinct.of(sample), Distinct(sample, sample, np.int32(0)))
-        start = when(wide, lambda: _Start(student.from_boxes(rows), target), start)
+        unmerged = Distinct(sample, sample, np.int32(0))  # type: ignore[arg-type]
+        rows = boxes = when(wide, lambda: Distinct.of(sample), unmerged)
+        start = when(wide, lambda: _Start(student.from_boxes(boxes), target), start)
     return _solve(size, start, _offset(size, start.student), _nobs(sample), rows, wide)
 
 
@@ -175,12 +176,12 @@ def _log_volumes(size: int, dim: int, like: Numbers) -> Numbers:
 
 @stage(0)
 def _solve(
-    size: int, start: _Start, offset: Array, nobs: Array, rows: Distinct | None, wide: Array
+    size: int, start: _Start, offset: Any, nobs: Any, rows: Distinct | None, wide: Any
 ) -> Fit:
     dim, n = len(start.student.correlation), jnp.minimum(nobs, _MOST_OBSERVATIONS)
     basis = Spline.for_tails(size)
     boxes = None if rows is None else Boxes(rows, wide, _BACKGROUND / n, basis)
-    tilt = Tilt(offset, start.target, n, boxes, make_waves(size, dim))
+    tilt = Tilt(offset, jnp.asarray(start.target), n, boxes, make_waves(size, dim))
     x, report = solve(tilt)
     log_density = tilt.log_table(x) - _log_volumes(size, dim, offset).ravel()
     logits = jnp.logaddexp(log_density, jnp.log(_BACKGROUND / n)).reshape((size,) * dim)

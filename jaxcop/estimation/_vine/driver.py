@@ -7,17 +7,17 @@ The default's edges then share their programs with a pair's fit. Under a trace t
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from functools import lru_cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from jaxcop._copula.vine.copula import VineCopula
 from jaxcop._copula.vine.structure import Structure, draw_order, edge_count, places
 from jaxcop._data.sample import Sample
-from jaxcop._util.arrays import Numbers, eagerly, is_concrete, namespace
+from jaxcop._util.arrays import Numbers, Scalar, eagerly, is_concrete, namespace
 from jaxcop._util.batching import one_at_a_time
 from jaxcop._util.blocks import pad_rows, rounded_rows
 from jaxcop._util.derivatives import with_value
@@ -35,7 +35,7 @@ from jaxcop.estimation._vine.trees import Edges, Growth, Plan, Tree, add_tree, n
 _LEAST_ROWS = 2048
 
 # It is told of each number of edges that have been settled.
-Report = Callable[[int], object]
+Report = Callable[[Scalar | int], object]
 
 
 class Task(NamedTuple):
@@ -44,12 +44,6 @@ class Task(NamedTuple):
     pairs: Estimator | None
     trees: int
     progress: bool
-
-
-class _Round(NamedTuple):
-    number: Numbers
-    latent: Latent | None
-    fit: Fit | None
 
 
 def fit_vine(task: Task, sample: Sample, plan: Plan) -> Fit:
@@ -66,34 +60,44 @@ def _traced(task: Task, sample: Sample, plan: Plan) -> Fit:
 
 
 def _fit(task: Task, sample: Sample, plan: Plan) -> Fit:
-    fixed = detach(sample)
-    latent = first_guess(fixed)
-    rounds = count_rounds(fixed, latent)
+    latent = first_guess(detach(sample))
+    rounds = count_rounds(detach(sample), latent)
     with _progress(task.progress, rounds * edge_count(sample.dim, task.trees)) as report:
         fit_points = partial(_fit_points, task, plan, report)
-        if is_concrete(rounds) and rounds == 1:
+        if latent is None or latent.hidden is None:
             return fit_points(sample, latent)
-        if is_concrete(rounds):
-            return _run_rounds(fit_points, sample, _Round(np.int32(0), latent, None), rounds).fit
-    fit_points = jax.jit(fit_points)
-    blank = jax.tree.map(jnp.zeros_like, fit_points.eval_shape(fixed, latent))
-    last = _run_rounds(fit_points, fixed, _Round(np.int32(0), latent, blank), rounds)
-    # The derivative is the last round's, with each point held at its place in its box. Unless one
-    # is asked for, this call is dead code.
-    return jax.tree.map(with_value, fit_points(sample, last.latent), last.fit)
+        if is_concrete(sample):
+            return _run_rounds(fit_points, sample, latent, rounds, blank=None).fit
+        # Traced once, though it is called three times.
+        traced = jax.jit(fit_points)
+        blank = jax.tree.map(jnp.zeros_like, traced.eval_shape(sample, latent))
+        last = _run_rounds(traced, detach(sample), latent, rounds, blank)
+        # The derivative is the last round's, with each point held at its place in its box. Unless
+        # one is asked for, this call is dead code.
+        return jax.tree.map(with_value, traced(sample, last.latent), last.fit)
+
+
+class _Round(NamedTuple):
+    number: Scalar
+    latent: Latent
+    fit: Fit
 
 
 def _run_rounds(
-    fit_points: Callable[[Sample, Latent], Fit], sample: Sample, start: _Round, rounds: Numbers
+    fit_points: Callable[[Sample, Latent], Fit],
+    sample: Sample,
+    first: Latent,
+    rounds: Scalar,
+    blank: Any,
 ) -> _Round:
+    """Fit, and draw the hidden points again. A traced loop starts from a `blank` fit."""
+
     def one_round(last: _Round) -> _Round:
-        def again() -> Latent:
-            return redraw(last.fit.copula, sample, last.latent, last.number)
+        again = partial(redraw, sample, last.latent, last.number)
+        latent = when(last.number > 0, lambda: again(last.fit.copula), last.latent)
+        return _Round(last.number + np.int32(1), latent, fit_points(sample, latent))
 
-        latent = when(last.number > 0, again, last.latent)
-        return _Round(last.number + 1, latent, fit_points(sample, latent))
-
-    return repeat(lambda last: last.number < rounds, one_round, start)
+    return repeat(lambda last: last.number < rounds, one_round, _Round(np.int32(0), first, blank))
 
 
 def _fit_points(
@@ -120,7 +124,7 @@ def _fit_edges(
 ) -> Edge:
     """The stack of a tree's edges, with `blank` where none is wanted."""
 
-    def fit(k: Numbers) -> Edge:
+    def fit(k: Array | int) -> Edge:
         return fit_edge(pairs, tree.inputs[k], weights, tree.rho[k])
 
     slots = np.arange(len(tree.rho), dtype=np.int32)
@@ -144,7 +148,7 @@ def _lapack(pairs: Estimator | None, rows: int, dtype: np.dtype) -> Lapack:
     return find_lapack(whole.lower(pairs, *shapes))
 
 
-def _assemble(trees: int, edges: Edges, plan: Plan, nobs: Numbers, fitted: Numbers) -> Fit:
+def _assemble(trees: int, edges: Edges, plan: Plan, nobs: Array, fitted: Numbers) -> Fit:
     """`fitted` is the weight of the points, which is less than `nobs` where they are random."""
     xp, (tree, _) = namespace(edges.ends), places(len(plan.first), trees)
     fits, ends, sources, dependent = jax.tree.map(lambda x: x[: len(tree)], edges)
@@ -162,7 +166,7 @@ def _assemble(trees: int, edges: Edges, plan: Plan, nobs: Numbers, fitted: Numbe
 
 
 @contextmanager
-def _progress(shown: bool, total: Numbers) -> Iterator[Report]:
+def _progress(shown: bool, total: Scalar) -> Iterator[Report]:
     if not shown:
         yield lambda _: None
         return

@@ -20,7 +20,7 @@ from jax.scipy.special import ndtr, ndtri
 
 from jaxcop._copula.interface import AbstractCopula
 from jaxcop._data.sample import Sample, has_boxes, wide_sides
-from jaxcop._util.arrays import Numbers, clamp, divide, eps, is_concrete, namespace
+from jaxcop._util.arrays import Numbers, Scalar, clamp, divide, eps, is_concrete, namespace
 from jaxcop._util.host import by_column, detach, dot, inverse, put, special
 from jaxcop._util.random import uniforms
 from jaxcop._util.search import last_true
@@ -83,7 +83,7 @@ def first_guess(sample: Sample) -> Latent | None:
     return Latent(source, share, place, None if hidden is None else hidden[source])
 
 
-def count_rounds(sample: Sample, latent: Latent | None) -> Numbers:
+def count_rounds(sample: Sample, latent: Latent | None) -> Scalar:
     """How many times the vine should be fitted."""
     if latent is None or latent.hidden is None:
         return np.int32(1)
@@ -135,7 +135,7 @@ def _gaussian_places(rows: Sample, wide: Numbers) -> Numbers:
     xp, dim, nobs, dtype = namespace(wide), rows.dim, rows.nobs, rows.lower.dtype
     ends = xp.where(wide[None], xp.stack([rows.lower, rows.upper]), rows.midpoints[None])
     low, high = special(ends).ndtri(xp.stack([_inside(end.T) for end in ends]))
-    free, eye = wide.any(axis=0), np.eye(dim, dtype=dtype)
+    free, eye = xp.any(wide, axis=0), np.eye(dim, dtype=dtype)
 
     def sweep(z: Numbers, number: Numbers) -> Numbers:
         # The ridge, as of a few independent rows, keeps duplicate columns and n < d invertible.
@@ -171,7 +171,7 @@ class _Chain(NamedTuple):
     log_density: Numbers
 
 
-def redraw(vine: AbstractCopula, sample: Sample, latent: Latent, number: Numbers) -> Latent:
+def redraw(sample: Sample, latent: Latent, number: Scalar, vine: AbstractCopula) -> Latent:
     """Move the hidden points towards their law under `vine`, one in each row at a time."""
     xp, dtype = namespace(latent.place), latent.place.dtype
     turn = xp.cumsum(latent.hidden, axis=1, dtype=np.int32)

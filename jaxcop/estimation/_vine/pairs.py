@@ -1,7 +1,7 @@
 """Fit the pair on one edge."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,9 @@ from jaxcop._copula.tensor.frames import independent
 from jaxcop._copula.vine.crease import Creased, gaussian_logpdf, score
 from jaxcop._copula.vine.links import crease_up, up
 from jaxcop._data.sample import of_points
-from jaxcop._util.arrays import Numbers, matmul, side_by_side
+from jaxcop._util.arrays import Numbers, Scalar, dtype_of, matmul, side_by_side
 from jaxcop._util.host import detach
-from jaxcop._util.pytree import with_fields
+from jaxcop._util.pytree import assemble, with_fields
 from jaxcop._util.stages import fold, when
 from jaxcop.estimation._estimator import Estimator, Fit
 from jaxcop.estimation._logspline.logspline import LogSpline
@@ -38,7 +38,7 @@ class PairFit(NamedTuple):
 
     pair: AbstractCopula
     loglik: Numbers
-    converged: Numbers
+    converged: Scalar
 
 
 class Edge(NamedTuple):
@@ -69,7 +69,7 @@ def blank_edge(estimator: Estimator | None, inputs: jax.ShapeDtypeStruct) -> Edg
         shapes = whole.eval_shape(estimator, inputs, weights)
         return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
     zeros, basis = partial(np.zeros, dtype=inputs.dtype), _MATRIX.basis
-    pair = _without_a_crease(Copula(zeros((basis.size,) * 2), (basis,) * 2))
+    pair = _without_a_crease(Copula(cast(Array, zeros((basis.size,) * 2)), (basis,) * 2))
     return Edge(PairFit(pair, zeros(()), np.False_), zeros(inputs.shape))
 
 
@@ -79,7 +79,7 @@ def unfitted(like: PairFit) -> PairFit:
 
     def blank(pair: AbstractCopula) -> AbstractCopula:
         if isinstance(pair, Creased):
-            return _without_a_crease(blank(pair.smooth))  # type: ignore[arg-type]
+            return _without_a_crease(blank(pair.smooth))
         if isinstance(pair, Copula):
             return with_fields(pair, coefficients=independent(pair.bases).astype(dtype))
         return pair
@@ -95,16 +95,17 @@ def _through(fit: Fit, inputs: Array, weights: Array) -> tuple[Edge, Array]:
     return Edge(PairFit(fit.copula, loglik, jnp.asarray(fit.converged)), jnp.stack(outputs)), logs
 
 
-def _without_a_crease(smooth: Copula) -> Creased:
-    log_angles = np.log(_FIRST_ANGLES).astype(smooth.coefficients.dtype)
-    return Creased(smooth, np.zeros_like(log_angles[0]), np.zeros_like(log_angles), log_angles)
+def _without_a_crease(smooth: AbstractCopula) -> Creased:
+    log_angles = np.log(_FIRST_ANGLES).astype(dtype_of(smooth))
+    zeros = np.zeros_like(log_angles)
+    return assemble(Creased, smooth=smooth, direction=zeros[0], logits=zeros, log_angles=log_angles)
 
 
 class _Attempt(NamedTuple):
     edge: Edge
     merit: Numbers  # The log-likelihood less the matrix's degrees of freedom.
     rest: Numbers  # The weights of the rows, less what the crease explains.
-    creased: Numbers
+    creased: Scalar
 
 
 def _default(inputs: Numbers, weights: Numbers, rho: Numbers) -> Edge:
@@ -126,11 +127,11 @@ def _default(inputs: Numbers, weights: Numbers, rho: Numbers) -> Edge:
 
             return when(pays, keep, plain)
 
-        new = when(abs(rho) > _LEAST_RHO, try_crease, plain)
+        new = when((rho > _LEAST_RHO) | (rho < -_LEAST_RHO), try_crease, plain)
         return when(~(new.merit <= old.merit), lambda: new, old)
 
     # A loop, so that under a trace the solver appears once.
-    def step(state: _Attempt, first: Numbers) -> _Attempt:
+    def step(state: _Attempt, first: Scalar) -> _Attempt:
         return when(first | state.creased, partial(attempt, state), state)
 
     blank = blank_edge(None, jax.ShapeDtypeStruct(inputs.shape, inputs.dtype))
@@ -164,9 +165,9 @@ def _add_crease(
     floor = jnp.maximum((changed + 1 / nobs) / nobs, _NARROWEST_ANGLE)
     moments = side_by_side([weights, weights * (y - x) ** 2])
 
-    def expect(log_shares: Array, angles: Array) -> tuple[Array, Array]:
+    def expect(log_shares: Numbers, angles: Numbers) -> tuple[Array, Array]:
         """Each part's claim on each row, and the rows' log densities."""
-        narrow = log_shares[1:, None] + gaussian_logpdf(x, y, angles)
+        narrow = log_shares[1:, None] + gaussian_logpdf(x, y, jnp.asarray(angles))
         logs = jnp.concatenate([(log_shares[0] + background)[None], narrow])
         top = lax.stop_gradient(logs.max(axis=0))
         claims = jnp.exp(logs - top[None])

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcop._util.arrays import Numbers, matmul, namespace
+from jaxcop._util.arrays import Numbers, Scalar, matmul, namespace
 from jaxcop._util.blocks import pad_rows, sum_blocks
 from jaxcop._util.host import detach, put, special
 from jaxcop._util.stages import repeat, when
@@ -42,11 +42,11 @@ class Screen(NamedTuple):
 
 class _Sweep(NamedTuple):
     table: Numbers  # The measures so far, with a last row and column for what is thrown away.
-    i: Numbers  # The next two tiles.
-    j: Numbers
+    i: Scalar  # The next two tiles.
+    j: Scalar
 
 
-def screen(values: Numbers, weights: Numbers, hub: Numbers, on: Numbers) -> Screen:
+def screen(values: Numbers, weights: Numbers, hub: Numbers, on: Scalar) -> Screen:
     """Compare the columns that share a hub, and no others.
 
     Args:
@@ -57,7 +57,7 @@ def screen(values: Numbers, weights: Numbers, hub: Numbers, on: Numbers) -> Scre
     """
     xp, dim = namespace(values), len(hub) // 2
 
-    def compare(table: Numbers, left: Numbers, right: Numbers, apart: Numbers) -> Numbers:
+    def compare(table: Numbers, left: Numbers, right: Numbers, apart: Scalar) -> Numbers:
         """Enter each pair of nodes once. The tiles are `apart` unless they are the same."""
         measures = _measures(values[left], values[right], weights)
         left, right = left[:, None], right[None]
@@ -123,7 +123,7 @@ def _gamma_tail(shape: int, x: Numbers) -> Numbers:
     return series * namespace(x).exp(-x)
 
 
-def discoveries(p: Numbers, tested: Numbers, level: Numbers) -> Numbers:
+def discoveries(p: Numbers, tested: Numbers, level: Scalar) -> Numbers:
     """Which of the `tested` hypotheses Benjamini & Hochberg (1995) reject at this level."""
     total = namespace(p).maximum(tested.sum(dtype=p.dtype), 1)
 

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxcop._copula.vine.structure import edge_count
-from jaxcop._util.arrays import Numbers, along, namespace
+from jaxcop._util.arrays import Numbers, Scalar, along, namespace
 from jaxcop._util.blocks import pad_rows
 from jaxcop._util.host import detach, put_rows
 from jaxcop._util.stages import repeat, when
@@ -37,7 +37,7 @@ class Plan(NamedTuple):
     order: Numbers | None
     first: Numbers
     level: Numbers
-    patience: Numbers
+    patience: Scalar
 
 
 class Columns(NamedTuple):
@@ -74,7 +74,7 @@ class Growth(NamedTuple):
 
     columns: Columns
     edges: Edges
-    empty_trees: Numbers
+    empty_trees: Scalar
 
 
 class Tree(NamedTuple):
@@ -99,9 +99,9 @@ class Tree(NamedTuple):
 def plant(trees: int, u: Numbers, blank: PairFit, first: Numbers) -> Growth:
     """The vine before its first tree, for points `(n, d)` and pairs shaped as `blank`."""
     xp, dim = namespace(u), u.shape[1]
-    variable, hub = np.arange(2 * dim, dtype=np.int32) // 2, np.tile(np.int32([0, dim]), dim)
+    variable, hub = np.arange(2 * dim, dtype=np.int32) // 2, np.array([0, dim] * dim, np.int32)
     columns = Columns(xp.repeat(u.T, 2, axis=0), variable, hub, xp.repeat(first, 2))
-    room, one = edge_count(dim, trees) + dim, Edges(blank, hub[:2], hub[:2], np.False_)
+    room, one = edge_count(dim, trees) + dim, Edges(blank, hub[:2], hub[:2], np.zeros((), bool))
     edges = jax.tree.map(lambda x: xp.zeros((room, *x.shape), x.dtype), one)
     return Growth(columns, edges, np.int32(0))
 
@@ -128,7 +128,7 @@ def next_tree(growth: Growth, number: Numbers, weights: Numbers, plan: Plan) -> 
         # Chosen edges are the best of many, so all the candidates count as tested.
         return real & discoveries(p, joinable, plan.level)[a, b]
 
-    dependent = when(going, test, np.zeros(dim - 1, bool))
+    dependent = when(going, test, xp.zeros(dim - 1, bool))
     wanted = dependent | (number + slots == 0)
     return Tree(pairs, columns.values[pairs], found.rho[a, b], dependent, wanted)
 
