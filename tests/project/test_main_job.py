@@ -14,7 +14,8 @@ def test_the_dollar_against_the_pound(tmp_path, monkeypatch, capsys):
     options = ["--replications", "8", "--currencies", "0", "--picture", str(picture)]
     monkeypatch.setattr(sys, "argv", ["", *options])
     exchange_rates.main()
-    printed = capsys.readouterr().out
+    printed, progress = capsys.readouterr()
+    assert "[Compiling the bootstrap, and refitting 8 times...]" in progress.splitlines()
 
     def numbers(label):
         return [float(x) for x in re.findall(r"-?\d\.\d+", re.search(f".*{label}.*", printed)[0])]
