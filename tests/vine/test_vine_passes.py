@@ -82,23 +82,22 @@ def test_python_treats_the_boundary_and_nan_as_a_program_does(name):
 
 
 def test_draws_do_not_depend_on_the_blocks(monkeypatch):
-    monkeypatch.setattr(staged, "_BLOCK", (2, 4))
-    monkeypatch.setattr(staged, "_LONG_BLOCK", (1, 32))
-    vine, n = matrix_vine(), 75  # Two long blocks, a short one, and part of a strip.
+    monkeypatch.setattr(staged, "_BLOCKS", (32,))
+    vine, n = matrix_vine(), 75
     levels = jax.jit(VineCopula.rosenblatt)(vine, vine.sample(KEY, n))
     assert_allclose(levels, open_uniform(KEY, (n, 5), np.float64), atol=ROUNDING)
 
 
-def test_one_edge_is_traced_for_all_widths_and_numbers_of_points():
+def test_one_edge_is_traced_for_all_widths_and_many_numbers_of_points():
     bases = (jc.Spline([0.123]),) * 2  # No other test has compiled for these.
     plain, bent = creased(0.0, 0, bases), creased(1.0, 0, bases)
     up, crease = mock.Mock(wraps=links._hats_up), mock.Mock(wraps=links.crease_up)
     with mock.patch.multiple(links, _hats_up=up, crease_up=crease):
-        for trees, n in [(TRIPLE, 1), (TREES, 3000), (TREES[:2], 25_000)]:
+        for trees, n in [(TRIPLE, 6000), (TREES, 10_000), (TREES[:2], 25_000)]:
             vine = VineCopula(trees, [[plain] * len(tree) for tree in trees])
             vine.logpdf(np.full((n, vine.dim), 0.3))
         assert (up.call_count, crease.call_count) == (1, 0)
-        VineCopula(TRIPLE, [[plain, bent], [None]]).logpdf(U[:, :3])
+        VineCopula(TRIPLE, [[plain, bent], [None]]).logpdf(np.full((6000, 3), 0.3))
         assert (up.call_count, crease.call_count) == (2, 1)
 
 

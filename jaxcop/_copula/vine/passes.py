@@ -68,11 +68,11 @@ def row(buffer: Buffer, index: Array) -> Array:
     """One row of a buffer."""
     if isinstance(buffer, list):
         return buffer[index]
-    # A write that held a copy of this read would make XLA copy the whole buffer.
+    # Fused into a write, this read would make XLA copy the whole buffer.
     return once(lax.dynamic_index_in_dim(buffer, index, 0, False, allow_negative_indices=False))
 
 
-def with_row(buffer: Buffer, index: Array, values: Array) -> Buffer:
+def _with_row(buffer: Buffer, index: Array, values: Array) -> Buffer:
     """The buffer with one row replaced. The old buffer is not to be used again."""
     if isinstance(buffer, list):
         buffer[index] = values
@@ -127,7 +127,7 @@ def _up_one(
 ) -> tuple[Buffer, tuple[Array, ...]]:
     inputs = row(buffer, at.inputs[0]), row(buffer, at.inputs[1]), *total
     found = when(at.dependent, partial(rise, pair, at.needed, *inputs), inputs)
-    return with_row(with_row(buffer, at.outputs[0], found[0]), at.outputs[1], found[1]), found
+    return _with_row(_with_row(buffer, at.outputs[0], found[0]), at.outputs[1], found[1]), found
 
 
 def _log_density(rise: Edge, steps: Steps, buffer: Buffer, dim: int) -> Buffer:
@@ -143,7 +143,7 @@ def _levels(rise: Edge, steps: Steps, buffer: Buffer, dim: int) -> Buffer:
     # The last d rows hold each variable's cdf given those of the earlier ones that it has met.
     def visit(buffer: Buffer, step: tuple[_Rise, Link]) -> Buffer:
         at, (buffer, outputs) = step[0], _up_one(rise, buffer, *step)
-        return with_row(buffer, 4 * dim + at.variable, _on_side(at.later, *outputs))
+        return _with_row(buffer, 4 * dim + at.variable, _on_side(at.later, *outputs))
 
     if isinstance(buffer, list):
         buffer[-dim:] = buffer[:dim]
@@ -202,8 +202,8 @@ def _draws(fall: Edge, steps: Steps, buffer: Buffer, dim: int) -> Buffer:
         unchanged: tuple[Array, ...] = level, partner
         found, other = when(at.dependent, invert, unchanged)
         # The first write must wait for both reads, or XLA would copy the buffer.
-        buffer = with_row(with_row(buffer, at.other, other), at.own, level)
-        return with_row(buffer, at.variable, found)
+        buffer = _with_row(_with_row(buffer, at.other, other), at.own, level)
+        return _with_row(buffer, at.variable, found)
 
     return _through(steps, visit, buffer)[:dim]
 

@@ -1,89 +1,56 @@
 """Run a fitted vine's passes from Python, so that all there is to compile is one edge.
 
-That edge serves every vine on the same hat functions, whatever its width and the number of points,
-and the code for a crease is compiled only for a vine that has one. The points stay in NumPy, as do
-the rules of `edges` for the boundary and for NaN, since a program for those would depend on both.
+That edge serves every vine on the same hat functions, whatever its width, and the code for a crease
+is compiled only for a vine that has one. The points stay in NumPy, as do the rules of `edges` for
+the boundary and for NaN, since a program for those would depend on the width.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxcop._copula import edges
 from jaxcop._copula.batches import Kernel
 from jaxcop._copula.interface import AbstractCopula
-from jaxcop._copula.vine.links import Flags, Hats, Link, on_hats
+from jaxcop._copula.vine.links import Hats, on_hats
 from jaxcop._copula.vine.passes import (
     INVERSE_ROSENBLATT,
     LOG_DENSITY,
     ROSENBLATT,
-    Edge,
     Pass,
     Steps,
     most_points,
-    row,
-    with_row,
 )
 from jaxcop._copula.vine.stack import members
 from jaxcop._copula.vine.structure import Structure
 from jaxcop._util.arrays import Numbers, eps
+from jaxcop._util.blocks import pad_rows
 from jaxcop._util.random import seed, uniforms
 
 # An edge's tables take five times the memory of its matrix. Past this many dependent edges that
 # would be hundreds of megabytes, and the wait for a compiled loop matters less.
 _MOST_EDGES = 2048
-# The shape of one variable's values in a block, as *strips* of points. An edge works only on the
-# strips that are in use, so one program serves any number of points. A block is long enough to hide
-# the cost of a call, and a strip that of a step.
-_BLOCK = (4, 2560)
-# For many points a second program pays: its calls cost nothing to speak of, and XLA shares so long
-# a strip among threads. It takes each block that is at least this full.
-_LONG_BLOCK, _LEAST_FULL = (1, 2**17), 0.6
+# The points of a block, for each of which an edge is compiled once: for a table of data, for ten
+# thousand draws, and for so many that XLA shares a kernel among threads.
+_BLOCKS = (2560, 10_240, 2**17)
+# A call costs about as much as the work on so many points.
+_CALL_POINTS = 3000
 
-Shape = tuple[int, int]
-# From some of the points and the shape of their block, to the values of each variable.
-Inputs = Callable[[slice, Shape], Sequence[Numbers]]
+# From the first point of a block and its size, to the values of each variable.
+Inputs = Callable[[int, int], Sequence[Numbers]]
 
-
-def _blocks(n: int, most: int) -> Iterator[tuple[slice, Shape]]:
-    """The points and the shape of each block. A long one must have at `most` so many points."""
-    start, long = 0, math.prod(_LONG_BLOCK)
-    while start < n:
-        shape = _LONG_BLOCK if n - start >= _LEAST_FULL * long and long <= most else _BLOCK
-        stop = min(start + math.prod(shape), n)
-        yield slice(start, stop), shape
-        start = stop
+_compiled = cache(jax.jit)
+_uniforms = jax.jit(uniforms, static_argnums=(3, 4))
 
 
-def _as_block(u: np.ndarray, shape: Shape) -> list[np.ndarray]:
-    """The columns of `(n, d)` points, each filled up to a block of this shape."""
-    block = np.full((u.shape[1], math.prod(shape)), 0.5, u.dtype)
-    block[:, : len(u)] = u.T
-    return list(block.reshape(-1, *shape))
-
-
-@partial(jax.jit, static_argnums=0)
-def _on_strips(
-    edge: Edge, count: int, pair: Link, needed: Flags, *rows: Array
-) -> tuple[Array, ...]:
-    """`edge` on the first `count` strips of a block. The others are left as they are."""
-
-    def step(k: Array, results: tuple[Array, ...]) -> tuple[Array, ...]:
-        found = edge(pair, needed, *(row(x, k) for x in rows))
-        return jax.tree.map(lambda result, strip: with_row(result, k, strip), results, found)
-
-    if len(rows[0]) == 1:
-        return tuple(x[None] for x in edge(pair, needed, *(x[0] for x in rows)))
-    return lax.fori_loop(np.int32(0), count, step, rows)
-
-
-@partial(jax.jit, static_argnums=(3, 4))
-def _uniforms(words: Array, start: int, step: int, shape: Shape, dtype: np.dtype) -> Array:
-    return uniforms(words, start, step, math.prod(shape), dtype).reshape(shape)
+def _block_size(n: int, most: int) -> int:
+    """The size of block, within `most` if there is one, that gets through n points soonest."""
+    sizes = [size for size in _BLOCKS if size <= max(most, _BLOCKS[0])]
+    return min(sizes, key=lambda size: math.ceil(n / size) * (size + _CALL_POINTS))
 
 
 class Staged:
@@ -139,25 +106,26 @@ class Staged:
         """The draws for `open_uniform(key, (n, d))`, which is made block by block."""
         dim, words = self.structure.dim, seed(key, n * self.structure.dim)
 
-        def levels(rows: slice, shape: Shape) -> list[Array]:
-            starts = np.arange(dim, dtype=np.uint32) + np.uint32(rows.start * dim)
-            return [_uniforms(words, start, np.uint32(dim), shape, self.dtype) for start in starts]
+        def levels(start: int, size: int) -> list[Array]:
+            firsts = np.arange(dim, dtype=np.uint32) + np.uint32(start * dim)
+            return [_uniforms(words, first, np.uint32(dim), size, self.dtype) for first in firsts]
 
         return self._run(INVERSE_ROSENBLATT, levels, n, dim)
 
     def _at(self, way: Pass, u: np.ndarray, width: int) -> np.ndarray:
-        return self._run(way, lambda rows, shape: _as_block(_inside(u[rows]), shape), len(u), width)
+        def columns(start: int, size: int) -> list[np.ndarray]:
+            return list(pad_rows(_inside(u[start : start + size]), size, 0.5).T.copy())
+
+        return self._run(way, columns, len(u), width)
 
     def _run(self, way: Pass, inputs: Inputs, n: int, width: int) -> np.ndarray:
         """The results of a pass, `(n, width)`."""
         dim, height = self.structure.dim, way.height(self.structure)
-        result = np.empty((n, width), self.dtype)
-        for rows, shape in _blocks(n, most_points(height)):
-            used = rows.stop - rows.start
-            edge = partial(_on_strips, way.edge, jax.device_put(np.int32(-(-used // shape[1]))))
-            buffer = [*inputs(rows, shape), *[None] * (height - dim)]
-            found = way.run(edge, self._steps(way), buffer, dim)
-            result[rows] = np.reshape(found, (width, -1)).T[:used]
+        result, size = np.empty((n, width), self.dtype), _block_size(n, most_points(height))
+        for start in range(0, n, size):
+            buffer = [*inputs(start, size), *[None] * (height - dim)]
+            found = way.run(_compiled(way.edge), self._steps(way), buffer, dim)
+            result[start : start + size] = np.transpose(found)[: n - start]
         return result
 
 
