@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import cast
 
 import jax
+import numpy as np
 
 from jaxcop._copula.factor.copula import FactorCopula
 from jaxcop._copula.tensor.copula import Copula
@@ -17,6 +18,7 @@ from jaxcop._data.table import Table
 from jaxcop._util.arrays import invalidate, is_concrete
 from jaxcop._util.meshes import undivided
 from jaxcop._util.warn import warn
+from jaxcop.estimation._cautions import check_result, check_weights
 from jaxcop.estimation._choice import Method, choose, misfit_check, stage_of_jumps
 from jaxcop.estimation._estimator import Estimator, Fit
 from jaxcop.estimation._jumps.knots import Staircase
@@ -47,6 +49,7 @@ def fit(
             for two variables, `TensorSpline` for three to eight, and `Vine` for more. From three
             on, `Vine()` follows strong dependence and tails better than a tensor can.
         weights: `(n,)` frequencies: weight 2 is the row twice, and weight 0 is the row gone.
+            Scale survey weights `w` to `w * w.sum() / (w @ w)`, their effective sample size.
         margins: How a value becomes uniform. `"interval"` spreads it over `[F(x−), F(x)]`, with F
             the column's empirical distribution function. `"rank/n"` is F(x), and `"rank/(n+1)"` is
             `pseudo_obs`. `"soft"` is close to those, but differentiable in `x`. `"uniform"` takes
@@ -67,7 +70,8 @@ def fit(
         both material and beyond sampling error.
 
     Warns:
-        UserWarning: Outside `jit` and `vmap`, if `misfit` is above 1. It names the way out.
+        UserWarning: Outside `jit` and `vmap`: if the fit did not converge, if `misfit` is above 1,
+            or if the weights look like a survey's and not like counts. Each names the way out.
 
     Raises:
         ValueError: For a missing or infinite value, a constant or non-numeric column, too few rows
@@ -97,19 +101,18 @@ def fit_table(
 
     Args:
         stairs: One for each column, if the estimate is to jump between categories.
-        warns: Whether a misfit raises a warning, and is not only a diagnostic.
+        warns: Whether a failure, a misfit and doubtful weights raise warnings.
     """
     estimator = settle(method, table)
     sample, ok = to_sample(table, margins)
     if estimator.uses_nobs and table.weights is not None:
-        if not is_concrete(table.weights):
+        if is_concrete(table.weights):
+            check_weights(np.asarray(table.weights, float), sample if warns else None)
+        else:
             ok = ok & (sample.nobs >= 2)
-        elif (total := float(table.weights.sum())) < 2:
-            raise ValueError(
-                f"The weights sum to {total:.6g}, which is too few observations. Weights are "
-                "frequencies: scale them to sum to the sample size."
-            )
     result = estimator.estimate(sample)
+    if warns and is_concrete(ok, result) and ok and not check_result(estimator, result):
+        return result
     if stairs and is_concrete(result, sample) and (sharpen := stage_of_jumps(estimator)):
         result = dataclasses.replace(result, copula=sharpen(result.copula, sample, stairs))
     if check := misfit_check(estimator, sample.dim):
