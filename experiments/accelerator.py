@@ -24,6 +24,8 @@ ROUNDING = {"float32": 1e-4, "float64": 1e-10}
 ITERATED = {"float32": 5e-3, "float64": 1e-4}
 # A batch of projections has another solver on an accelerator.
 OTHER_SOLVER = {"float32": 1e-2, "float64": 1e-2}
+# Rounding can turn a latent point's move from taken to refused.
+RANDOM = {"float32": 2e-2, "float64": 2e-2}
 # Enough points for a CPU and an accelerator to cut them into different blocks.
 POINTS = 300_000
 
@@ -68,6 +70,21 @@ def fitted(estimator, dim=2, rows=500):
     return compute
 
 
+def vine(dtype):
+    """A fit outside `jit`, with gaps, and what is done with it."""
+    x = tables(1, 500, 5, dtype)[0]
+    x[::10, 0] = np.nan
+    copula = jc.fit(x, jc.Vine(level=0.01, truncation=2), nan_policy="keep").copula
+    return np.mean(copula.logpdf(copula.sample(jax.random.key(0), 10_000)))
+
+
+def given_vine(dtype):
+    trees = [[(0, 1), (1, 2), (1, 3)], [(0, 2), (2, 3)]]
+    copula = jc.models.VineCopula(trees, [[hats(dtype)] * 3, [hats(dtype), None]])
+    u = np.random.default_rng(0).uniform(0.01, 0.99, (POINTS, 4)).astype(dtype)
+    return copula.logpdf(u), copula.rosenblatt(u), copula.sample(jax.random.key(0), POINTS)
+
+
 def replications(dtype):
     copula = hats(dtype)
 
@@ -95,6 +112,8 @@ CHECKS = {
     "series, automatic": (fitted(series()), OTHER_SOLVER),
     "default fit": (fitted(None), ITERATED),
     "Student's family": (fitted(jc.reference.Student), ITERATED),
+    "vine: evaluation and draws": (given_vine, ROUNDING),
+    "vine with gaps, outside jit": (vine, RANDOM),
     "vine": (fitted(jc.Vine(), dim=4), ITERATED),
 }
 

@@ -12,6 +12,8 @@ from jax.custom_batching import custom_vmap
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import batching, mlir
 
+from jaxcop._util.launching import on_cpu
+
 T = TypeVar("T")
 
 # For each `vmap`, from the innermost on, whether it maps the first axis of each argument.
@@ -84,7 +86,7 @@ def _on_accelerator(*args: Array, **params: Any) -> list[Array]:
 
 
 def _run_now(*args: Array, **params: Any) -> list[Array]:
-    return (_on_cpu if jax.default_backend() == "cpu" else _on_accelerator)(*args, **params)
+    return (_on_cpu if on_cpu() else _on_accelerator)(*args, **params)
 
 
 one_at_a_time_p = Primitive("one_at_a_time")

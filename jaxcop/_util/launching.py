@@ -40,6 +40,12 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def on_cpu() -> bool:
+    """Whether a new computation runs on a CPU, as `jax.default_device` may have asked."""
+    device = jax.default_device.value or jax.default_backend()
+    return getattr(device, "platform", device) == "cpu"
+
+
 def find_lapack(lowered: Lowered) -> Lapack:
     """Read a program's calls to LAPACK."""
     calls = re.findall("@lapack_.*", lowered.as_text())

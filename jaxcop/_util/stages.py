@@ -18,6 +18,7 @@ from jax.typing import ArrayLike
 
 from jaxcop._util.arrays import is_concrete
 from jaxcop._util.batching import any_in_batch, in_a_batch
+from jaxcop._util.launching import on_cpu
 from jaxcop._util.solve import keep_solutions
 
 P = ParamSpec("P")
@@ -44,7 +45,7 @@ def stage(*static_argnums: int) -> Callable[[Callable[P, T]], Callable[P, T]]:
             if not is_concrete(args, kwargs):
                 return plain(*args, **kwargs)
             with jax.core.eval_context():
-                return (light() if jax.default_backend() == "cpu" else plain)(*args, **kwargs)
+                return (light() if on_cpu() else plain)(*args, **kwargs)
 
         return call
 

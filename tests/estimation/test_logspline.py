@@ -14,8 +14,8 @@ from jaxcop.estimation._logspline.binning import Binned
 from jaxcop.estimation._logspline.model import Design, Model
 from tests.support import accelerator_branch, assert_derivative, clayton, density, skewed
 
-# Several samples are stronger than the hats can follow, on purpose.
-pytestmark = pytest.mark.filterwarnings("ignore:LogSpline does not fit")
+# Several samples are stronger than the hats can follow, or have heavy weights, on purpose.
+pytestmark = pytest.mark.filterwarnings("ignore:LogSpline does not fit", "ignore:Weights are freq")
 
 N = 500
 MIDPOINTS = (np.indices((100, 100)).reshape(2, -1).T + 0.5) / 100

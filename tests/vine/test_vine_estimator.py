@@ -13,7 +13,7 @@ import jaxcop as jc
 from jaxcop._copula.vine.crease import Creased
 from jaxcop.estimation import Estimator, OneFactor
 from jaxcop.estimation._choice import default_estimator
-from jaxcop.estimation._vine import screening
+from jaxcop.estimation._vine import driver, screening
 from jaxcop.models import VineCopula
 from tests.support import assert_derivative, gauss, legendre_values, random_copula
 
@@ -230,6 +230,15 @@ def test_a_family_estimates_the_pairs():
     vine = jc.fit(x, jc.Vine(jc.reference.Clayton, truncation=1)).copula
     found = [vine.pair(k, k + 1).theta for k in range(3)]
     np.testing.assert_allclose(found, [3.0, 1.5, 2.0], rtol=0.15)
+
+
+def test_an_accelerator_gets_each_tree_as_one_program(monkeypatch):
+    expected = jc.fit(chain(), quick())
+    monkeypatch.setattr(driver, "on_cpu", lambda: False)
+    monkeypatch.setattr(driver, "on_threads", lambda *_: [])
+    found = jc.fit(chain(), quick())
+    assert found.diagnostics["edges"] >= 3
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-12), found, expected)
 
 
 def test_progress_counts_the_edges(capsys):

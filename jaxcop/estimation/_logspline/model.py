@@ -112,7 +112,7 @@ class Model:
         """The transpose of `log_density`, for each of `(k, m, m)` tables."""
         k, waves = len(tables), self.constant(_layout(self.design).waves)
         rows, columns = matmul(tables, waves), matmul(np.stack([waves.T] * k), tables)
-        smooth = matmul(tables.reshape(k, -1), self.surfaces.reshape(len(self.surfaces), -1).T)
+        smooth = matmul(self.surfaces.reshape(len(self.surfaces), -1), tables.reshape(k, -1).T).T
         products = matmul(columns, waves)[:, 1:, 1:].reshape(k, -1)
         return jnp.hstack([rows[:, :, 0], columns[:, 0], smooth, products])
 

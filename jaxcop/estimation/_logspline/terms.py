@@ -60,10 +60,11 @@ def _families(rho: Array, grid: Grid) -> Array:
     """
     table = tabulate(grid, _FISHER_STEP)
     place = jnp.minimum(jnp.arctanh(jnp.abs(rho)) / _FISHER_STEP + 1, len(table) - 2)
-    x = jnp.abs(place - np.arange(len(table), dtype=rho.dtype))
-    weights = jnp.where(x < 1, (1.5 * x - 2.5) * x**2 + 1, (1 - x) * jnp.maximum(2 - x, 0) ** 2 / 2)
-    flat = table.reshape(len(table), -1).astype(rho.dtype)
-    families = matmul(jnp.where(FIRST_ROW, weights[None], 0), flat)[0].reshape(table.shape[1:])
+    first = jnp.minimum(place.astype(np.int32) - 1, len(table) - 4)
+    x = jnp.abs(place - (first + np.arange(4, dtype=np.int32)).astype(rho.dtype))
+    weights = jnp.where(x < 1, (1.5 * x - 2.5) * x**2 + 1, (1 - x) * (2 - x) ** 2 / 2)
+    nearest = lax.dynamic_slice_in_dim(table.reshape(len(table), -1).astype(rho.dtype), first, 4)
+    families = matmul(jnp.where(FIRST_ROW, weights[None], 0), nearest)[0].reshape(table.shape[1:])
     return jnp.where(rho > 0, families, families[:, ::-1])
 
 

@@ -23,12 +23,12 @@ from jaxcop._util.blocks import pad_rows, rounded_rows
 from jaxcop._util.derivatives import with_value
 from jaxcop._util.extras import import_extra
 from jaxcop._util.host import detach
-from jaxcop._util.launching import Lapack, cores, find_lapack, on_threads, one_blas_thread
+from jaxcop._util.launching import Lapack, cores, find_lapack, on_cpu, on_threads, one_blas_thread
 from jaxcop._util.stages import fold, repeat, when
 from jaxcop._util.tally import scatter
 from jaxcop.estimation._estimator import Estimator, Fit
 from jaxcop.estimation._vine.latent import Latent, count_rounds, first_guess, points, redraw
-from jaxcop.estimation._vine.pairs import Edge, blank_edge, fit_edge, whole
+from jaxcop.estimation._vine.pairs import Edge, blank_edge, edge_arguments, fit_edge, whole
 from jaxcop.estimation._vine.trees import Edges, Growth, Plan, Tree, add_tree, next_tree, plant
 
 # Below this many rows a default pair's cost is its solver's, so such samples share their programs.
@@ -107,7 +107,7 @@ def _fit_points(
     if is_concrete(u):
         rows = rounded_rows(max(len(u), _LEAST_ROWS) if task.pairs is None else len(u))
         u, weights = pad_rows(u, rows, 0.5), pad_rows(weights, rows, 0)
-    blank = blank_edge(task.pairs, jax.ShapeDtypeStruct((2, len(u)), u.dtype))
+    blank = blank_edge(task.pairs, len(u), u.dtype)
 
     def grow(growth: Growth, number: Numbers) -> Growth:
         tree = next_tree(growth, number, weights, plan)
@@ -123,29 +123,44 @@ def _fit_edges(
     pairs: Estimator | None, tree: Tree, weights: Numbers, blank: Edge, report: Report
 ) -> Edge:
     """The stack of a tree's edges, with `blank` where none is wanted."""
-
-    def fit(k: Array | int) -> Edge:
-        return fit_edge(pairs, tree.inputs[k], weights, tree.rho[k])
-
-    slots = np.arange(len(tree.rho), dtype=np.int32)
     if not is_concrete(tree):
-        return lax.map(lambda k: when(tree.wanted[k], partial(fit, k), blank), slots)
-    edges, wanted = [blank] * len(slots), slots[tree.wanted]
-    lapack = _lapack(pairs, len(weights), weights.dtype)
-    results = on_threads(lambda k: detach(fit(k)), wanted, 1 if lapack.may_deadlock else cores())
+        return _in_one_program(pairs, tree, weights, blank)
+    wanted = np.flatnonzero(tree.wanted)
+    if len(wanted) and not on_cpu():
+        stacked = detach(_in_one_program(pairs, tree, weights, blank))
+        report(len(wanted))
+        return stacked
+
+    def fit(k: int) -> list[np.ndarray]:
+        edge = fit_edge(pairs, blank, tree.inputs[k], weights, tree.rho[k])
+        return [np.asarray(leaf) for leaf in jax.tree.leaves(edge)]
+
+    leaves, structure = jax.tree.flatten(blank)
+    edges, lapack = [leaves] * len(tree.rho), _lapack(pairs, len(weights), weights.dtype)
+    results = on_threads(fit, wanted, 1 if lapack.may_deadlock else cores())
     with one_blas_thread() if lapack.called else nullcontext():
         for k, edge in zip(wanted, results, strict=True):
             edges[k] = edge
             report(1)
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *edges)
+    return jax.tree.unflatten(structure, map(np.array, zip(*edges, strict=True)))
+
+
+@jax.jit(static_argnums=0)
+def _in_one_program(pairs: Estimator | None, tree: Tree, weights: Array, blank: Edge) -> Edge:
+    """For a trace, and for an accelerator, which should not wait for the host at each edge."""
+
+    def fit(edge: Tree) -> Edge:
+        fitted = partial(fit_edge, pairs, blank, edge.inputs, weights, edge.rho)
+        return when(edge.wanted, fitted, blank)
+
+    return lax.map(fit, tree)
 
 
 @lru_cache(maxsize=32)
 def _lapack(pairs: Estimator | None, rows: int, dtype: np.dtype) -> Lapack:
     if pairs is None:
         return Lapack(called=True, may_deadlock=False)
-    shapes = (jax.ShapeDtypeStruct(shape, dtype) for shape in [(2, rows), (rows,)])
-    return find_lapack(whole.lower(pairs, *shapes))
+    return find_lapack(whole.lower(pairs, *edge_arguments(rows, dtype)))
 
 
 def _assemble(trees: int, edges: Edges, plan: Plan, nobs: Array, fitted: Numbers) -> Fit:

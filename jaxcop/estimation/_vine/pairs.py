@@ -1,6 +1,6 @@
 """Fit the pair on one edge."""
 
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple, cast
 
 import jax
@@ -14,11 +14,11 @@ from jaxcop._copula.tensor.frames import independent
 from jaxcop._copula.vine.crease import Creased, gaussian_logpdf, score
 from jaxcop._copula.vine.links import crease_up, up
 from jaxcop._data.sample import of_points
-from jaxcop._util.arrays import Numbers, Scalar, dtype_of, matmul, side_by_side
+from jaxcop._util.arrays import Numbers, Scalar, matmul, side_by_side
 from jaxcop._util.host import detach
 from jaxcop._util.pytree import assemble, with_fields
 from jaxcop._util.stages import fold, when
-from jaxcop.estimation._estimator import Estimator, Fit
+from jaxcop.estimation._estimator import Estimator
 from jaxcop.estimation._logspline.logspline import LogSpline
 
 _MATRIX = LogSpline()
@@ -48,29 +48,36 @@ class Edge(NamedTuple):
     outputs: Numbers
 
 
-def fit_edge(estimator: Estimator | None, inputs: Numbers, weights: Numbers, rho: Numbers) -> Edge:
+def fit_edge(
+    estimator: Estimator | None, blank: Edge, inputs: Numbers, weights: Numbers, rho: Numbers
+) -> Edge:
     """The edge between two columns `(2, n)`. The default estimator, `None`, needs their `rho`."""
-    return (
-        _default(inputs, weights, rho) if estimator is None else whole(estimator, inputs, weights)
-    )
+    if estimator is None:
+        return _default(blank, inputs, weights, rho)
+    return whole(estimator, inputs, weights)
 
 
 @jax.jit(static_argnums=0)
 def whole(estimator: Estimator, inputs: Array, weights: Array) -> Edge:
     """`fit_edge` as one program, for an estimator that was asked for."""
     fit = estimator.estimate(of_points(side_by_side(list(inputs)), weights))
-    return _through(fit, inputs, weights)[0]
+    loglik, outputs, _ = _through(fit.copula, inputs, weights)
+    return Edge(PairFit(fit.copula, loglik, jnp.asarray(fit.converged)), outputs)
 
 
-def blank_edge(estimator: Estimator | None, inputs: jax.ShapeDtypeStruct) -> Edge:
+def blank_edge(estimator: Estimator | None, rows: int, dtype: np.dtype) -> Edge:
     """NumPy arrays in the shape of what `fit_edge` returns."""
     if estimator is not None:
-        weights = jax.ShapeDtypeStruct(inputs.shape[1:], inputs.dtype)
-        shapes = whole.eval_shape(estimator, inputs, weights)
+        shapes = whole.eval_shape(estimator, *edge_arguments(rows, dtype))
         return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
-    zeros, basis = partial(np.zeros, dtype=inputs.dtype), _MATRIX.basis
-    pair = _without_a_crease(Copula(cast(Array, zeros((basis.size,) * 2)), (basis,) * 2))
-    return Edge(PairFit(pair, zeros(()), np.False_), zeros(inputs.shape))
+    zeros, basis = partial(np.zeros, dtype=dtype), _MATRIX.basis
+    pair = _without_a_crease(Copula(cast(Array, zeros((basis.size,) * 2)), (basis,) * 2), dtype)
+    return Edge(PairFit(pair, zeros(()), np.False_), zeros((2, rows)))
+
+
+def edge_arguments(rows: int, dtype: np.dtype) -> list[jax.ShapeDtypeStruct]:
+    """The inputs and the weights of an edge."""
+    return [jax.ShapeDtypeStruct(shape, dtype) for shape in [(2, rows), (rows,)]]
 
 
 def unfitted(like: PairFit) -> PairFit:
@@ -79,7 +86,7 @@ def unfitted(like: PairFit) -> PairFit:
 
     def blank(pair: AbstractCopula) -> AbstractCopula:
         if isinstance(pair, Creased):
-            return _without_a_crease(blank(pair.smooth))
+            return _without_a_crease(blank(pair.smooth), dtype)
         if isinstance(pair, Copula):
             return with_fields(pair, coefficients=independent(pair.bases).astype(dtype))
         return pair
@@ -88,17 +95,24 @@ def unfitted(like: PairFit) -> PairFit:
 
 
 @jax.jit
-def _through(fit: Fit, inputs: Array, weights: Array) -> tuple[Edge, Array]:
-    """The edge with this pair, and the log density of each row."""
-    *outputs, logs = up(fit.copula, inputs[0], inputs[1], (True, True))
-    loglik = jnp.sum(jnp.where(weights > 0, weights * logs, 0))
-    return Edge(PairFit(fit.copula, loglik, jnp.asarray(fit.converged)), jnp.stack(outputs)), logs
+def _through(pair: AbstractCopula, inputs: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """A pair's log-likelihood, its outputs, and the log density of each row."""
+    *outputs, logs = up(pair, inputs[0], inputs[1], (True, True))
+    return jnp.sum(jnp.where(weights > 0, weights * logs, 0)), jnp.stack(outputs), logs
 
 
-def _without_a_crease(smooth: AbstractCopula) -> Creased:
-    log_angles = np.log(_FIRST_ANGLES).astype(dtype_of(smooth))
-    zeros = np.zeros_like(log_angles)
-    return assemble(Creased, smooth=smooth, direction=zeros[0], logits=zeros, log_angles=log_angles)
+def _without_a_crease(smooth: AbstractCopula, dtype: np.dtype) -> Creased:
+    return assemble(Creased, smooth=smooth, **_no_crease(dtype))
+
+
+@cache
+def _no_crease(dtype: np.dtype) -> dict[str, np.ndarray]:
+    log_angles = np.log(_FIRST_ANGLES).astype(dtype)
+    return {
+        "direction": np.zeros((), dtype),
+        "logits": np.zeros_like(log_angles),
+        "log_angles": log_angles,
+    }
 
 
 class _Attempt(NamedTuple):
@@ -108,15 +122,15 @@ class _Attempt(NamedTuple):
     creased: Scalar
 
 
-def _default(inputs: Numbers, weights: Numbers, rho: Numbers) -> Edge:
+def _default(blank: Edge, inputs: Numbers, weights: Numbers, rho: Numbers) -> Edge:
     """Fit the matrix and try a crease. If that pays, fit the matrix again to what it leaves."""
 
     def attempt(old: _Attempt) -> _Attempt:
         fit = _MATRIX.estimate(of_points(inputs.T, old.rest))
-        (found, outputs), logs = _through(fit, inputs, weights)
-        loglik, edf = detach((found.loglik, fit.diagnostics["edf"]))
-        edge = Edge(found._replace(pair=_without_a_crease(fit.copula)), outputs)
-        plain = _Attempt(edge, loglik - edf, weights, np.False_)
+        gained, outputs, logs = _through(fit.copula, inputs, weights)
+        found, edf = PairFit(fit.copula, gained, fit.converged), detach(fit.diagnostics["edf"])
+        edge = Edge(found._replace(pair=_without_a_crease(fit.copula, inputs.dtype)), outputs)
+        plain = _Attempt(edge, detach(gained) - edf, weights, np.False_)
 
         def try_crease() -> _Attempt:
             pair, loglik, rest, pays = _add_crease(found, logs, inputs, weights, rho)
@@ -134,7 +148,6 @@ def _default(inputs: Numbers, weights: Numbers, rho: Numbers) -> Edge:
     def step(state: _Attempt, first: Scalar) -> _Attempt:
         return when(first | state.creased, partial(attempt, state), state)
 
-    blank = blank_edge(None, jax.ShapeDtypeStruct(inputs.shape, inputs.dtype))
     start = _Attempt(blank._replace(outputs=inputs), blank.fit.loglik + np.nan, weights, np.False_)
     return fold(step, start, np.array([True, False])).edge
 
