@@ -61,3 +61,28 @@ def test_a_fit_is_a_result_and_an_estimator_an_argument():
     series, u = jc.Series(jc.Legendre(3), order=None, valid=False), U[:50, :2]
     result = saved(jc.fit, u, series).call(u, series)
     assert_allclose(result.copula.coefficients, jc.fit(u, series).copula.coefficients, atol=1e-12)
+
+
+def labelled():
+    pd = pytest.importorskip("pandas")
+    days = pd.to_timedelta((U[:60, 0] * 3).astype(int), "D")
+    dates = pd.Timestamp("2020-01-01") + days
+    columns = {"cut": pd.cut(U[:60, 1], 3), ("cut", 2): pd.cut(dates, 2), 7: U[:60, 2]}
+    frame = pd.DataFrame(columns | {dates[0]: pd.Categorical(days), "on": dates.date})
+    return jc.models.Joint.fit(frame, jc.Series(jc.Legendre(2), order=None, valid=False))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: jc.Vine(jc.reference.Gumbel, structure=[[(2, 0), (2, 1)]], first=[2]),
+        lambda: jc.Vine(jc.estimation.Parametric(criterion="bic")),
+        lambda: jc.estimation.Censoring(left=U[:3] < 0.1),
+        lambda: jc.layers.VineHead(3, family=jc.reference.Frank),
+        labelled,
+    ],
+    ids=["structure", "families", "censoring", "head", "frame"],
+)
+def test_static_parts_come_back(make):
+    tree = make()
+    assert saved(lambda *x: x, tree, 1.0).out_tree == jax.tree.structure((tree, 1.0))

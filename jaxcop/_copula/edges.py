@@ -20,6 +20,8 @@ from jaxcop._util.search import clamp_bits
 
 # A result that misses its range by fewer roundings than this is taken to lie on its end.
 _ROUNDINGS = 256
+# Past this many columns one reduction compiles sooner than an operation for each.
+_MOST_UNROLLED = 8
 
 
 def inside(u: Array) -> Array:
@@ -71,6 +73,8 @@ def _leave(copula: Hooks, level: Array, value: Array) -> Array:
 
 
 def _in_any_column(test: Callable[[Array], Array], *points: Array) -> Array:
+    if points[0].shape[1] > _MOST_UNROLLED:
+        return reduce(operator.or_, map(test, points)).any(axis=1)
     # Column by column, since a reduction would split a fused kernel in two.
     return reduce(operator.or_, (test(x) for u in points for x in columns(u)))
 

@@ -16,6 +16,7 @@ from jaxcop._copula.interface import AbstractCopula, Margin
 from jaxcop._copula.numerical import column_cdf, log_sum_exp, with_column
 from jaxcop._copula.reflection import reflect
 from jaxcop._util.arrays import tensordot
+from jaxcop._util.derivatives import with_slope
 from jaxcop._util.pytree import frozen
 from jaxcop._util.random import open_uniform
 from jaxcop._util.records import check, expect, floats, on_device
@@ -121,13 +122,19 @@ class Mixture(AbstractCopula):
             posterior = jax.nn.softmax(jnp.where(hopeless, 0, done.log_weights), axis=0)
 
             def cdfs(v: Array) -> Array:
-                point = with_column(done.values, k, edges.inside(v))
-                return jnp.stack([cdf(k, point) for cdf in parts])
+                points = (with_column(done.values, k, edges.inside(own)) for own in v)
+                return jnp.stack([cdf(k, u) for cdf, u in zip(parts, points, strict=True)])
+
+            def for_each(v: Array) -> Array:
+                return lax.broadcast(v, (len(parts),))
+
+            def mixed(v: Array) -> Array:
+                return jnp.sum(posterior * cdfs(for_each(v)), axis=0)
 
             v = x[:, k]
             if inverse:
-                v = edges.inside(invert(lambda v: jnp.sum(posterior * cdfs(v), axis=0), v, v))
-            levels, densities = jax.jvp(cdfs, (v,), (jnp.ones_like(v),))
+                v = edges.inside(invert(mixed, v, v))
+            levels, densities = with_slope(cdfs, for_each(v))
             return _Progress(
                 values=with_column(done.values, k, v),
                 levels=with_column(done.levels, k, jnp.sum(posterior * levels, axis=0)),

@@ -13,6 +13,7 @@ from jaxcop._copula import edges
 from jaxcop._copula.hooks import Hooks
 from jaxcop._util.arrays import as_float, clamp, divide, eps, matmul
 from jaxcop._util.blocks import map_blocks
+from jaxcop._util.derivatives import with_slope
 from jaxcop._util.quadrature import gauss, grid_points
 from jaxcop._util.random import open_uniform
 from jaxcop._util.roots import invert
@@ -75,7 +76,7 @@ def propose(cdf: ColumnCdf, lower: Array, upper: Array, levels: Array) -> tuple[
 
         low, high, level = lower[:, k], upper[:, k], levels[:, k]
         ends = jnp.stack([low, high, (low + high) / 2])
-        (a, b, _), slopes = jax.jvp(jax.vmap(below), (ends,), (jnp.ones_like(ends),))
+        (a, b, _), slopes = with_slope(jax.vmap(below), ends)
         point = is_point(low, high) | is_rounding(a, b)
         mean = jnp.where(point, slopes[2], divide(b - a, jnp.where(point, 0, high - low)))
         found = _column_quantile(cdf, k, u, edges.inside(a + level * (b - a)))

@@ -3,12 +3,14 @@
 from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxcop._data.columns import Column, Flags, Series, as_array, read_column
 from jaxcop._data.sources import Source, named_columns
 from jaxcop._util.arrays import Numbers, is_concrete, namespace, widest
+from jaxcop._util.exporting import name_class
 
 
 class Censoring(NamedTuple):
@@ -34,6 +36,9 @@ class Censoring(NamedTuple):
     right: Source | None = None
     left: Source | None = None
     upper: Source | None = None
+
+
+jax.export.register_namedtuple_serialization(Censoring, serialized_name=name_class(Censoring))
 
 
 def censor(columns: Sequence[Column], censored: Censoring | Source) -> tuple[Column, ...]:

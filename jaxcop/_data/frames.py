@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxcop._data.columns import Series, as_array, is_missing, library, zone_name
 from jaxcop._data.sources import Source, is_frame
+from jaxcop._util.exporting import name_class
 from jaxcop._util.pytree import options
 
 LIBRARIES = ("pandas", "polars", "pyarrow")
@@ -26,6 +27,9 @@ class Type(NamedTuple):
 
     name: str = ""
     parameters: tuple[Any, ...] = ()
+
+
+name_class(Type)
 
 
 @options

@@ -110,7 +110,7 @@ def _transpose(cotangents: Sequence[Any], *inputs: Any, jaxpr: Jaxpr, need: int)
 
     def pull_back() -> dict[int, Array]:
         origin = (ad.instantiate_zeros(ad.Zero(inputs[k].aval)) for k in linear)
-        back = jax.vjp(_restrict(jaxpr, inputs, linear), *origin)[1]
+        back = jax.linear_transpose(_restrict(jaxpr, inputs, linear), *origin)
         return dict(zip(linear, back(list(map(ad.instantiate_zeros, cotangents))), strict=True))
 
     results = within_budget(pull_back, need)

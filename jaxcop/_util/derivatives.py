@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Jaxpr, jaxpr_as_fun, jaxprs_in_params
 
 from jaxcop._util.blocks import RUN, Rows, Tree, at_most, count_rows, join, map_blocks, split
 
@@ -36,6 +37,35 @@ def of_a_scalar(fn: Callable[[jax.Array], jax.Array], x: jax.Array) -> jax.Array
     known = jax.custom_jvp(fn)
     known.defjvps(lambda dx, _, x: jax.jvp(fn, (x,), (jnp.ones_like(x),))[1] * dx)
     return known(x)
+
+
+def with_slope(fn: Callable[[jax.Array], jax.Array], x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """An elementwise `fn(x)` and its slope: forwards, unless a user's `custom_vjp` forbids it."""
+    traced, ones = jax.make_jaxpr(fn)(x), jnp.ones_like(x)
+
+    def call(x: jax.Array) -> jax.Array:
+        return jaxpr_as_fun(traced)(x)[0]
+
+    if not _only_reverses(traced.jaxpr):
+        return jax.jvp(call, (x,), (ones,))
+    value, pull_back = jax.vjp(call, x)
+    return value, pull_back(ones)[0]
+
+
+def diagonal(linear: Callable[[jax.Array], jax.Array], like: jax.Array) -> jax.Array:
+    """The factors of an elementwise linear map, such as the derivative of that `fn`."""
+    ones = jnp.ones_like(like)
+    if _only_reverses(jax.make_jaxpr(linear)(ones).jaxpr):
+        return jax.linear_transpose(linear, ones)(ones)[0]
+    return linear(ones)
+
+
+def _only_reverses(jaxpr: Jaxpr) -> bool:
+    return any(
+        eqn.primitive.name in ("custom_vjp_call", "custom_lin")
+        or any(map(_only_reverses, jaxprs_in_params(eqn.params)))
+        for eqn in jaxpr.eqns
+    )
 
 
 def blocked_jvp(

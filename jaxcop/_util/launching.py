@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from functools import cache
+from functools import cache, partial
 from importlib import import_module
 from threading import Lock
 from typing import Any, NamedTuple, TypeVar
@@ -96,10 +96,15 @@ def on_threads(launch: Callable[[int], T], jobs: Iterable[int], threads: int) ->
                     stack.enter_context(setting(value))
             return jax.block_until_ready(launch(job))
 
+    def submit(job: int) -> Callable[[], T]:
+        try:
+            return pool.submit(finish, job).result
+        except RuntimeError:  # Once the main thread has ended, a pool takes no more work.
+            return partial(finish, job)
+
     pool = ThreadPoolExecutor(threads)
     try:
-        futures = _ahead((pool.submit(finish, job) for job in jobs), _QUEUED * threads)
-        yield from (future.result() for future in futures)
+        yield from (result() for result in _ahead(map(submit, jobs), _QUEUED * threads))
     finally:
         pool.shutdown(cancel_futures=True)
 

@@ -44,7 +44,9 @@ def seed(key: Array, count: int) -> Array:
 
 @stage()
 def _two_words(key: Array) -> Array:
-    if jax.random.key_impl(key) != "threefry2x32" or not jax.threefry_partitionable.value:
+    usual = jax.random.key_impl(key) == "threefry2x32" and jax.threefry_partitionable.value
+    # JAX's check for reuse sees a key spent only by JAX's own generator.
+    if not usual or jax.debug_key_reuse.value:
         return jax.random.bits(key, (2,), np.uint32)
     # The same numbers, in one kernel where JAX's loop has eight.
     counter = jnp.arange(2, dtype=np.uint32)

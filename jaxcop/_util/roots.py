@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxcop._util.arrays import divide, eps
 from jaxcop._util.blocks import at_most, by_platform
+from jaxcop._util.derivatives import diagonal, with_slope
 from jaxcop._util.search import last_true
 
 WithSlope = Callable[[Array], tuple[Array, Array]]
@@ -116,9 +117,6 @@ def _approach(fn: WithSlope, y: Array) -> tuple[Array, Array, Array]:
 def invert(fn: Callable[[Array], Array], y: Array, start: Array) -> Array:
     """Solve `fn(x) = y` on [0, 1] for an increasing elementwise `fn`, with implicit derivatives."""
 
-    def with_slope(fn: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
-        return jax.jvp(fn, (x,), (jnp.ones_like(x),))
-
     def solve(residual: Callable[[Array], Array], start: Array) -> Array:
         # The solver measures its tolerance against `y`, so it needs the two sides apart.
         target = lax.stop_gradient(y)
@@ -127,6 +125,6 @@ def invert(fn: Callable[[Array], Array], y: Array, start: Array) -> Array:
         )
 
     def solve_tangent(linear: Callable[[Array], Array], b: Array) -> Array:
-        return divide(b, linear(jnp.ones_like(b)))
+        return divide(b, diagonal(linear, b))
 
     return lax.custom_root(lambda x: fn(x) - y, start, solve, solve_tangent)

@@ -1,18 +1,22 @@
 """The class behind `to_transform`. Importing this module imports NumPyro."""
 
+import operator
+from functools import partial, reduce
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
+from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import Transform
+from numpyro.distributions.util import array_equiv
 
 from jaxcop._copula.batches import at_points
 from jaxcop._copula.edges import logpdf_two_sided, off_the_edges
 from jaxcop._copula.interface import AbstractCopula
-from jaxcop._util.arrays import as_float
+from jaxcop._util.arrays import as_float, is_concrete
 
 
 class CopulaTransform(Transform):
@@ -62,9 +66,15 @@ class CopulaTransform(Transform):
     def tree_flatten(self) -> tuple[Any, Any]:
         return (self.copula,), (("copula",), {"normal": self.normal})
 
-    def eq(self, other: object, static: bool = False) -> bool:
-        same = isinstance(other, CopulaTransform) and other.copula is self.copula
-        return same and other.normal == self.normal  # type: ignore[attr-defined]
+    def eq(self, other: object, static: bool = False) -> ArrayLike:
+        if not isinstance(other, CopulaTransform) or other.normal != self.normal:
+            return False
+        both = self.copula, other.copula
+        # With `static`, NumPyro takes any two JAX arrays to differ.
+        both = jax.device_get(both) if is_concrete(both) else both
+        (own, kind), (others, other_kind) = map(jax.tree.flatten, both)
+        same = map(partial(array_equiv, static=static), own, others)
+        return kind == other_kind and reduce(operator.and_, same, True)  # type: ignore[operator]
 
     def _read(self, x: Any) -> Array:
         return as_float(x, *jax.tree.leaves(self.copula))

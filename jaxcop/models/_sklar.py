@@ -90,7 +90,7 @@ def conditional_sample(
 
     def levels() -> Level:
         # These are the random numbers behind u, so a reflection refines the same draws.
-        w = open_uniform(key, u.shape, u.dtype)
+        w = open_uniform(jax.random.clone(key), u.shape, u.dtype)
         return Level(w, 1 - w)
 
     return _refine(copula, given, True, u, levels, np.False_)

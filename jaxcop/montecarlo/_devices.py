@@ -28,11 +28,18 @@ def read_devices(devices: Sequence[jax.Device]) -> list[jax.Device]:
 
 
 def default_devices(local: bool) -> list[jax.Device]:
-    """Those of `jax.set_mesh`, or else all. With `local`, only the ones of this process."""
+    """Those of `jax.set_mesh`, or else `unmeshed`. With `local`, only the ones of this process."""
     with jax.core.eval_context():
         mesh = jax.sharding.get_mesh()
-    pool = jax.devices() if mesh.empty else list(mesh.devices.flat)
-    return [device for device in pool if not local or _is_local(device)] or jax.local_devices()
+    pool = [] if mesh.empty else list(mesh.devices.flat)
+    return [device for device in pool if not local or _is_local(device)] or unmeshed(local)
+
+
+def unmeshed(local: bool) -> list[jax.Device]:
+    """The device of `jax.default_device`, those of the platform that it names, or else all."""
+    if isinstance(chosen := jax.default_device.value, jax.Device):
+        return [chosen]
+    return jax.local_devices(backend=chosen) if local else jax.devices(chosen)
 
 
 def default_memory(pool: Sequence[jax.Device]) -> int:

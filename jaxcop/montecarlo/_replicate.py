@@ -49,11 +49,11 @@ def replicate(
         chunk_size: The most replications in one chunk. The default follows from `memory`.
         memory: About how many bytes of temporaries a device may hold. By default a chunk fits the
             cache of a CPU, where each core takes one, or half the free memory of an accelerator.
-        devices: Where to run; by default on the mesh of `jax.set_mesh`, or else on all of
-            `jax.devices()`. After `jax.distributed.initialize` every process must make the same
-            call, and each gets the whole result. If `fn` closes over an array that lies on a mesh,
-            every replication runs on that whole mesh. To deal them out instead, bind the array with
-            `jax.tree_util.Partial`.
+        devices: Where to run; by default on the mesh of `jax.set_mesh`, on `jax.default_device`,
+            or else on all of `jax.devices()`. After `jax.distributed.initialize` every process must
+            make the same call, and each gets the whole result. If `fn` closes over an array that
+            lies on a mesh, every replication runs on that whole mesh. To deal them out instead,
+            bind the array with `jax.tree_util.Partial`.
         progress: Whether to show a progress bar. It needs the extra `jaxcop[progress]`.
 
     Returns:

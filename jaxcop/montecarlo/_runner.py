@@ -83,7 +83,11 @@ def run(
     if devices is not None:
         pool = _devices.read_devices(devices)
     else:
-        pool = jax.local_devices()[:1] if traced or placed else _devices.default_devices(local)
+        pool = (
+            _devices.unmeshed(local=True)[:1]
+            if traced or placed
+            else _devices.default_devices(local)
+        )
     sharded = not placed and (len(pool) > 1 or devices is not None)
     on_cpu = pool[0].platform == "cpu"
     threads = launching.cores() if on_cpu and len(pool) == 1 and not (traced or placed) else 1
@@ -245,7 +249,9 @@ def _drive(plan: _Plan, study: _Study, n: int, threads: int | None, progress: bo
     study = jax.tree.map(partial(_devices.everywhere, plan.mesh), study)
     programs, count = _programs(plan), np.uint32(n)
     lowered = programs.round.lower(study, count, count)
-    compiled = lowered.compile()
+    # Only `jit` can trace a NaN or an infinity back to its operation.
+    debugging = jax.debug_nans.value or jax.debug_infs.value
+    compiled = programs.round if debugging else lowered.compile()
     programs.lapack = lapack = programs.lapack or launching.find_lapack(lowered)
 
     def launch(start: int) -> Any:

@@ -19,6 +19,7 @@ from tests.support import gauss
 KEY = jax.random.key(0)
 U = np.array([[0.3, 0.6], [0.9, 0.2], [1e-3, 0.998], [0.5, 0.01], [0.97, 0.99]])
 LAW = stats.multivariate_normal(cov=CORRELATION, seed=0)
+TRIANGLE = [[(0, 1), (1, 2)], [(0, 2)]]
 
 
 def test_a_pair_gets_its_cdf_and_conditionals(dtype):
@@ -161,3 +162,41 @@ def test_a_forgotten_key_and_a_tuple_for_a_range_are_caught():
             model.conditional_sample(KEY, {0: (0.5, None)})
         with pytest.warns(UserWarning, match="two separate values"):
             assert model.conditional_quantile(0.5, {0: (0.1, 0.5)}).shape == (2, 2)
+
+
+@jax.custom_vjp
+def backwards_only(x):
+    return x
+
+
+backwards_only.defvjp(lambda x: (x, None), lambda _, cotangent: (cotangent,))
+
+
+@dataclass(frozen=True)
+class Guarded(jc.AbstractCopula):
+    """Morgenstern's copula, with no forward derivative in its points or its parameter."""
+
+    theta: float
+    dim = 2
+
+    def _logpdf(self, u):
+        return backwards_only(jnp.log1p(self.theta * (1 - 2 * u[:, 0]) * (1 - 2 * u[:, 1])))
+
+    def _rosenblatt(self, u):
+        s, t = u.T
+        return backwards_only(jnp.stack([s, t + self.theta * t * (1 - t) * (1 - 2 * s)], axis=1))
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda pair: pair.hinv1([0.2, 0.7]),
+        lambda pair: pair.hinv2([0.2, 0.7]),
+        lambda pair: jc.models.VineCopula(TRIANGLE, [[pair, pair], [pair]]).logpdf([0.2, 0.7, 0.4]),
+    ],
+    ids=["search", "search of a rule", "vine"],
+)
+def test_a_custom_vjp_keeps_its_gradient(use):
+    value, slope = jax.jit(jax.value_and_grad(lambda theta: use(Guarded(theta))))(0.5)
+    exact = np.array([use(jc.families.fgm(theta)) for theta in (0.5, 0.5 - 1e-4, 0.5 + 1e-4)])
+    np.testing.assert_allclose([value, slope], [exact[0], (exact[2] - exact[1]) / 2e-4], rtol=1e-5)

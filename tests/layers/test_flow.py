@@ -1,6 +1,7 @@
 """A copula as a NumPyro transform."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -84,3 +85,14 @@ def test_bad_arguments_name_the_fix():
         jc.layers.to_transform(copula, scale="logit")
     with pytest.raises(ValueError, match=r"shape \(\.\.\., 2\)"):
         dist.TransformedDistribution(normals(3), jc.layers.to_transform(copula, scale="normal"))
+
+
+def test_layers_are_equal_by_their_parameters():
+    def layer(theta, family=jc.reference.Frank, scale="uniform"):
+        return jc.layers.to_transform(family(theta), scale=scale)
+
+    assert layer(2.0) == layer(2.0) and layer(2.0).inv.eq(layer(jnp.array(2.0)).inv)
+    for other in (layer(3.0), layer(2.0, jc.reference.Gumbel), layer(2.0, scale="normal"), None):
+        assert not layer(2.0).eq(other)
+    equal = jax.vmap(lambda theta: layer(theta).eq(layer(2.0)))(jnp.array([2.0, 3.0]))
+    assert equal.tolist() == [True, False]

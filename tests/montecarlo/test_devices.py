@@ -104,6 +104,15 @@ def check_meshes(key, expected):
         assert_close(jc.replicate(partial(scaled, halves), key, 4), expected[:4])
 
 
+def check_default_device(key, expected):
+    """The same program follows `jax.default_device` from one device to the next."""
+    for device in jax.devices()[1:]:
+        with jax.default_device(device), mock.patch("jax.shard_map") as sharded:
+            found = jc.replicate(draw, key, 4)
+        assert found.devices() == {device} and not sharded.called
+        assert_close(found, expected[:4])
+
+
 def check_own_data(rank):
     """Each process has other data, and only the first goes on to a test, so none may wait."""
     x = U * [1, 1 - 2 * rank]
@@ -133,6 +142,7 @@ def one_process():
     assert_close(jax.jit(jax.grad(total))(2.0), expected.sum())
 
     check_meshes(key, expected)
+    check_default_device(key, expected)
     check_shards(AxisType.Explicit)
     u, weights, expected = check_shards(AxisType.Auto)
     with pytest.raises(ValueError, match="A shard holds"):

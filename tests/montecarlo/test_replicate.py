@@ -306,3 +306,13 @@ def test_an_accelerator_has_later_rounds_queued_whenever_the_host_waits():
 
     assert len(list(in_a_queue(launch, range(20)))) == 20
     assert min(queued[:-1]) >= 1 and max(queued) < 10
+
+
+@pytest.mark.parametrize(("mode", "x"), [(jax.debug_nans, -1.0), (jax.debug_infs, 0.0)])
+def test_debugging_names_the_operation_in_a_program_that_has_run_before(mode, x):
+    def fn(key):
+        return jnp.log(x * jax.random.uniform(key))
+
+    assert not np.isfinite(jc.replicate(fn, KEY, 4)).any()
+    with mode(True), pytest.raises(FloatingPointError, match="encountered in"):
+        jc.replicate(fn, KEY, 4)

@@ -1,5 +1,8 @@
 """Our threads leave the user's process as they found it."""
 
+import subprocess
+import sys
+
 import jax
 from threadpoolctl import threadpool_info, threadpool_limits
 
@@ -34,3 +37,16 @@ def test_overlapping_blocks_give_blas_its_threads_back():
         assert 1 in threads()
         second.__exit__(None, None, None)
         assert threads() == before
+
+
+def test_work_goes_on_after_the_main_thread_has_ended():
+    code = """
+import threading
+from jaxcop._util.launching import on_threads
+def work():
+    threading.main_thread().join()
+    print(list(on_threads(lambda k: k * k, range(4), 2)))
+threading.Thread(target=work).start()
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert done.stdout.strip() == "[0, 1, 4, 9]", done.stderr

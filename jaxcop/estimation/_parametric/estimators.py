@@ -17,7 +17,7 @@ from jaxcop._copula.switch import Switch
 from jaxcop._data.sample import Sample
 from jaxcop._util.arrays import is_concrete
 from jaxcop._util.batching import one_at_a_time
-from jaxcop._util.pytree import with_fields
+from jaxcop._util.pytree import options, with_fields
 from jaxcop._util.stages import stage
 from jaxcop.estimation._estimator import Estimator, Fit
 from jaxcop.estimation._parametric.charts import (
@@ -47,7 +47,7 @@ class _Member(NamedTuple):
     flips: Array
 
 
-@dataclasses.dataclass(frozen=True)
+@options
 class OneFamily(Estimator):
     """What the class of a reference family stands for in `fit`. `Parametric` has the method."""
 
@@ -75,7 +75,7 @@ class OneFamily(Estimator):
         return _search(self.family, _candidates(self.family, sample.dim, False), likelihood).fit
 
 
-@dataclasses.dataclass(frozen=True)
+@options
 class Parametric(Estimator):
     """The best of several parametric families and their reflections, by AIC or BIC.
 
@@ -253,11 +253,11 @@ def _choose(members: list[_Member], criterion: str, reflect: bool) -> tuple[Fit,
     index = _least(criteria)
     rows = ((with_fields(fit, copula=None), flips) for fit, flips in members)
     best, flips = jax.tree.map(lambda *x: jnp.stack(x)[index], *rows)
-    options = [_options(member, reflect) for member in members]
-    first = np.cumsum([0, *map(len, options)], dtype=np.int32)
+    groups = [_options(member, reflect) for member in members]
+    first = np.cumsum([0, *map(len, groups)], dtype=np.int32)
     # Where a family has two options, the second is its survival copula.
     position = jnp.where(flips[0], (first[1:] - 1)[None], first[None, :-1])[0, index]
-    copula = Switch.of(position, [option for group in options for option in group])
+    copula = Switch.of(position, [option for group in groups for option in group])
     chosen = {"family": index, "reflected": flips, "criteria": criteria}
     result = with_fields(best, copula=copula, diagnostics=best.diagnostics | chosen)
     return result, [cast(Reference, fit.copula) for fit, _ in members]

@@ -125,7 +125,7 @@ class Vine(Estimator):
         return min(self.truncation or _most_trees(dim), dim - 1)
 
 
-@dataclasses.dataclass(frozen=True)
+@options
 class _Given:
     """A checked structure, as a hashable value."""
 
