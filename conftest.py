@@ -24,6 +24,10 @@ os.environ.setdefault("XLA_FLAGS", _QUICK)
 # JAX's caches hold millions of objects, which the collector would otherwise visit again and again.
 gc.set_threshold(100_000, 50, 100)
 
+# Writing a stack of frames for each operation is a tenth of the tests' time.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+jax.config.update("jax_include_full_tracebacks_in_locations", False)
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
