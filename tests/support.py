@@ -7,6 +7,7 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.polynomial import legendre
 
 import jaxcop as jc
@@ -116,3 +117,8 @@ def accelerator_branch():
         mock.patch.object(batching, "_in_a_loop", batching._all_at_once),
     ):
         yield
+
+
+def quick_for(cases, *quick):
+    """The cases as a test's parameters, of which all but the `quick` ones are slow."""
+    return [pytest.param(x, marks=() if x in quick else pytest.mark.slow) for x in cases]

@@ -15,7 +15,7 @@ from jaxcop import estimation
 from jaxcop._util import batching
 from jaxcop._util.blocks import CPU_BLOCK
 from jaxcop.admissibility._project import project_within
-from tests.support import clayton, density, random_copula
+from tests.support import clayton, density, quick_for, random_copula
 
 KEY = jax.random.key(0)
 # Enough rows that a CPU and an accelerator take different branches.
@@ -65,7 +65,7 @@ BASES = {
 }
 
 
-@pytest.mark.parametrize("name", BASES)
+@pytest.mark.parametrize("name", quick_for(BASES, "local"))
 def test_evaluation_and_sampling(name, float32):
     def use(cop, u):
         # Rosenblatt's transform is made of the evaluations that the derivative of a draw makes.
@@ -126,6 +126,7 @@ def test_ranks(margins, float32):
     lower_for_cuda(with_gradient(fit), POINTS, POINTS.update(shape=POINTS.shape[:1]))
 
 
+@pytest.mark.slow
 def test_the_accelerators_blocks_give_the_same_numbers():
     # Code lowered for CUDA can abort the CPU's compiler, so the branch is chosen by hand. No other
     # test has this many rows, so no trace is shared with one.

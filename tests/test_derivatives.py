@@ -14,7 +14,7 @@ from jaxcop._copula.tensor.conditioning import quantiles_in_turn
 from jaxcop._copula.tensor.frames import independent
 from jaxcop._util import roots
 from jaxcop.admissibility import _balance
-from tests.support import clayton, random_copula
+from tests.support import clayton, quick_for, random_copula
 
 KEY = jax.random.key(0)
 
@@ -73,7 +73,7 @@ PATHS = {
 STEEP = {"blocked": {"step": 2e-8, "atol": 1e-5}}
 
 
-@pytest.mark.parametrize("path", PATHS)
+@pytest.mark.parametrize("path", quick_for(PATHS, "fused", "hats"))
 def test_functions_of_a_point(path):
     bases, n = PATHS[path]
 
@@ -87,6 +87,7 @@ def test_functions_of_a_point(path):
     check_everywhere(fn, bases, n, **STEEP.get(path, {}))
 
 
+@pytest.mark.slow
 def test_three_variables_and_their_draws():
     bases = jc.Legendre(2), jc.Spline([0.4]), jc.Legendre(2)
 
@@ -105,6 +106,7 @@ def test_three_variables_and_their_draws():
 @pytest.mark.parametrize(
     "path", ["fused", pytest.param("blocked", marks=pytest.mark.slow), "smooth"]
 )
+@pytest.mark.slow
 def test_second_derivatives_of_the_log_density(path):
     bases, n = PATHS[path]
 
@@ -128,6 +130,7 @@ def test_star_and_the_rank_correlations():
 
 
 @pytest.mark.parametrize(("dim", "margins"), [(2, "interval"), (3, "uniform")])
+@pytest.mark.slow
 def test_a_series_at_zero_weights_ties_and_edges(dim, margins):
     rng = np.random.default_rng(0)
     series = jc.Series([jc.Legendre(3), jc.Spline([0.4]), jc.Cosine(2)][:dim], valid=False)

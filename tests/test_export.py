@@ -23,6 +23,7 @@ def rows(dim):
     return jax.ShapeDtypeStruct(export.symbolic_shape(f"n, {dim}"), np.float64)
 
 
+@pytest.mark.slow
 def test_one_export_serves_any_number_of_rows_and_any_coefficients():
     def use(cop, u):
         gradient = jax.grad(lambda cop: cop.pdf(u).sum())(cop)
@@ -47,6 +48,7 @@ def test_one_export_serves_any_number_of_rows_and_any_coefficients():
     ],
     ids=["tensor", "factor", "family"],
 )
+@pytest.mark.slow
 def test_every_kind_takes_symbolic_rows_and_comes_back(make):
     def use(cop, u):
         draws = cop.sample(KEY, u.shape[0]), cop.conditional_sample(KEY, {1: u[:, 0]})

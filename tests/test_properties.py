@@ -65,6 +65,7 @@ def copulas():
     return jc.from_logits(logits * np.geomspace(0.01, 30, CASES)[:, None, None], BASES)
 
 
+@pytest.mark.slow
 def test_evaluation(copulas):
     u = np.random.default_rng(1).random((20, 1, 2))
 

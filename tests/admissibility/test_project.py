@@ -146,6 +146,7 @@ def test_projected_gradient_factorises_nothing_and_is_chosen_for_a_batch_on_an_a
     assert factorises("cuda", (2,), "interior-point")
 
 
+@pytest.mark.slow
 def test_a_batch_that_runs_as_one_gives_the_numbers_of_a_loop():
     bases, A = (jc.Legendre(4), jc.Cosine(3)), np.random.default_rng(0).normal(size=(3, 4, 3))
     A[0] /= 100
@@ -165,6 +166,7 @@ def test_a_batch_that_runs_as_one_gives_the_numbers_of_a_loop():
     assert_allclose(together.copula.coefficients, looped.copula.coefficients, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_a_series_is_projected_as_on_the_basis_of_its_selected_order():
     large, raw = jc.Series(jc.Legendre(12)), jc.Series(jc.Legendre(12), valid=False)
     for x, block in [(clayton(0.4, 300), 9), (gaussian(0.9, 300), 12)]:
@@ -217,6 +219,7 @@ def test_each_of_a_batch_is_projected_alone():
     assert np.all(np.asarray(jc.density_lower_bound(result.copula))[[0, 1, 3]] >= 0)
 
 
+@pytest.mark.slow
 def test_the_derivative_is_that_of_the_solution():
     A, rng = raw_estimate(skewed(200), 5), np.random.default_rng(0)
     probe = rng.normal(size=A.shape)

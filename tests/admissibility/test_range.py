@@ -17,6 +17,7 @@ from tests.support import random_copula
         (lambda s, t: jc.families.polynomial(s, t, 3), 8.927),
     ],
 )
+@pytest.mark.slow
 def test_the_areas_of_the_2020_paper(family, percent):
     region = admissible_region(family)
     assert_allclose(25 * region.area, percent, atol=0.006)
@@ -45,6 +46,7 @@ def test_the_ends_move_with_the_other_parameter():
     assert_allclose(jax.jit(jax.value_and_grad(upper))(0.05), [0.55, 1], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_start_outside_and_no_interval_at_all():
     def ends(r2):
         return admissible_interval(lambda t: jc.families.trigonometric(t + 1, r2, check=False))

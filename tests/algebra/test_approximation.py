@@ -29,6 +29,7 @@ def test_the_three_routes_agree_with_quadrature(dtype):
         assert_allclose(A, expected, atol=1e-11 if dtype is np.float64 else 2e-6)
 
 
+@pytest.mark.slow
 def test_an_unbounded_density_and_the_derivative_in_its_parameter():
     def coefficients(r):
         return algebra.from_cdf(Gaussian(r).cdf, jc.Legendre(4), valid=False).A

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcop as jc
-from tests.support import density, gauss, orthonormal, random_copula, skewed, tolerance
+from tests.support import density, gauss, orthonormal, quick_for, random_copula, skewed, tolerance
 
 BASES = [
     jc.Legendre(7),
@@ -39,6 +39,7 @@ LARGE = [
     jc.bases.MultiscaleSine(4),
 ]
 every_basis = pytest.mark.parametrize("basis", BASES, ids=repr)
+a_few_quickly = pytest.mark.parametrize("basis", quick_for(BASES, *BASES[::3]), ids=repr)
 every_size = pytest.mark.parametrize("basis", BASES + LARGE, ids=repr)
 
 
@@ -88,7 +89,7 @@ def test_a_basis_is_a_value(basis):
     assert hash(copy) == hash(basis)
 
 
-@every_basis
+@a_few_quickly
 def test_copulas_under_jit_vmap_and_grad(basis, dtype):
     pair = [random_copula(basis, basis, seed=seed, dtype=dtype) for seed in (0, 1)]
     batch = jc.Copula(jnp.stack([cop.coefficients for cop in pair]), (basis, basis))
@@ -121,7 +122,7 @@ def test_copulas_under_jit_vmap_and_grad(basis, dtype):
     assert 0.02 < got["bound"] <= 0.1 + atol
 
 
-@every_basis
+@a_few_quickly
 def test_series_is_projected_to_a_valid_copula(basis, dtype):
     x = skewed(100).round(1).astype(dtype)
     result = jc.fit(x, jc.Series(basis, order=None))

@@ -41,6 +41,7 @@ def test_closed_forms_agree_with_quadrature(bases):
 
 
 @pytest.mark.parametrize("bases", [HATS, WIDE], ids=["hats", "wide"])
+@pytest.mark.slow
 def test_blocks_join_up(bases):
     cop, u = random_copula(*bases), np.random.default_rng(1).random((40_009, 2))
     assert_allclose(cop.pdf(u), density(cop, u), atol=1e-12)

@@ -65,6 +65,7 @@ def test_draws_have_the_joint_conditional_law(kind):
 
 
 @pytest.mark.parametrize("kind", ["tensor", pytest.param("factor", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_derivatives_are_those_of_the_solution(kind):
     copula, rng = model(kind)[0].margin(0, 1, 3), np.random.default_rng(0)
     shape = copula.coefficients.shape

@@ -22,6 +22,7 @@ LAW = stats.multivariate_normal(cov=CORRELATION, seed=0)
 TRIANGLE = [[(0, 1), (1, 2)], [(0, 2)]]
 
 
+@pytest.mark.slow
 def test_a_pair_gets_its_cdf_and_conditionals(dtype):
     points, tolerance = U.astype(dtype), 1e-7 if dtype is np.float64 else 1e-4
     u, v = points.astype(float).T
@@ -54,6 +55,7 @@ def test_the_likelihood_of_points_lines_and_boxes():
     )
 
 
+@pytest.mark.slow
 def test_a_pair_is_conditioned_on_a_range_exactly():
     def share(u):
         return (turned_cdf(2.0, u, 0.95) - turned_cdf(2.0, u, 0.8)) / 0.15 - 0.3
@@ -62,6 +64,7 @@ def test_a_pair_is_conditioned_on_a_range_exactly():
     assert_allclose(found, [optimize.brentq(share, 1e-6, 1), 0.845], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_measures_of_a_pair():
     thetas, (u, w) = np.array([0.5, 8.0]), gauss(np.linspace(0, 1, 21), 20)
     cdfs = turned_cdf(thetas[:, None, None], u[:, None], u)
@@ -72,6 +75,7 @@ def test_measures_of_a_pair():
     assert_allclose(jc.measures.tail_matrix(Turned(2.0)), tails, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_three_variables_against_the_normal_law():
     cop, u = normal(), np.array([[0.3, 0.6, 0.8], [0.05, 0.1, 0.5], [0.9, 0.95, 0.99]])
 
@@ -89,6 +93,7 @@ def test_three_variables_against_the_normal_law():
     assert_allclose(pair, joint - stats.norm.logpdf(x[:, :2]).sum(axis=1), atol=0.02)
 
 
+@pytest.mark.slow
 def test_a_pool_conditions_on_the_last_variable():
     cop, z = normal(), stats.norm.ppf(0.9)
     mean, spread = CORRELATION[:2, 2] * z, np.sqrt(1 - CORRELATION[:2, 2] ** 2)

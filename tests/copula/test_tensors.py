@@ -84,6 +84,7 @@ def test_closed_forms_against_quadrature(dim, dtype):
         np.testing.assert_allclose(a, b, atol=tolerance(dtype))
 
 
+@pytest.mark.slow
 def test_draws_have_the_closed_forms():
     copula = mixture(5)
     u = np.asarray(copula.sample(jax.random.key(0), 40_000))
@@ -121,6 +122,7 @@ def test_lscv_against_leaving_each_row_out(rule):
     ],
     ids=["interior-point", "first-order"],
 )
+@pytest.mark.slow
 def test_projection_keeps_the_dependence(bases):
     z = np.random.default_rng(0).normal(size=(1000, len(bases) + 1)).astype(np.float32)
     x = z[:, 1:] + z[:, :1] * np.resize(np.float32([1, -1]), len(bases))

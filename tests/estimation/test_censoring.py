@@ -141,6 +141,7 @@ def test_weights_are_frequencies_and_tracing_changes_nothing(censored):
         pytest.param(np.where(GAPS, np.nan, X), RIGHT, id="gaps", marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_boxes_are_differentiable_in_the_weights(x, censored):
     def total(weights):
         return jnp.sum(boxes(x, censored=censored, weights=weights, nan_policy="keep") ** 2)

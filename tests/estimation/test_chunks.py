@@ -40,6 +40,7 @@ def test_given_margins_and_omitted_rows():
     assert_same(total.fit(), jc.fit(x, SERIES, **options))
 
 
+@pytest.mark.slow
 def test_gradients_under_jit_and_faults_give_nan():
     def total(u, weights):
         halves = zip(jnp.split(u, 2), jnp.split(weights, 2), strict=True)

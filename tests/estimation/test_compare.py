@@ -35,6 +35,7 @@ def test_leaving_one_out_of_a_table_of_counts():
     assert re.search(r"smooth +-?\d\.\d{4} ± ", repr(result))
 
 
+@pytest.mark.slow
 def test_overfitting_loses_also_in_a_batch():
     x = clayton(0.5, 100).astype(np.float32)
     methods = [EmpiricalCheckerboard(30), EmpiricalBernstein(8)]

@@ -10,6 +10,7 @@ from tests.support import assert_derivative, clayton, gauss, tolerance
 GRID = np.linspace(0, 1, 2001)
 
 
+@pytest.mark.slow
 def test_it_recovers_the_papers_generator(dtype):
     # ψ₄ of the paper's equation (5.1), sampled by rejection; its ρ is 0.6647.
     u, v, level = np.random.default_rng(0).random((3, 4000))

@@ -41,6 +41,7 @@ def test_without_a_penalty_a_checkerboard_is_the_histogram():
     np.testing.assert_allclose(found, [4, 8 - 2 * best, 4 * np.log(90) - 2 * best], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_derivative_in_weights_and_uniform_inputs():
     def rho(z):
         return jc.fit(z[:, :2], SMALL, weights=z[:, 2], margins="uniform").copula.A[1, 2]
@@ -49,6 +50,7 @@ def test_derivative_in_weights_and_uniform_inputs():
     assert_derivative(rho, np.c_[U, np.ones(100)], direction, step=1e-5, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_batch_that_stops_early_is_valid_in_three_dimensions():
     x = np.c_[U, U[:, 0] - U[:, 1] ** 2]
     estimator = MaximumLikelihood([jc.Spline(4), jc.Bernstein(3), jc.Cosine(3)], max_steps=1)

@@ -216,6 +216,7 @@ def test_the_float32_gradient_in_the_weights_of_ranks():
 @pytest.mark.parametrize(
     "axes", [(0, None), *(pytest.param((k, 0), marks=pytest.mark.slow) for k in (None, 0))]
 )
+@pytest.mark.slow
 def test_a_batch_can_be_differentiated_whichever_argument_it_shares(axes):
     def total(weights, x):
         small = jc.LogSpline(size=16, frequencies=3)

@@ -28,6 +28,7 @@ def ranked(x):
 
 
 @pytest.mark.parametrize("copula", [TENSOR, factor_copula(3)], ids=["tensor", "factor"])
+@pytest.mark.slow
 def test_the_gaps_are_those_of_the_pair_margins(copula):
     x = normals(0.8, 1000, 3) * np.array([1, -1, 1])
     u, tails = (stats.rankdata(x, axis=0) - 0.5) / 1000, []

@@ -88,6 +88,7 @@ def test_two_rare_flags_get_their_cell_in_float32():
 
 
 @pytest.mark.parametrize("seed", [28, 46])
+@pytest.mark.slow
 def test_a_table_too_small_for_two_parameters_still_gives_a_copula(seed):
     flags, weights = soak.table(seed, 2)
     # With rows of weight zero both tables have one shape, and so one compiled search.
@@ -129,6 +130,7 @@ def test_the_ends_of_the_search_are_reported():
         assert_allclose(result.copula.theta, theta)
 
 
+@pytest.mark.slow
 def test_vmap_in_float32_spoils_only_the_faulty_replication():
     x = np.stack([clayton(tau, N, seed) for seed, tau in enumerate((0.1, 0.9, 0.5, 0.5))])
     x[2], x[3, 0, 0] = np.round(x[2], 1), np.nan

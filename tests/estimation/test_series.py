@@ -127,6 +127,7 @@ def test_binned_margins_stay_exact_for_many_rows_in_float32():
     assert_allclose([A[0], A[:, 0]], [np.eye(6)[0]] * 2, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_derivatives_in_weights_and_uniform_inputs():
     rng = np.random.default_rng(0)
     probe = rng.normal(size=(5, 4))

@@ -53,6 +53,7 @@ def test_location_and_scale_do_not_matter(dtype):
     assert_allclose(jax.jit(soft)((Z * units).astype(dtype)), expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_weights_are_frequencies_and_gaps_are_left_alone():
     counts = np.arange(N) % 3
     rows = np.repeat(np.arange(N), counts)
@@ -64,6 +65,7 @@ def test_weights_are_frequencies_and_gaps_are_left_alone():
     assert_allclose(np.sum(slopes * step), (run(x + step)[0] - run(x - step)[0]) / 2, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_gradient_is_that_of_the_value_and_ignores_the_margins():
     def rho(x):
         return jc.spearman_rho(jc.fit(x, SERIES, margins="soft").copula)

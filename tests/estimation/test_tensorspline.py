@@ -79,6 +79,7 @@ def test_it_finds_heavy_tails_and_leaves_independence_alone():
     )
 
 
+@pytest.mark.slow
 def test_columns_and_weights_in_a_batch():
     x = factor([0.9, -0.7, 0.4], 60).round(1)
     weights = np.arange(60.0) % 3

@@ -23,6 +23,7 @@ def rho(result):
 
 
 @pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+@pytest.mark.slow
 def test_intervals_for_rho_cover_and_a_faulty_sample_fails_alone(dtype):
     xs = np.stack([clayton(0.5, 80, seed) for seed in range(401)]).astype(dtype)
     xs[0, 5, 1] = np.nan
@@ -38,6 +39,7 @@ def test_intervals_for_rho_cover_and_a_faulty_sample_fails_alone(dtype):
 
 
 @pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.slow
 def test_a_mean_gets_the_textbook_interval(weighted):
     """With known margins each coefficient is a mean. The function may return any pytree."""
     x = np.c_[clayton(0.5, 150), np.random.default_rng(1).random(150)]

@@ -77,6 +77,7 @@ def test_independence_with_ties_finds_a_dependence_that_is_not_monotone(dtype):
     assert result.diagnostics == {"order": 2, "interaction": 2}
 
 
+@pytest.mark.slow
 def test_independence_finds_three_variables_that_are_independent_in_pairs():
     null = np.random.default_rng(1).normal(size=(REPLICATIONS, ROWS, 3))
     x = null[0].copy()
@@ -175,6 +176,7 @@ def test_exchangeability(dtype):
     assert_allclose(result.statistic, expected, tolerance(dtype))
 
 
+@pytest.mark.slow
 def test_exchangeability_of_three_variables_sees_unequal_pairs():
     rng = np.random.default_rng(3)
     null = rng.normal(size=(REPLICATIONS, ROWS, 3)) + rng.normal(size=(REPLICATIONS, ROWS, 1))
@@ -186,6 +188,7 @@ def test_fit_of_a_given_copula_with_ties():
     study(inference.goodness_of_fit_test, null, x, model=jc.reference.Clayton(4 / 3))
 
 
+@pytest.mark.slow
 def test_fit_of_a_family():
     x = 1 - clayton(0.6, ROWS)
     result = study(inference.goodness_of_fit_test, CLAYTON, x, model=jc.reference.Clayton)

@@ -17,6 +17,7 @@ def _promotion_that_other_libraries_rely_on():
 
 
 @pytest.mark.parametrize("library", [pytest.param("flax", marks=pytest.mark.slow), "equinox"])
+@pytest.mark.slow
 def test_a_network_recovers_tau_and_beats_the_constant_copula(library):
     with jax.enable_x64(False):
         result = jax.device_get(conditional_copula.run(library, n=2000, steps=300))
@@ -33,6 +34,7 @@ def test_the_posterior_covers_the_truth():
         assert 0 < low < truth[name] < high < 3 * low
 
 
+@pytest.mark.slow
 def test_the_gradient_of_the_expected_shortfall_agrees_with_quadrature():
     # The shortfall is min over t of t + E[(L − t)₊] / α, and the expectation is linear in A.
     example, (z, weights) = expected_shortfall, gauss(np.linspace(-7, 7, 101), 4)

@@ -39,6 +39,7 @@ def test_the_log_determinant_is_that_of_the_jacobian(kind, scale):
     assert_allclose(back, x, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_batch_of_gaussian_layers_gives_normal_laws(dtype):
     rho, y = np.array([-0.5, 0.8], dtype), np.array([0.3, -1.2], dtype)
 

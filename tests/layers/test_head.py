@@ -38,6 +38,7 @@ def likelihoods(numbers):
     return jax.grad(total, has_aux=True)(numbers)[::-1]
 
 
+@pytest.mark.slow
 def test_each_row_is_the_vine_of_its_logits():
     numbers, B = LOGITS.reshape(4, -1), [jc.from_logits(LOGITS[2, k], BASIS) for k in range(3)]
     first, second = U[2, [0, 2]], U[2, [2, 1]]
@@ -128,6 +129,7 @@ def test_zeros_give_the_start_and_any_numbers_a_copula(kind):
     assert jax.jit(jax.vmap(lambda vine: vine._admissible()))(vines).all()
 
 
+@pytest.mark.slow
 def test_every_family_has_a_start_inside_its_range():
     for name in jc.reference.__all__:
         head = VineHead(2, family=getattr(jc.reference, name))

@@ -59,6 +59,7 @@ def test_batches_of_copulas_and_margins_broadcast():
     assert partly.tolist() == [False, False, True, True]
 
 
+@pytest.mark.slow
 def test_svi_learns_a_parameter_and_a_latent_point():
     u = jc.reference.Frank(4.0).sample(KEY, (500,))
     agree = np.mean((u[:, 0] < 0.5) == (u[:, 1] < 0.5))
@@ -112,6 +113,7 @@ to_numpyro(None)
     assert "jaxcop[numpyro]" in result.stderr.splitlines()[-1]
 
 
+@pytest.mark.slow
 def test_plates_inside_scan():
     ys = np.random.default_rng(0).random((3, 3, 3, 2)) + 0.1
 

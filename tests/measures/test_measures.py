@@ -54,6 +54,7 @@ def test_every_measure_against_its_definition(dtype):
     assert np.all(np.abs(actual - expected) < np.where(np.arange(8) == 2, 5e-5, tolerance(dtype)))
 
 
+@pytest.mark.slow
 def test_derivatives_at_a_copula_and_at_independence():
     other = random_copula(jc.Legendre(3), jc.Checkerboard(2), seed=1)
 

@@ -41,6 +41,7 @@ def functions(copula, u):
     }
 
 
+@pytest.mark.slow
 def test_every_function_is_that_of_the_equivalent_tensor():
     copula = factor_copula(3)
     u = np.r_[POINTS, [[0, 1, 0.3], [1, 1, 1], [-0.1, 0.5, 1.2], [np.nan, 0.5, 0.5]]]
@@ -49,6 +50,7 @@ def test_every_function_is_that_of_the_equivalent_tensor():
         np.testing.assert_allclose(found, expected[name], atol=1e-11, err_msg=name)
 
 
+@pytest.mark.slow
 def test_the_log_density_of_many_variables_does_not_overflow(dtype):
     link = random_copula(jc.Spline([0.4]), jc.Legendre(3), dtype=dtype)
     copula = FactorCopula(jax.tree.map(lambda B: jnp.broadcast_to(B, (600, 3, 3)), link))

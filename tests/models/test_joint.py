@@ -72,6 +72,7 @@ def test_a_mixed_density_on_a_factor_copula_integrates_to_one():
     )
 
 
+@pytest.mark.slow
 def test_numpyro_margins_under_jit_vmap_and_grad():
     def score(theta):
         joint = Joint(COPULA, {"b": dist.LogNormal(theta[0]), "a": dist.Normal(0.0, theta[1])})
@@ -131,6 +132,7 @@ def test_every_form_of_a_table_gives_the_same_model():
     assert ours.margin("serial", "day").names == ("serial", "day")
 
 
+@pytest.mark.slow
 def test_a_traced_fit_is_the_concrete_one():
     x = np.random.default_rng(0).normal(size=(2, 200, 2))
     x[..., 1] = np.maximum(x.sum(axis=-1), 0)

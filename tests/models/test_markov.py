@@ -81,6 +81,7 @@ def test_the_mixing_rate_of_extreme_chains_and_on_a_gpu():
     assert "custom_call" not in lowered.mlir_module()
 
 
+@pytest.mark.slow
 def test_a_fit_recovers_an_autoregression_and_bridges_no_gap():
     x = signal.lfilter([1], [1, -0.6], np.random.default_rng(0).normal(size=5000))
     x[::50] = np.nan

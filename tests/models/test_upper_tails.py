@@ -101,6 +101,7 @@ def test_draws_given_an_extreme_value_are_the_same_draws_moved():
         assert_allclose(found, expected, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_draws_in_an_extreme_range():
     x, y = Joint(jc.families.fgm(0.9), NORMALS).conditional_sample(KEY, {0: slice(7, None)}, 2000).T
     assert stats.kstest(x, stats.truncnorm(7, np.inf).cdf).pvalue > 0.01

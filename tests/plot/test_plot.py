@@ -61,6 +61,7 @@ def test_selection_marks_the_least_score():
     assert plot.selection(jc.Fit(COPULA, True, 9, grid)).lines[0].get_xydata().tolist() == [[0, 2]]
 
 
+@pytest.mark.slow
 def test_the_admissible_region():
     corners = plot.admissible_region(jc.families.trigonometric).patches[0].get_xy()
     assert_allclose(corners.max(axis=0), [0.5**0.5, 0.5], atol=1e-3)

@@ -8,6 +8,7 @@ import pytest
 from experiments import exchange_rates
 
 
+@pytest.mark.slow
 def test_the_dollar_against_the_pound(tmp_path, monkeypatch, capsys):
     matplotlib.use("Agg")
     picture = tmp_path / "fit.png"

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import jaxcop as jc
+from tests.support import quick_for
 
 KEY = jax.random.key(0)
 PAIR, TABLE = (np.random.default_rng(0).normal(size=(500, d)).astype(np.float32) for d in (2, 4))
@@ -49,9 +50,7 @@ PROGRAMS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[pytest.mark.slow] * ("gradient" in x)) for x in PROGRAMS]
-)
+@pytest.mark.parametrize("name", quick_for(PROGRAMS, "a pair with ranks", "a vine's draws"))
 def test_a_program_stays_small(name):
     fn, argument, ceiling = PROGRAMS[name]
     assert operations(fn, argument) <= ceiling

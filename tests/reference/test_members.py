@@ -159,6 +159,7 @@ def test_archimedean_quantiles_given_a_value_and_ranges_in_float32(family):
     ],
     ids=["reflected", "student"],
 )
+@pytest.mark.slow
 def test_draws_given_a_range_match_those_that_fall_in_it(cop):
     @jax.jit
     def run(cop):

@@ -209,6 +209,7 @@ def test_weight_decay_trains_the_pairs_and_leaves_the_structure():
 
 
 @pytest.mark.parametrize(("given", "exact"), [({4: 0.9, 3: 0.2}, True), ({0: 0.8, 2: 0.3}, False)])
+@pytest.mark.slow
 def test_conditional_draws_are_the_gaussian_ones(given, exact):
     vine, R = gaussian_vine()
     known, rest = list(given), [k for k in range(5) if k not in given]

@@ -43,6 +43,7 @@ def assert_passes_follow_the_formula(vine, run):
     assert_allclose(run(VineCopula.inverse_rosenblatt)(vine, w), u, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_creases_from_python():
     assert_passes_follow_the_formula(creased_vine(), lambda method: method)
 
@@ -81,6 +82,7 @@ def test_python_treats_the_boundary_and_nan_as_a_program_does(name):
     assert method(vine, u[:0]).shape == (0, *method(vine, u).shape[1:])
 
 
+@pytest.mark.slow
 def test_draws_do_not_depend_on_the_blocks(monkeypatch):
     monkeypatch.setattr(staged, "_BLOCKS", (32,))
     vine, n = matrix_vine(), 75
