@@ -4,10 +4,11 @@
 
 An invalid result, or an error, is a fault: it is listed with its seed, and the exit status is 1.
 `table(seed, dim)` gives that table again. A fit that has not converged is listed too, and must
-still be valid.
+still be valid. The estimator `frames` is `Joint.fit` on `frame(seed)`, of 2 to 20 mixed columns.
 """
 
 import argparse
+import math
 import sys
 import time
 import warnings
@@ -36,6 +37,7 @@ ESTIMATORS = {
     "student": (jc.reference.Student, 2, 1),
     "parametric": (estimation.Parametric(), 2, 1),
     "vine": (jc.Vine(), 4, 1),
+    "frames": (None, None, 0.05),
 }
 # These refuse a table with no more rows than columns, so such a table has its first row repeated.
 CORRELATED = ("student", "parametric")
@@ -93,12 +95,55 @@ def table(seed, dim):
     return x, np.ceil(rng.pareto(1, n)) * rng.choice([1, 1e4], p=[0.8, 0.2]) if weighted else None
 
 
+def frame(seed):
+    """A survey: groups with sizes of their own, labels that exclude each other, and a few gaps."""
+    import pandas as pd
+
+    rng = np.random.default_rng(seed)
+    dim, n = 2 + seed % 19, rng.choice([30, 120, 340, 1000])
+    group, size = rng.choice(3, n, p=[0.5, 0.15, 0.35]), rng.normal(size=n)
+    columns = {}
+    for k in range(dim):
+        x = (
+            rng.normal(0, 3, 3)[group]
+            + rng.normal() * size
+            + rng.choice([0.02, 1]) * rng.normal(size=n)
+        )
+        cells = np.digitize(x, np.quantile(x, np.sort(rng.uniform(0.1, 0.9, rng.integers(1, 5)))))
+        labels, dates = np.array(list("dbeac"))[cells], np.datetime64("2020-01") + cells
+        kinds = x, x.round(), np.maximum(x - np.median(x), 0), cells, cells > 0, labels, dates
+        column = pd.Series(kinds[rng.integers(len(kinds))])
+        columns[f"x{k}"] = column.mask(rng.random(n) < rng.choice([0, 0, 0.01, 0.2]))
+    return pd.DataFrame(columns)
+
+
+def try_a_frame(seed, dtype):
+    """Its number of rows, whether the fit converged, and its fault."""
+    data = frame(seed)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        joint = jc.models.Joint.fit(data, nan_policy="keep")
+    converged = not any("did not converge" in str(warning.message) for warning in caught)
+    if joint.sample(jax.random.key(0), 200, as_frame=True).isna().any(axis=None):
+        return len(data), converged, "a draw with a gap"
+    return len(data), converged, fault(joint.copula, dtype, np.linspace(0, 1, 5))
+
+
+def try_a_table(name, seed, dtype):
+    """The same for an estimator."""
+    estimator, dim, _ = ESTIMATORS[name]
+    x, weights = table(seed, dim)
+    if name in CORRELATED and len(x) == dim:
+        x, weights = np.r_[x, x[:1]], None
+    result = jc.fit(x, estimator, weights=weights)
+    return len(x), result.converged, fault(result.copula, dtype)
+
+
 @jax.jit
 def probe(copula, u):
     return copula.pdf(u), copula.inverse_rosenblatt(u)
 
 
-def fault(copula, dtype):
+def fault(copula, dtype, grid=GRID):
     """What is wrong with a copula, or `None`. A tensor is judged in NumPy, by its coefficients."""
     if not isinstance(copula, jc.Copula):
         u = np.random.default_rng(0).choice(GRID[1:-1], (200, copula.dim)).astype(dtype)
@@ -109,7 +154,7 @@ def fault(copula, dtype):
     B = np.asarray(copula.coefficients, float)
     if not np.isfinite(B).all():
         return "coefficients that are not finite"
-    values = [basis.values(GRID) for basis in copula.bases]
+    values = [basis.values(grid) for basis in copula.bases]
     if (lowest := contract(B, values).min()) < 0:
         return f"a density of {lowest:.2g}"
     if jc.density_lower_bound(copula) < 0:
@@ -129,22 +174,18 @@ def contract(tensor, matrices):
 
 def soak(name, dtype, seeds):
     """Fit one table for each seed, print each fault, and count the outcomes."""
-    (estimator, dim, _), counts = ESTIMATORS[name], Counter()
+    counts = Counter()
     for seed in seeds:
-        x, weights = table(seed, dim)
-        if name in CORRELATED and len(x) == dim:
-            x, weights = np.r_[x, x[:1]], None
         try:
-            result = jc.fit(x, estimator, weights=weights)
-            if not result.converged:
-                counts["unconverged"] += 1
-                print(f"{name}, {dtype}, seed {seed}, {len(x)} rows: unconverged", file=sys.stderr)
-            found = fault(result.copula, dtype)
+            rows, converged, found = (
+                try_a_frame(seed, dtype) if name == "frames" else try_a_table(name, seed, dtype)
+            )
         except Exception as error:
-            found = repr(error)
-        if found:
-            counts["invalid"] += 1
-            print(f"{name}, {dtype}, seed {seed}, {len(x)} rows: {found}", file=sys.stderr)
+            rows, converged, found = "?", True, repr(error)
+        for outcome, text in (("unconverged", not converged and "unconverged"), ("invalid", found)):
+            if text:
+                counts[outcome] += 1
+                print(f"{name}, {dtype}, seed {seed}, {rows} rows: {text}", file=sys.stderr)
     return counts
 
 
@@ -161,7 +202,7 @@ def main(argv=None):
     )
     invalid = 0
     for name in args.estimators:
-        fits = -(-args.fits * ESTIMATORS[name][2] // shares)
+        fits = math.ceil(args.fits * ESTIMATORS[name][2] / shares)
         for dtype in args.dtypes:
             start = time.perf_counter()
             # Many of these tables are beyond any model, and `fit` says so.

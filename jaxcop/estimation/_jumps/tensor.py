@@ -116,16 +116,25 @@ def with_uniform_margins(density: np.ndarray, bases: Sequence[Basis]) -> np.ndar
 
 def _scale(shares: np.ndarray, masses: Sequence[np.ndarray], most: float = np.inf) -> float:
     """Match each margin of `shares` in turn, in place. The result is the largest relative error."""
-    error = 0.0
-    for k, mass in enumerate(masses):
-        factors = mass / _margin(shares, (k,))
-        shares *= along(np.minimum(factors, most), k, shares.ndim)
-        error = max(error, np.abs(factors - 1).max())
+    error, axes, half = 0.0, tuple(range(shares.ndim)), shares.ndim // 2
+    # Half of the axes at a time, on their own small margin, so that the table is read just twice.
+    for side, others in ((axes[:half], axes[half:]), (axes[half:], axes[:half])):
+        before = _margin(shares, side)
+        product = np.ones_like(before)
+        for place, k in enumerate(side):
+            factors = masses[k] / _margin(before * product, (place,))
+            product *= along(np.minimum(factors, most), place, len(side))
+            error = max(error, np.abs(factors - 1).max())
+        shares *= np.expand_dims(product, others)
     return error
 
 
 def _margin(shares: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
-    return shares.sum(axis=tuple(k for k in range(shares.ndim) if k not in axes))
+    """The first axes go first, since NumPy is slow to add along short rows."""
+    others = [k for k in range(shares.ndim) if k not in axes]
+    for gone, k in enumerate(others):
+        shares = shares.sum(axis=k - gone)
+    return shares
 
 
 def _finer_bases(smooth: Sequence[Basis], stairs: Sequence[Staircase], nobs: float) -> list[Finer]:

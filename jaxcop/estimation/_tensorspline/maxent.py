@@ -22,6 +22,8 @@ _MAX_STEPS, _MAX_EM_STEPS = 60, 300
 _ADAPTIVE_STEPS = 15
 # EM converges slowly where boxes hide much. It stops when a step gains this little log-likelihood.
 _EM_GAIN = 1e-6
+# After so many steps it is creeping, and a gain far inside the sampling error will do.
+_PATIENCE, _LATE_GAIN = 20, 0.1
 # The share of a step at which the line search gives up.
 _SHORTEST = 1e-6
 # EM is accelerated once Newton's decrement is below this, by at most this root mean square change
@@ -93,7 +95,6 @@ class Tilt:
     def search(self) -> tuple[Array, Report]:
         n, waves = self.n, self.waves
         wide = np.False_ if self.boxes is None else self.boxes.wide
-        tolerance = jnp.maximum(_DECREMENT_ROUNDING * eps(n), jnp.where(wide, _EM_GAIN / n, 0))
 
         def step(state: _Search) -> _Search:
             theta, old, log_table, memory, report = state
@@ -112,6 +113,8 @@ class Tilt:
             new = jnp.where((report.steps < _ADAPTIVE_STEPS) & (length == 1), wanted, old)
             steady = jnp.all(new == old)
             memory = memory._replace(used=jnp.where(near & steady & (length == 1), memory.used, 0))
+            gain = jnp.where(report.steps < _PATIENCE, _EM_GAIN, _LATE_GAIN)
+            tolerance = jnp.maximum(_DECREMENT_ROUNDING * eps(n), jnp.where(wide, gain / n, 0))
             report = Report(edf, report.steps + 1, steady & (decrement <= tolerance))
             return _Search(theta, new, log_table, memory, report)
 
