@@ -23,8 +23,8 @@ class Censoring(NamedTuple):
         right: True where the value lies in `(x, ∞)`, as a claim that reached its limit does. As
             Kaplan & Meier (1958) have it, such a value ranks above an exact one that it ties with.
         left: True where the value lies in `(−∞, x]`, as one under a detection limit does.
-        upper: Where this exceeds `x`, the value lies in `(x, upper]`. It may be infinite. Where it
-            equals `x` or is missing, it says nothing.
+        upper: Where this exceeds `x`, the value lies in `(x, upper]`. Either end may be infinite. Where
+            it equals `x` or is missing, it says nothing.
 
     Example:
         >>> x = np.array([[1.0, 5.0], [2.0, 6.0], [3.0, 7.0], [4.0, 8.0]])
@@ -60,6 +60,12 @@ def _mark(column: Column, right: Series, left: Series, upper: Series) -> Column:
         # A row of weight zero may contradict itself, so that is marked now and refused later.
         contradiction = (upper < lower) | (between & (right | left))
         right, left = right | endless | contradiction, left | contradiction
+        if jnp.issubdtype(column.values.dtype, jnp.floating):
+            # An interval from −∞ is its upper end, censored to the left.
+            bottomless = between & xp.isinf(lower)
+            lower, left = xp.where(bottomless, upper, lower), left | bottomless
+            between = between & ~bottomless
+            column = column._replace(values=lower) if _unless_empty(bottomless).ndim else column
         upper = xp.where(between, upper, lower)
     right, left, between = map(_unless_empty, (right, left, between))
     if not column.ordered and any(is_concrete(x) and x.ndim for x in (right, left, between)):
@@ -82,7 +88,7 @@ def _mask(column: Column, series: Series) -> Flags:
     if is_concrete(mask) and (odd := (mask.values != 0) & (mask.values != 1)).any():
         raise ValueError(
             f"censored holds {mask.values[odd.argmax()]} in row {odd.argmax()} of column "
-            f"{column.name!r}, but it is a mask: True where the true value is at least the one "
+            f"{column.name!r}, but it is a mask: True where the true value is more than the one "
             "recorded. For left-censored values and intervals, pass an estimation.Censoring."
         )
     marked = _unless_empty(mask.values.astype(bool) & ~mask.missing)
@@ -100,7 +106,8 @@ def _ends(column: Column, given: Column) -> tuple[Numbers, Numbers]:
 
 def _in_units(upper: Column, lower: Column) -> Numbers:
     """The values of `upper`, in the ticks or the codes of `lower`."""
-    if upper.missing.all() or (upper.time, upper.labels) == (lower.time, lower.labels):
+    kinds = [(column.time, column.period, column.labels) for column in (upper, lower)]
+    if upper.missing.all() or kinds[0] == kinds[1]:
         return upper.values
     if upper.time is not None and lower.time is not None and upper.time.kind == lower.time.kind:
         times = upper.values.view(upper.time)

@@ -5,6 +5,7 @@ import decimal
 import numbers
 import sys
 from collections.abc import Hashable, Iterable, Sequence
+from types import UnionType
 from typing import Any, NamedTuple, Self, TypeAlias, TypeVar
 
 import jax.numpy as jnp
@@ -34,6 +35,7 @@ class Column(NamedTuple):
         name: Its label, or its position if it has none.
         time: The NumPy type of timestamps and durations, which gives the length of a tick.
         zone: The name of the timestamps' time zone.
+        period: The frequency of pandas' periods, whose values are their ordinals.
         labels: What the codes stand for.
         ordered: Whether the order of the values means anything.
         text: Whether the labels were found in plain text, and not declared as categories.
@@ -49,6 +51,7 @@ class Column(NamedTuple):
     name: Hashable = None
     time: np.dtype | None = None
     zone: str | None = None
+    period: str | None = None
     labels: tuple[Hashable, ...] | None = None
     ordered: bool = True
     text: bool = False
@@ -175,7 +178,9 @@ def _from_pandas(series: Series) -> Column:
     if isinstance(dtype, pandas.DatetimeTZDtype):
         return Column(series.array.asi8.view(dtype.base), missing, zone=zone_name(dtype.tz))
     if isinstance(dtype, pandas.PeriodDtype):
-        return Column(series.array.asi8, missing)
+        return Column(series.array.asi8, missing, period=series.array.freqstr)
+    if isinstance(dtype, pandas.SparseDtype):
+        return _from_pandas(series.sparse.to_dense())
     if getattr(dtype, "numpy_dtype", np.dtype(object)).kind in "biuf":
         zero = dtype.numpy_dtype.type(0)
         return Column(series.to_numpy(dtype.numpy_dtype, na_value=zero), missing)
@@ -224,7 +229,7 @@ def _encode(
 
 
 def _from_objects(name: Hashable, items: np.ndarray, missing: np.ndarray) -> Column:
-    def all_are(kinds: Any) -> bool:
+    def all_are(kinds: type | UnionType) -> bool:
         return all(issubclass(kind, kinds) for kind in found)
 
     def spread(values: np.ndarray, **details: Any) -> Column:
@@ -249,6 +254,8 @@ def _from_objects(name: Hashable, items: np.ndarray, missing: np.ndarray) -> Col
         zones = {zone_name(getattr(item, "tzinfo", None)) for item in present}
         ticks = np.array([_in_utc(item) for item in present], "M8[us]").view(np.int64)
         return spread(ticks, time=np.dtype("M8[us]"), zone=zones.pop() if len(zones) == 1 else None)
+    if {kind.__name__ for kind in found} == {"Period"} and len({x.freqstr for x in present}) == 1:
+        return spread(np.array([x.ordinal for x in present], np.int64), period=present[0].freqstr)
     if all_are(datetime.time):
         since = [datetime.datetime.combine(_MIDNIGHT, item, None) - _MIDNIGHT for item in present]
         return spread(np.array(since, "m8[ns]").view(np.int64))

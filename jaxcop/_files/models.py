@@ -18,6 +18,7 @@ from jaxcop._files.record import Record, plain
 from jaxcop._util.records import check, expect, floats
 from jaxcop.models._empirical import EmpiricalMargin
 from jaxcop.models._joint import Joint
+from jaxcop.models._lattices import CYCLES, Calendar, Grid
 from jaxcop.models._markov import MarkovChain
 from jaxcop.models._pareto import ParetoTail
 from jaxcop.models._units import Units
@@ -32,6 +33,12 @@ class _Reading(NamedTuple):
     ordered: bool = True
     rounded: bool = False
     zone: str | None = None
+
+
+class _Period(NamedTuple):
+    """The frequency of a column of pandas' periods."""
+
+    frequency: str
 
 
 class _Constants(NamedTuple):
@@ -52,7 +59,13 @@ def _margin_fields(margin: EmpiricalMargin) -> dict[str, Any]:
         "knots": margin.knots,
         "levels": margin.levels,
         **{name: getattr(units, name) for name in ("dtype", "origin", "step", "labels")},
-        **_unless_default(reading=(reading, _Reading()), tails=(margin.tails, None)),
+        **_unless_default(
+            reading=(reading, _Reading()),
+            tails=(margin.tails, None),
+            calendar=(units.calendar, None),
+            grid=(units.grid, None),
+            period=(units.period and _Period(units.period), None),
+        ),
     }
 
 
@@ -65,6 +78,9 @@ def _margin(
     labels: Any,
     reading: Any = None,
     tails: Any = None,
+    calendar: Any = None,
+    grid: Any = None,
+    period: Any = None,
 ) -> EmpiricalMargin:
     check(
         floats(knots).shape == floats(levels).shape and knots.ndim and knots.shape[-1] >= 2,
@@ -85,8 +101,32 @@ def _margin(
     if tails is not None:
         shapes = [expect(tail, ParetoTail).mass.shape for tail in expect(tails, tuple)]
         check(shapes == [knots.shape[:-1]] * 2 and labels is None, "the tails do not fit a margin")
+    lattices = expect(calendar, Calendar | None), expect(grid, Grid | None)
+    frequency = None if period is None else expect(expect(period, _Period).frequency, str)
+    units = Units(dtype, origin, step, labels, *reading, *lattices, frequency)
+    check(calendar is None or dtype.startswith("datetime"), "only timestamps have a calendar")
+    check(grid is None or not units.whole, "only fractions have a grid")
     # Margins compute on the host, so their arrays stay there.
-    return EmpiricalMargin(knots, levels, Units(dtype, origin, step, labels, *reading), tails)
+    return EmpiricalMargin(knots, levels, units, tails)
+
+
+def _grid(parts: int, step: int, offset: int) -> Grid:
+    check(_counts(parts, step) and 0 <= expect(offset, int) < step, "a grid is impossible")
+    return Grid(parts, step, offset)
+
+
+def _calendar(
+    rule: str, days: tuple[int, ...], first: int, per_day: int, slots: int, stride: int
+) -> Calendar:
+    allowed = {"week": range(7), "month": range(-1, 31)}.get(rule, (0, -1))
+    known = rule in CYCLES and _names(days) and all(expect(day, int) in allowed for day in days)
+    sized = _counts(per_day, slots, stride, 1 + abs(expect(first, int))) and slots <= per_day
+    check(bool(known and sized), "a calendar is impossible")
+    return Calendar(rule, days, first, per_day, slots, stride)
+
+
+def _counts(*numbers: int) -> bool:
+    return all(0 < expect(number, int) < 2**63 for number in numbers)
 
 
 def _reading(ordered: Any, rounded: Any, zone: Any) -> _Reading:
@@ -141,6 +181,11 @@ def _chain_fields(chain: MarkovChain) -> dict[str, Any]:
 RECORDS = {
     "empirical-margin": Record(EmpiricalMargin, _margin_fields, _margin),
     "reading": plain(_Reading, *_Reading._fields, build=_reading),
+    "grid": plain(Grid, "parts", "step", "offset", build=_grid),
+    "calendar": plain(
+        Calendar, "rule", "days", "first", "per_day", "slots", "stride", build=_calendar
+    ),
+    "period": plain(_Period, "frequency"),
     "pareto-tail": Record(
         ParetoTail, lambda x: {name: np.asarray(getattr(x, name)) for name in _TAIL}, _tail
     ),

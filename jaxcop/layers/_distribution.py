@@ -13,7 +13,7 @@ from numpyro.distributions.batch_util import promote_batch_shape
 from jaxcop._copula.batches import broadcast, ranks
 from jaxcop._copula.interface import AbstractCopula
 from jaxcop._util.arrays import float_dtype
-from jaxcop.models import _margins as law
+from jaxcop.models._numpyro import NumPyro
 from jaxcop.models._sklar import log_density, stack, stack_levels, total
 from jaxcop.models._survival import unexpanded
 
@@ -64,16 +64,16 @@ class CopulaDistribution(Distribution):
             u = copula.sample(key, (*sample_shape, *self.batch_shape))
         if margins is None:
             return u
-        return jnp.stack([law.quantile(m, u[..., k]) for k, m in enumerate(margins)], axis=-1)
+        return jnp.stack([NumPyro(m).quantile(u[..., k]) for k, m in enumerate(margins)], axis=-1)
 
     def log_prob(self, value: Any) -> Array:
         copula, margins = self._parts()
         if margins is None:
             return copula.logpdf(value)
-        pairs = [(margin, value[..., k]) for k, margin in enumerate(margins)]
-        terms = [law.log_density(*pair) for pair in pairs]
+        pairs = [(NumPyro(margin), value[..., k]) for k, margin in enumerate(margins)]
+        terms = [law.log_density(x) for law, x in pairs]
         dtype = float_dtype(*jax.tree.leaves(copula), *terms)
-        levels = stack_levels([law.ends(*pair)[1] for pair in pairs], dtype)
+        levels = stack_levels([law.ends(x)[1] for law, x in pairs], dtype)
         log_prob = total(log_density(copula, levels), stack(terms, dtype))
         return jnp.broadcast_to(log_prob, jnp.broadcast_shapes(log_prob.shape, self.batch_shape))
 

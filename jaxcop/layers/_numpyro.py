@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Literal
 
 from jaxcop._copula.arguments import CopulaLike, as_copula
 from jaxcop._util.extras import import_extra
+from jaxcop.models._margins import check_margin
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
@@ -53,6 +54,7 @@ def to_numpyro(
                 f"margins[{k}] must be a continuous, scalar NumPyro distribution, not {margin!r}. "
                 "The likelihood of discrete data is copula.probability(lower, upper)."
             )
+        check_margin(margin, k)
     return CopulaDistribution(copula, tuple(margins))
 
 

@@ -7,13 +7,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-_OFFSET = re.compile(r"[+-]\d\d:\d\d")
-# A look at this many timestamps rules out nearly every column that does not hold local dates.
-_GLANCE = 64
+from jaxcop.models._lattices import GLANCE, Calendar
+
+_OFFSET = re.compile(r"[+-]\d\d:?\d\d")
 
 
 def find_zone(name: str) -> datetime.tzinfo:
-    """The time zone called `"Europe/Paris"` or `"+02:00"`."""
+    """The time zone called `"Europe/Paris"`, `"+02:00"` or `"+0200"`."""
     if name == "UTC" or _OFFSET.fullmatch(name):
         offset = datetime.datetime.strptime("Z" if name == "UTC" else name, "%z").utcoffset()
         return datetime.timezone(offset or datetime.timedelta())
@@ -35,17 +35,36 @@ def to_utc(times: np.ndarray, zone: str) -> np.ndarray:
     return times - _offsets(times, lambda t: t.replace(tzinfo=local))
 
 
-def are_local_dates(times: np.ndarray, zone: str) -> bool:
-    """Whether times in UTC share one time of day on the clocks of a zone."""
+def ticks_per_day(time: np.dtype) -> int:
+    """For timestamps whose tick divides a day. For any other type, 0."""
+    if time.kind != "M" or np.datetime_data(time.str)[0] not in (
+        "D",
+        "h",
+        "m",
+        "s",
+        "ms",
+        "us",
+        "ns",
+    ):
+        return 0
+    ticks, rest = divmod(np.timedelta64(1, "D"), np.timedelta64(1, np.datetime_data(time.str)))
+    return 0 if rest else int(ticks)
 
-    def daily(times: np.ndarray) -> bool:
+
+def follow_the_clock(times: np.ndarray, zone: str) -> bool:
+    """Whether times in UTC keep one time of day, or a calendar, on the clocks of a zone."""
+
+    def local(times: np.ndarray) -> bool:
         wall = to_wall(times, zone)
         clock, counts = np.unique(wall - wall.astype("M8[D]"), return_counts=True)
         # Where the clocks skip midnight, that day starts at one o'clock.
         days = wall.astype("M8[D]") + clock[counts.argmax()]
-        return np.array_equal(to_utc(days, zone), times)
+        if np.array_equal(to_utc(days, zone), times):
+            return True
+        found = Calendar.of(wall.view(np.int64), ticks_per_day(times.dtype))
+        return found is not None and np.array_equal(to_utc(wall, zone), times)
 
-    return zone != "UTC" and daily(times[:_GLANCE]) and daily(times)
+    return zone != "UTC" and local(times[:: 1 + len(times) // GLANCE]) and local(times)
 
 
 def wall_dates(times: np.ndarray, zone: str) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable
-from typing import Any, NamedTuple, final
+from typing import NamedTuple, final
 
 import jax
 import jax.numpy as jnp
@@ -12,16 +12,19 @@ from jaxcop._data.censoring import Censoring
 from jaxcop._data.columns import Series
 from jaxcop._data.reading import check_columns, check_rows, parse
 from jaxcop._data.table import Table
-from jaxcop._util.arrays import Numbers, float_dtype, invalidate, is_concrete, namespace
+from jaxcop._util.arrays import Numbers, eps, float_dtype, invalidate, is_concrete, namespace
+from jaxcop._util.derivatives import with_value
 from jaxcop._util.pytree import pytree, static
 from jaxcop.models._labels import check_text
+from jaxcop.models._lattices import Grid
+from jaxcop.models._law import Level
 from jaxcop.models._observed import Observed, observe
 from jaxcop.models._pareto import Tails, fit_tails
 from jaxcop.models._polygon import MAX_VALUES, corners, follow, jump, looks_discrete, tally
 from jaxcop.models._units import Units
 
 # The least and the greatest possible value, in a column's own units. `None` is no bound.
-Bounds = tuple[Any, Any]
+Bounds = tuple[Series, Series]
 
 
 @final
@@ -29,11 +32,11 @@ Bounds = tuple[Any, Any]
 class EmpiricalMargin:
     """The distribution of one column, as a polygon through at most 256 of its values.
 
-    A discrete column keeps every value as an atom. Any other keeps about 2√n order statistics,
+    A column of few values keeps each as an atom. Any other keeps about 2√n order statistics,
     crowded towards the tails, and is uniform between them. A heavily tied value, such as the zero
-    of a zero-inflated column, stays an atom, and a gap between two modes stays empty. Whole numbers
-    and times stay on their lattice. There is no mass beyond the extremes of the sample, unless the
-    margin has `tails`. The size does not depend on the sample's.
+    of a zero-inflated column, stays an atom, and a gap between two modes stays nearly empty. Draws
+    stay on the data's lattice: whole numbers, cents, weekdays, months. There is no mass beyond the
+    sample's extremes, unless the margin has `tails`. The size does not depend on the sample's.
 
     Outside `jit` and `vmap` the methods compute in float64 and return NumPy arrays, and `quantile`
     gives the column's own type. Inside them all values are floats: categories are their codes and
@@ -42,13 +45,13 @@ class EmpiricalMargin:
     Attributes:
         knots: The corners of the graph of the distribution function, in `units`.
         levels: Their heights. A repeated knot is an atom.
-        units: The column's type and offset.
+        units: The column's type, offset and lattice.
         tails: `None`, or the lower and the upper Pareto tail, which take over from the polygon.
             Each has its `mass`, `shape` ξ and `scale` σ.
 
     Example:
         >>> margin = jc.models.EmpiricalMargin.fit([0, 0, 0, 1, 1, 5, 5, 5])
-        >>> print(margin.cdf(1), margin.quantile([0.2, 0.5, 0.9]))
+        >>> print(margin.cdf(1).round(6), margin.quantile([0.2, 0.5, 0.9]))
         0.625 [0 1 5]
     """
 
@@ -74,12 +77,14 @@ class EmpiricalMargin:
         Args:
             x: `(n,)`: a vector, list or series of anything that `Joint.fit` takes.
             weights: `(n,)` frequencies.
-            discrete: Whether only the values seen are possible. By default labels and booleans are
-                discrete, as is a column with at most 256 distinct values if no more than 5% of its
-                observations, and no more than half of its values, are values seen once.
+            discrete: Whether only the values seen are possible, as by default for labels and
+                booleans. By default a column of at most 256 numbers keeps each as an atom, if no
+                more than 5% of its observations and half of its values are values seen once. The
+                numbers between them then share about as much mass as those have.
             nan_policy: `"raise"`; or `"omit"` or `"keep"`, which both leave the gaps out.
             censored: An `(n,)` mask, True where the true value is above the one recorded, or an
-                `estimation.Censoring` of such vectors. The estimate is Kaplan and Meier's.
+                `estimation.Censoring` of such vectors. The estimate is Kaplan and Meier's, or
+                Turnbull's with its masses spread evenly over their intervals.
             tails: `"pareto"` for generalised Pareto tails that go on past the sample's extremes.
             bounds: `(lower, upper)`, where the tails must end. `None` leaves a side open.
 
@@ -103,11 +108,11 @@ class EmpiricalMargin:
 
     def cdf(self, x: Series) -> Numbers:
         """`P(X ≤ x)`, in the shape of x."""
-        return self._sides(x)[1][0]
+        return self._ends(x)[1].below
 
     def sf(self, x: Series) -> Numbers:
         """`P(X > x)`, in the shape of x. Far in a Pareto tail it keeps digits that cdf loses."""
-        return self._sides(x)[1][1]
+        return self._ends(x)[1].above
 
     def quantile(self, q: Series) -> Numbers:
         """The least x with `cdf(x) ≥ q`, in the shape of q. Levels are clamped to [0, 1]."""
@@ -132,29 +137,40 @@ class EmpiricalMargin:
         log = xp.where(density == 0, -np.inf, xp.log(xp.where(density == 0, 1, density)))
         for sign, tail in zip((-1, 1), tails or (), strict=False):
             log = xp.where(tail.covers(sign * x), tail.log_density(sign * x, whole), log)
-        log = xp.where(x == xp.round(x), log, -np.inf) if whole else log
+        log = xp.where(x == xp.round(x), log, -np.inf) if whole and not rounded else log
         log = xp.where(atom > 0, log, log - math.log(self.units.step)) if rounded else log
         return xp.where(xp.isnan(x + levels[0]), np.nan, log)
 
-    def _sides(self, x: Series) -> tuple[tuple[Numbers, Numbers], tuple[Numbers, Numbers]]:
-        """`P(X < x)` and `P(X ≤ x)`, each with its complement."""
+    def _ends(self, x: Series, on_grid: bool = True) -> tuple[Level, Level]:
+        """`P(X < x)` and `P(X ≤ x)`; unless `on_grid`, before X is rounded to its grid."""
         x, knots, levels, tails = self._arrays(self.units.encode(x))
         xp = namespace(x)
 
-        def level(x: Series, side: str) -> tuple[Numbers, Numbers]:
+        def level(x: Numbers, side: str) -> Level:
             below = follow(knots, levels, x, side)[0]
             if tails is None:
-                return below, 1 - below
+                return Level(below, 1 - below)
             low, high = tails
             below = xp.where(low.covers(-x), low.survival(-x), below)
             above = xp.where(high.covers(x), high.survival(x), 1 - below)
-            return xp.where(high.covers(x), 1 - above, below), above
+            return Level(xp.where(high.covers(x), 1 - above, below), above)
 
-        # A whole number stands for all that rounds to it.
+        # A point of a lattice stands for all that rounds to it.
         low, high = (xp.ceil(x) - 0.5, xp.floor(x) + 0.5) if self.units.whole else (x, x)
+        if on_grid and self.units.grid is not None:
+            low, high = self._cell(self.units.grid, x)
         lower, upper = level(low, "left"), level(high, "right")
-        wide = (lower[0] < upper[0]) | (lower[1] > upper[1])
-        return (xp.where(wide, lower[0], upper[0]), xp.where(wide, lower[1], upper[1])), upper
+        wide = (lower.below < upper.below) | (lower.above > upper.above)
+        return Level(*(xp.where(wide, *pair) for pair in zip(lower, upper, strict=True))), upper
+
+    def _cell(self, grid: Grid, x: Numbers) -> tuple[Numbers, Numbers]:
+        """Where the values end that round to less than x, and those that round to x at most."""
+        xp, origin = namespace(x), float(self.units.origin)
+        k = grid.index(x + origin)
+        noise = 4 * max(eps(x), float(np.finfo(self.units.dtype).eps))
+        slack = xp.minimum(noise * (abs(k) + 1), 0.25)
+        low, high = xp.ceil(k - slack) - 0.5, xp.floor(k + slack) + 0.5
+        return _moved(x, grid.point(low) - origin), _moved(x, grid.point(high) - origin)
 
     def _quantile(self, q: Series, complement: Numbers | None = None) -> Numbers:
         q, knots, levels, tails = self._arrays(q)
@@ -166,6 +182,16 @@ class EmpiricalMargin:
             x = xp.where((above < high.mass) & (high.mass > 0), high.quantile(above), x)
             if self.units.whole:
                 x = xp.clip(x, 0.5 - low.bound, high.bound - 0.5)
+        if (grid := self.units.grid) is not None:
+            origin = float(self.units.origin)
+            k = xp.round(grid.index(x + origin))
+            down, near, up = (grid.point(k + step) - origin for step in (-1, 0, 1))
+            if tails is not None:
+                near = xp.where(near > high.bound, down, xp.where(near < -low.bound, up, near))
+            # An atom or an extreme keeps the very bits that it came with.
+            inside = (x >= knots[0]) & (x <= knots[-1])
+            near = xp.where(inside, xp.clip(near, knots[0], knots[-1]), near)
+            x = _moved(x, xp.where(jump(knots, levels, x) > 0, x, near))
         return self.units.decode(xp.round(x) if self.units.whole else x)
 
     def _arrays(self, x: Series) -> tuple[Numbers, Numbers, Numbers, Tails | None]:
@@ -178,6 +204,11 @@ class EmpiricalMargin:
     def __repr__(self) -> str:
         labels, tails = self.units.labels, "" if self.tails is None else ", Pareto tails"
         return f"EmpiricalMargin({self.units.dtype if labels is None else list(labels)}{tails})"
+
+
+def _moved(x: Numbers, nearby: Numbers) -> Numbers:
+    """`nearby`, with the derivatives of x: a grid must not stop a gradient."""
+    return nearby if is_concrete(x, nearby) else with_value(jnp.asarray(x), jnp.asarray(nearby))
 
 
 class Wishes(NamedTuple):
@@ -193,19 +224,23 @@ def fit_margin(table: Table, k: int, wishes: Wishes) -> EmpiricalMargin:
     (units, column), (discrete, tails, bounds) = observe(table, k), wishes
     if tails not in (None, "pareto"):
         raise ValueError(f'tails must be "pareto" or None, not {tails!r}.')
-    low, high = read_bounds(table.columns[k].name, units, column, bounds)
+    name = table.columns[k].name
+    low, high = read_bounds(name, units, column, bounds)
     labelled = units.labels is not None or units.dtype == "bool"
     if discrete is None and labelled:
         discrete = True
     size = max(MAX_VALUES, len(units.labels or ()))
-    plan = _Plan(discrete, size, units.whole, (low, high) if tails and not labelled else None)
+    spacing = np.inf if discrete else float(units.whole and not units.rounded)
+    span = (low, high) if tails and not labelled else None
+    plan = _Plan(discrete, size, units.whole, spacing, span)
     if not is_concrete(column):
         knots, levels, fitted = _compiled_graph(column, plan)
         return invalidate(table.ok, EmpiricalMargin(knots, levels, units, fitted))
     if discrete and len(np.unique(column.values[column.counts > 0])) > size:
         raise ValueError(f"A discrete margin has at most {size} values. Pass discrete=False.")
     dtype = np.float32 if units.dtype == "float32" else np.float64
-    knots, levels, fitted = jax.tree.map(lambda x: x.astype(dtype), _graph(column, plan))
+    knots, levels, fitted = _graph(column, plan, name)
+    knots, fitted = jax.tree.map(lambda x: x.astype(dtype), (knots, fitted))
     return EmpiricalMargin(knots, levels, units, fitted)
 
 
@@ -255,16 +290,19 @@ class _Plan(NamedTuple):
     discrete: bool | None
     size: int
     whole: bool
+    spacing: float
     bounds: tuple[float, float] | None
 
 
-def _graph(column: Observed, plan: _Plan) -> tuple[Numbers, Numbers, Tails | None]:
+def _graph(
+    column: Observed, plan: _Plan, name: Hashable = None
+) -> tuple[Numbers, Numbers, Tails | None]:
     counted = tally(column)
     discrete = looks_discrete(counted) if plan.discrete is None else plan.discrete
-    graph = corners(counted, discrete, plan.size)
+    graph = corners(counted, discrete, plan.size, plan.spacing)
     if plan.bounds is None:
         return *graph, None
-    return *graph, fit_tails(column, counted, graph, plan.bounds, plan.whole)
+    return *graph, fit_tails(column, counted, graph, plan.bounds, plan.whole, name)
 
 
 _compiled_graph = jax.jit(_graph, static_argnums=1)

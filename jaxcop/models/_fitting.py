@@ -17,10 +17,12 @@ from jaxcop.estimation._choice import Method
 from jaxcop.estimation._fit import fit_table
 from jaxcop.estimation._jumps.knots import Staircase
 from jaxcop.models._empirical import Bounds, EmpiricalMargin, Wishes, fit_margin, read_bounds
+from jaxcop.models._families import fit_family
 from jaxcop.models._labels import check_text, put_in_order
-from jaxcop.models._margins import Margin, check_margin
+from jaxcop.models._law import Margin
+from jaxcop.models._margins import check_margin
 from jaxcop.models._observed import observe
-from jaxcop.models._scipy import fit_family, is_family
+from jaxcop.models._scipy import is_family
 
 T = TypeVar("T")
 # The argument `tails`: one choice for all columns, or one for each of some.
@@ -140,4 +142,8 @@ def _staircase(margin: EmpiricalMargin) -> Staircase:
     # The polygon has two corners for each value, and may repeat a value.
     values, first = np.unique(np.asarray(margin.knots[::2], float), return_index=True)
     below, up_to = np.asarray(margin.levels, float).reshape(-1, 2)[first].T
+    # The mass of unseen numbers goes back to the atoms that gave it, as in the ranks.
+    before = np.r_[0, up_to[:-1]]
+    if np.all(below - before <= 1.001 * (up_to - below)):
+        below = before
     return Staircase(values, below, up_to, margin.units.ordered)

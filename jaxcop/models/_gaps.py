@@ -14,10 +14,8 @@ from jaxcop._data.columns import Series
 from jaxcop._util.arrays import Numbers, dtype_of, eps, is_concrete, namespace
 from jaxcop._util.blocks import rounded_rows
 from jaxcop._util.warn import warn
-from jaxcop.models import _margins as law
 from jaxcop.models import _sklar as sklar
-from jaxcop.models._empirical import EmpiricalMargin
-from jaxcop.models._margins import Level
+from jaxcop.models._law import Law, Level
 from jaxcop.models._variables import Variables
 
 # The likeliest label is the one that most of this many conditional quantiles fall on.
@@ -30,15 +28,15 @@ def fill_gaps(
     copula: AbstractCopula, variables: Variables, columns: list[Series], key: Array | None
 ) -> tuple[list[Numbers], list[Numbers]]:
     """For each column, flags for its gaps and a value for each row, to be used where they hold."""
-    ends = [variables.call(k, law.ends, x) for k, x in enumerate(columns)]
-    xp = np if is_concrete(ends, key, copula, variables.margins) else jnp
+    ends = variables.each(lambda law, x: law.place(x), columns)
+    xp = np if is_concrete(ends, key, copula) else jnp
     gaps = [xp.isnan(xp.asarray(upper.below)) for _, upper in ends]
     dtype = dtype_of(copula)
 
     def unknown(k: int) -> Numbers:
         # A label that has no order and never occurred has no neighbour to stand for it.
-        margin = variables.margins[k]
-        return gaps[k] | law.impossible(margin, columns[k]) if law.is_nominal(margin) else gaps[k]
+        law = variables.laws[k]
+        return gaps[k] | law.impossible(columns[k]) if law.nominal else gaps[k]
 
     given = [_condition(xp, unknown(k), ends[k], dtype) for k in variables.axes]
     if xp is jnp:
@@ -98,14 +96,14 @@ def _values(
     nominal = [
         (axis, k)
         for axis, k in enumerate(variables.axes)
-        if law.is_nominal(variables.margins[k]) and (needed is None or needed[k])
+        if variables.laws[k].nominal and (needed is None or needed[k])
     ]
     if nominal:
         levels = ((np.arange(_VOTES) + 0.5) / _VOTES).astype(u.dtype)[:, None]
         votes = sklar.conditional_quantile(copula, levels, given, False)[0]
         votes = np.asarray(votes) if is_concrete(votes) else votes
         for axis, k in nominal:
-            values[k] = _likeliest(variables.margins[k], votes[..., axis])
+            values[k] = _likeliest(variables.laws[k], votes[..., axis])
     return values
 
 
@@ -115,21 +113,21 @@ def _off_the_edges(u: Array, complement: Array | None) -> tuple[Array, Array | N
     return jnp.where((u == 0) | (u == 1), jnp.clip(u, eps(u), 1 - eps(u)), u), complement
 
 
-def _likeliest(margin: EmpiricalMargin, levels: Numbers) -> Numbers:
+def _likeliest(law: Law, levels: Numbers) -> Numbers:
     """For each row, the label on which most of the levels `(votes, n)` fall."""
     xp = namespace(levels)
-    cells = xp.searchsorted(xp.asarray(margin.levels, levels.dtype), levels)
+    cells = law.cells(levels)
     support = (cells[:, None] == cells[None]).sum(axis=1)
-    return margin.quantile(xp.take_along_axis(levels, support.argmax(axis=0)[None], axis=0)[0])
+    return law.quantile(xp.take_along_axis(levels, support.argmax(axis=0)[None], axis=0)[0])
 
 
 def _warn_if_outside(variables: Variables, columns: list[Series], rows: np.ndarray) -> None:
     for k, name in enumerate(variables.keys):
-        outside = np.asarray(law.impossible(variables.margins[k], columns[k]))[rows]
+        outside = np.asarray(variables.laws[k].impossible(columns[k]))[rows]
         if outside.any():
             treatment = (
                 "unknown"
-                if law.is_nominal(variables.margins[k])
+                if variables.laws[k].nominal
                 else 'at the nearest possible value; tails="pareto" extends a margin'
             )
             warn(

@@ -20,13 +20,13 @@ from jaxcop._util.arrays import Numbers, dtype_of, float_dtype, is_concrete
 from jaxcop._util.pytree import assemble, checked_pytree, static
 from jaxcop.estimation._choice import Method
 from jaxcop.estimation._estimator import Fit
-from jaxcop.models import _margins as law
 from jaxcop.models import _sklar as sklar
 from jaxcop.models._empirical import Bounds
 from jaxcop.models._fitting import TailsByColumn, check_names, fit_joint, independence
 from jaxcop.models._gaps import fill_gaps
 from jaxcop.models._given import read_condition
-from jaxcop.models._margins import Level, Margin
+from jaxcop.models._law import Level, Margin
+from jaxcop.models._margins import as_law, check_margin
 from jaxcop.models._scipy import describe
 from jaxcop.models._variables import Variables
 
@@ -80,9 +80,9 @@ class Joint:
         if not isinstance(margins, Sequence | Mapping) or len(margins) < copula.dim:
             raise ValueError(fault)
         pairs = margins.items() if isinstance(margins, Mapping) else enumerate(margins)
-        laws = tuple(law.check_margin(margin, name) for name, margin in pairs)
+        laws = tuple(check_margin(margin, name) for name, margin in pairs)
         spare = len(laws) - copula.dim
-        idle = tuple(k for k, m in enumerate(laws) if spare and law.is_constant(m))[:spare]
+        idle = tuple(k for k, m in enumerate(laws) if spare and as_law(m).constant)[:spare]
         if len(idle) < spare:
             raise ValueError(fault)
         names = tuple(margins) if named else None
@@ -154,11 +154,11 @@ class Joint:
 
         At an atom fⱼ is its probability, and c is averaged over `[Fⱼ(xⱼ−), Fⱼ(xⱼ)]`.
         """
-        columns = self._columns(x)
-        lower, upper = self._box(columns)
-        terms = [self._variables.call(k, law.log_density, x) for k, x in enumerate(columns)]
-        if any(map(law.may_have_atoms, self.margins)) and not _are_points(lower, upper):
-            log_copula = sklar.log_box_density(self.copula, lower, upper, self._variables.unbounded)
+        columns, variables = self._columns(x), self._variables
+        lower, upper = self._box(variables.each(lambda law, x: law.place(x), columns))
+        terms = variables.each(lambda law, x: law.log_density(x), columns)
+        if any(law.has_atoms for law in variables.laws) and not _are_points(lower, upper):
+            log_copula = sklar.log_box_density(self.copula, lower, upper, variables.unbounded)
         else:
             log_copula = sklar.log_density(self.copula, upper)
         return sklar.total(log_copula, sklar.stack(terms, dtype_of(self.copula)))
@@ -169,12 +169,10 @@ class Joint:
 
     def cdf(self, x: Source) -> Array:
         """`P(X ≤ x)`, as `(...)`."""
-        columns = self._columns(x)
-        probability = self.copula.cdf(self._box(columns)[1].below)
+        ends = self._variables.each(lambda law, x: law.ends(x), self._columns(x))
+        probability = self.copula.cdf(self._box(ends)[1].below)
         for k in self._idle:
-            reached = jnp.asarray(
-                self._variables.call(k, law.sides, columns[k])[1], probability.dtype
-            )
+            reached = jnp.asarray(ends[k][1].below, probability.dtype)
             probability = jnp.multiply(*jnp.broadcast_arrays(probability, reached))
         return probability
 
@@ -321,7 +319,7 @@ class Joint:
     @property
     def _variables(self) -> Variables:
         axes = [k for k in range(self.dim) if k not in self._idle]
-        return Variables(self._keys, self.margins, axes)
+        return Variables(self._keys, tuple(map(as_law, self.margins)), axes)
 
     def _with_layout(self, layout: Layout | None) -> "Joint":
         return assemble(Joint, **vars(self) | {"_layout": layout})
@@ -353,11 +351,8 @@ class Joint:
             raise ValueError(f"Rows must have shape (..., {self.dim}), but got {x.shape}.")
         return [x[..., k] for k in range(self.dim)]
 
-    def _box(self, columns: list[Series]) -> tuple[Level, Level]:
-        lower, upper = zip(
-            *(self._variables.call(k, law.ends, columns[k]) for k in self._variables.axes),
-            strict=True,
-        )
+    def _box(self, ends: Sequence[tuple[Level, Level]]) -> tuple[Level, Level]:
+        lower, upper = zip(*(ends[k] for k in self._variables.axes), strict=True)
         dtype = dtype_of(self.copula)
         return sklar.stack_levels(lower, dtype), sklar.stack_levels(upper, dtype)
 
@@ -370,13 +365,13 @@ class Joint:
                 f"given must be a dict of values by column, not {type(given).__name__}."
             )
         check_names(given, self._keys)
-        known = {
-            k: self._variables.call(k, read_condition, given[key], dtype_of(self.copula))
-            for k, key in enumerate(self._keys)
-            if key in given
-        }
+        variables, known = self._variables, {}
+        for k, key in enumerate(self._keys):
+            if key in given:
+                with variables.column(k) as law:
+                    known[k] = read_condition(law, given[key], dtype_of(self.copula))
         verdicts = [known[k].upper.below >= 0 for k in self._idle if k in known]
-        return [known.get(k, sklar.UNKNOWN) for k in self._variables.axes], verdicts
+        return [known.get(k, sklar.UNKNOWN) for k in variables.axes], verdicts
 
     def _rows(self, levels: Levels, given: Mapping[Hashable, Series], as_frame: bool) -> Source:
         u, complement = levels

@@ -26,10 +26,10 @@ from jaxcop.algebra import discretize, star_power
 from jaxcop.bases import Spline
 from jaxcop.bases._basis import cross_gram
 from jaxcop.estimation import Estimator, fit
-from jaxcop.models import _margins as law
 from jaxcop.models._empirical import Wishes, fit_margin, parse_series
 from jaxcop.models._given import read_condition
 from jaxcop.models._joint import Joint
+from jaxcop.models._margins import as_law, check_margin
 
 
 @final
@@ -60,7 +60,7 @@ class MarkovChain:
     def __init__(self, copula: Any, margin: Any = None) -> None:
         copula = as_copula(copula, "MarkovChain", bivariate=True)
         if margin is not None:
-            law.check_margin(margin, "the state")
+            check_margin(margin, "the state")
         vars(self).update(copula=copula, margin=margin)
 
     @classmethod
@@ -117,7 +117,7 @@ class MarkovChain:
         if start is None or self.margin is None:
             ends = (0.0, 1.0) if start is None else (check_unit(start, "start"),) * 2
         else:
-            condition = read_condition(self.margin, start, dtype_of(self.copula))
+            condition = read_condition(as_law(self.margin), start, dtype_of(self.copula))
             ends = condition.lower.below, condition.upper.below
         lower, upper = (jnp.asarray(end, dtype_of(self.copula)) for end in ends)
         u = _paths(
@@ -125,10 +125,11 @@ class MarkovChain:
         )
         if self.margin is None:
             return u
-        paths = law.quantile(self.margin, np.asarray(u) if is_concrete(u) else u)
+        law = as_law(self.margin)
+        paths = law.quantile(np.asarray(u) if is_concrete(u) else u)
         if start is None:
             return paths
-        first, xp = law.repeat(self.margin, start, u[..., 0]), np if is_concrete(paths) else jnp
+        first, xp = law.repeat(start, u[..., 0]), np if is_concrete(paths) else jnp
         return xp.concatenate([first[..., None], paths[..., 1:]], axis=-1)
 
     def conditional_quantile(self, q: Any, start: Any, *, lag: int = 1) -> Any:

@@ -7,8 +7,11 @@ import numpy as np
 
 from jaxcop._data.incomplete import row_masses
 from jaxcop._data.table import Table
-from jaxcop._util.arrays import Numbers, divide, is_concrete
+from jaxcop._util.arrays import Numbers, divide, is_concrete, namespace
 from jaxcop.models._units import Units
+
+# Just short of the edge of a whole number's cell, so that rounding stays in it.
+_EDGE = 2.0**-10
 
 
 class Observed(NamedTuple):
@@ -22,6 +25,8 @@ class Observed(NamedTuple):
         counts: The rows' frequencies, which are zero for gaps.
         masses: The column's estimated distribution, on the scale of `counts`. It differs from them
             where the table has censored values or gaps.
+        start: Where a row's mass begins. That is its value, unless no exact value pins it down.
+        end: Where it ends.
     """
 
     values: Numbers
@@ -30,6 +35,8 @@ class Observed(NamedTuple):
     right: Numbers
     counts: Numbers
     masses: Numbers
+    start: Numbers
+    end: Numbers
 
 
 def observe(table: Table, k: int) -> tuple[Units, Observed]:
@@ -42,8 +49,7 @@ def observe(table: Table, k: int) -> tuple[Units, Observed]:
         lower, values = units.scale(lower), units.scale(values)
     else:
         used = ~column.missing & (table.used if is_concrete(table.weights) else True)
-        units, values = Units.of(column._replace(values=values), used)
-        lower = values if column.upper is None else units.scale(lower)
+        units, lower, values = Units.of(column, used)
 
     xp, dtype = (np, np.dtype(float)) if table.concrete else (jnp, table.dtype)
     values, lower, weights = (xp.asarray(x, dtype) for x in (values, lower, table.frequencies))
@@ -55,4 +61,26 @@ def observe(table: Table, k: int) -> tuple[Units, Observed]:
         last = xp.where(values == xp.where(censored > 0, values, -np.inf).max(), censored, 0)
         masses = row_masses(table.spans.home[:, k], table.masses[:, k], weights)
         masses = masses + table.masses[-1, k] * divide(last, last.sum())
-    return units, Observed(values, lower, left, right, counts, masses)
+    observed = Observed(values, lower, left, right, counts, masses, values, values)
+    wide = column.two_sided and units.labels is None
+    return units, _spread(observed, units.whole) if wide else observed
+
+
+def _spread(column: Observed, whole: bool) -> Observed:
+    """Give each of Turnbull's masses its whole interval, back to the nearest lower end or value."""
+    xp, x, used = namespace(column.values), column.values, column.counts > 0
+    exceeded = column.right | (column.lower < x)
+
+    def nearest(rows: Numbers, side: str) -> Numbers:
+        marks = xp.sort(xp.append(xp.where(used & rows, column.lower, -np.inf), -np.inf))
+        return marks[xp.searchsorted(marks, x, side=side) - 1]
+
+    start = xp.maximum(nearest(exceeded, "left"), nearest(~exceeded & ~column.left, "right"))
+    wide = ~column.right & (start > -np.inf) & (x - start > int(whole))
+    if not whole:
+        return column._replace(start=xp.where(wide, start, x))
+    # What lies above the last interval starts at the next whole number.
+    x = xp.where(column.right & wide.any(), x + 1, x)
+    return column._replace(
+        start=xp.where(wide, start + 0.5 + _EDGE, x), end=xp.where(wide, x + 0.5 - _EDGE, x)
+    )

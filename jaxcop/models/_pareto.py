@@ -1,12 +1,15 @@
 """Generalised Pareto tails (Pickands 1975), for NumPy arrays and JAX's alike."""
 
+import dataclasses
+from collections.abc import Hashable
 from typing import final
 
 import jax
 import numpy as np
 
-from jaxcop._util.arrays import Numbers, eps, namespace
+from jaxcop._util.arrays import Numbers, divide, eps, namespace
 from jaxcop._util.pytree import pytree
+from jaxcop._util.warn import warn
 from jaxcop.models._observed import Observed
 from jaxcop.models._polygon import LEAST_TIES, Tally, follow, jump
 
@@ -22,6 +25,10 @@ _HEAP = 0.1
 _LEAST_VALUES = 20
 # Beyond this scale, a density is a better probability of a whole number than a difference is.
 _FINE_LATTICE = 300.0
+# Under censoring ξ has a normal prior about 0 with this spread, which covers the tails of practice.
+_SHAPE_SPREAD = 0.5
+# With less information than this, ξ has a standard error of over 0.2.
+_LEAST_INFORMATION = 25.0
 
 
 @final
@@ -116,40 +123,81 @@ def fit_tails(
     graph: tuple[Numbers, Numbers],
     bounds: tuple[float, float],
     whole: bool,
+    name: Hashable,
 ) -> Tails:
     """The lower and the upper tail of a column whose middle is the polygon `graph`.
 
-    Each takes the `min(n/5, 3√n)` outermost of n observations, as in Vehtari et al. (2024). A side
-    whose extreme is a heap of exact values, or lies on its bound, gets no tail.
+    Each takes the `min(n/5, 3√n)` outermost of n observations, as in Vehtari et al. (2024), not
+    counting censored ones. A side whose extreme is a heap of exact values, or lies on its bound,
+    gets no tail. Outside a trace, one that censoring leaves too little of warns.
     """
     xp, counts = namespace(tally.values), tally.once_each
-    running = xp.cumsum(counts)
-    n = xp.where(counts < _HEAP * running[-1], counts, 0).sum()
-    k, last = xp.minimum(_LARGEST_SHARE * n, 3 * xp.sqrt(n)), tally.size - 1
+    light = counts < _HEAP * counts.sum()
+    n, running = xp.where(light, counts, 0).sum(), xp.cumsum(tally.bounded)
+    most = xp.where(light, tally.bounded, 0).sum() / 2
+    k, last = xp.minimum(xp.minimum(_LARGEST_SHARE * n, 3 * xp.sqrt(n)), most), tally.size - 1
     least = xp.clip(tally.size // 5, 1, _LEAST_VALUES)
     low = xp.maximum(xp.searchsorted(running, k, side="right").astype(np.int32), least)
     high = xp.minimum(xp.searchsorted(running, running[-1] - k).astype(np.int32), last - least)
     high = xp.maximum(high, 0)
     half = 0.5 if whole else 0.0
-    start, end = tally.values[xp.minimum(low, high)] - half, tally.values[high] + half
-    exact = ~column.left & ~column.right
+    starts = xp.minimum(tally.values - half, tally.starts)
+    ends = xp.maximum(tally.values + half, tally.ends)
+    bounded = ~column.left & ~column.right
     middles = (column.lower + column.values) / 2
 
-    def tail(
-        sign: int, threshold: Numbers, mass: Numbers, extreme: Numbers, censored: Numbers
-    ) -> ParetoTail:
-        bound = sign * xp.asarray(bounds[sign > 0], threshold.dtype) + half
-        heap = xp.where(exact & (column.lower == extreme), column.counts, 0).sum() >= LEAST_TIES
-        closed = (heap & (jump(*graph, extreme) > 0)) | (sign * extreme >= bound)
+    def tail(sign: int, edges: Numbers, place: Numbers, mass: Numbers) -> ParetoTail:
+        censored, extreme = (column.right, graph[0][-1]) if sign > 0 else (column.left, graph[0][0])
+        threshold, bound = sign * edges[place], sign * xp.asarray(bounds[sign > 0], n.dtype) + half
         # A whole number that is censored from above is below the next one.
-        y = sign * (middles + xp.where(censored, half, 0) - threshold)
-        weights = xp.where((y > 0) & (exact | censored), column.counts, 0)
-        return _fit(sign * threshold, xp.where(closed, 0, mass), bound, y, weights, censored)
+        x = sign * (middles + xp.where(censored, half, 0))
+        hidden = xp.where(censored, column.counts, 0) > 0
+        cut, goes_on = ((hidden & rows).any() for rows in (x > threshold, x >= sign * extreme))
+        heap = xp.where(bounded & (column.lower == extreme), column.counts, 0).sum() >= LEAST_TIES
+        closed = (heap & (jump(*graph, extreme) > 0) & ~goes_on) | (sign * extreme >= bound)
 
+        # A cap hides the values that tell most about ξ, so the fit reaches further in for others.
+        beyond, information = _information(tally, sign)
+        enough = (information >= k) | (beyond >= most)
+        inner = xp.where(enough, sign * edges, (sign * edges).min()).max()
+        inner = xp.where(cut, xp.minimum(inner, threshold), threshold)
+        known = xp.where(sign * edges >= inner, information, 0).max()
+        if xp is np and hidden.any() and not closed:
+            if (cut and known < min(_LEAST_INFORMATION, k / 2)) or most == 0:
+                warn(
+                    f"Column {name!r} is so heavily censored that its exact values cannot support "
+                    f"{'an upper' if sign > 0 else 'a lower'} Pareto tail. Quantiles past them are "
+                    "a guess. Give Joint.fit a family in margins, or leave out tails."
+                )
+        weights = xp.where((x > inner) & (bounded | censored), column.counts, 0)
+        mass = xp.where(closed | (most == 0), 0, mass)
+        fitted = _fit(inner, mass, bound, x - inner, weights, censored)
+        # The excess over a higher threshold has the same law but for its scale.
+        rise = threshold - inner
+        knee, scale = xp.maximum(fitted.knee - rise, 0), fitted._scale_at(rise)
+        moved = dataclasses.replace(fitted, threshold=threshold, scale=scale, knee=knee)
+        return jax.tree.map(xp.asarray, moved)
+
+    low = xp.minimum(low, high)
     return (
-        tail(-1, start, follow(*graph, start, "left")[0], tally.values[0], column.left),
-        tail(1, end, 1 - follow(*graph, end, "right")[0], tally.values[-1], column.right),
+        tail(-1, starts, low, follow(*graph, starts[low], "left")[0]),
+        tail(1, ends, high, 1 - follow(*graph, ends[high], "right")[0]),
     )
+
+
+def _information(tally: Tally, sign: int) -> tuple[Numbers, Numbers]:
+    """For each value, how many uncensored ones lie further out, and what they tell about ξ.
+
+    The log hazard of a Pareto law falls along the depth `−log P(X > x)` with the slope ξ. So, as in
+    a regression, the information is the sum of squares of the depths about their mean.
+    """
+    xp, level = namespace(tally.values), (tally.below + tally.up_to) / 2
+    depth = -xp.log(xp.maximum(1 - level if sign > 0 else level, eps(level)))
+    count, first, second = (
+        xp.cumsum(terms[::-sign])[::-sign] - terms
+        for terms in (tally.bounded, tally.bounded * depth, tally.bounded * depth**2)
+    )
+    return count, second - divide(first**2, count)
 
 
 def _fit(
@@ -187,7 +235,8 @@ def _fit(
     quartile = y[order][xp.searchsorted(xp.cumsum(weights[order]), weights.sum() / 4)]
     steps = (np.sqrt(_GRID / (np.arange(_GRID) + 0.5)) - 1).astype(y.dtype)
     grid = off_zero(steps / (3 * xp.where(quartile > 0, quartile, 1)) - 1)
-    likelihoods = profile(grid)[1]
+    shapes, likelihoods = profile(grid)
+    likelihoods -= xp.where((seen < weights).any(), (shapes / _SHAPE_SPREAD) ** 2 / 2, 0)
     posterior = xp.exp(likelihoods - likelihoods.max())
     free = (grid * posterior).sum() / posterior.sum()
 
@@ -200,5 +249,4 @@ def _fit(
     theta, shape = (xp.where(ends, pair[1], pair[0]) for pair in (thetas, shapes))
     knee = xp.expm1(xp.minimum(shape, 0) * xp.log1p(k)) / theta
     knee = xp.where(ends | (shape > 0), np.inf, unit * knee)
-    tail = ParetoTail(threshold, mass, unit * shape / theta, shape, knee, bound)
-    return jax.tree.map(xp.asarray, tail)
+    return ParetoTail(threshold, mass, unit * shape / theta, shape, knee, bound)

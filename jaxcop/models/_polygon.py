@@ -23,21 +23,31 @@ _MOST_UNSEEN = 0.05
 _MOST_STRAYS = 8
 # A smooth law shows a gap in about one sample out of e⁴, and a false gap costs two corners.
 _GAP_EVIDENCE = 4.0
+# A list of more numbers than this is no set of codes, so one more is always to be expected.
+_MOST_CODES = 16
+# Enough probability for a finite score, and too little ever to be drawn.
+_TRACE = 2.0**-36
 
 
 class Tally(NamedTuple):
     """The distinct values of a column in rising order. The last is repeated up to the length n.
 
     Attributes:
-        values: The values.
-        counts: How often each was seen.
+        values: The values, or the middles of Turnbull's intervals.
+        starts: Where the mass of each begins.
+        ends: Where it ends.
+        counts: How often each was seen. What lies beyond a censored extreme counts as seen there.
+        bounded: How often each was seen without being left- or right-censored; 0 for the repeats.
         below: The estimate of `P(X < value)`.
         up_to: The estimate of `P(X ≤ value)`.
         size: The number of distinct values.
     """
 
     values: Numbers
+    starts: Numbers
+    ends: Numbers
     counts: Numbers
+    bounded: Numbers
     below: Numbers
     up_to: Numbers
     size: Numbers
@@ -52,12 +62,18 @@ class Tally(NamedTuple):
 def tally(column: Observed) -> Tally:
     """Merge the ties of a column. A value that carries no mass is left out."""
     xp = namespace(column.values)
-    order = xp.argsort(column.values)
-    x = column.values[order]
+    x = xp.where(column.masses > 0, column.start + (column.end - column.start) / 2, np.inf)
+    order = xp.argsort(x)
+    x = x[order]
     first, stop = (xp.searchsorted(x, x, side=side) for side in ("left", "right"))
-    counts, masses = (
-        xp.cumulative_sum(xp.where(column.masses > 0, weights, 0)[order], include_initial=True)
-        for weights in (column.counts, column.masses)
+    beyond = column.right | (column.left & (column.start == column.end))
+    counts, bounded, masses = (
+        xp.cumulative_sum(weights[order], include_initial=True)
+        for weights in (
+            xp.where(beyond, column.masses, column.counts),
+            xp.where(column.left | column.right, 0, column.counts),
+            column.masses,
+        )
     )
     rank = xp.arange(len(x), dtype=np.int32)
     new = (first.astype(np.int32) == rank) & (masses[stop] > masses[first])
@@ -65,7 +81,9 @@ def tally(column: Observed) -> Tally:
     rows = xp.searchsorted(seen, xp.minimum(rank + 1, seen[-1]))
     first, stop = first[rows], stop[rows]
     below, up_to = masses[first] / masses[-1], masses[stop] / masses[-1]
-    return Tally(x[rows], counts[stop] - counts[first], below, up_to, seen[-1])
+    counts, bounded = (total[stop] - total[first] for total in (counts, bounded))
+    places = x[rows], column.start[order[rows]], column.end[order[rows]]
+    return Tally(*places, counts, xp.where(rank < seen[-1], bounded, 0), below, up_to, seen[-1])
 
 
 def looks_discrete(tally: Tally) -> Numbers:
@@ -78,9 +96,12 @@ def looks_discrete(tally: Tally) -> Numbers:
 
 
 def corners(
-    tally: Tally, discrete: Numbers | bool, size: int = MAX_VALUES
+    tally: Tally, discrete: Numbers | bool, size: int, spacing: float
 ) -> tuple[Numbers, Numbers]:
-    """The knots and levels: two corners for each of `size` values, the last maybe repeated."""
+    """The knots and levels: two corners for each of `size` values, the last maybe repeated.
+
+    Between two atoms that lie more than `spacing` apart, other values stay possible.
+    """
     xp, n, last = namespace(tally.values), tally.once_each.sum(), tally.size - 1
     discrete = discrete & (tally.size <= size)
     bins = xp.clip(xp.ceil(2 * xp.sqrt(n)), 8, _MOST_BINS)
@@ -94,8 +115,23 @@ def corners(
     least = xp.where((kept == 0) | (kept == last), xp.minimum(heap, 3 / bins), 3 / bins)
     atom = discrete | ((ties >= LEAST_TIES) & (upper - lower >= least))
     middle = xp.where(kept == 0, 0, xp.where(kept == last, 1, (lower + upper) / 2))
-    levels = xp.stack([xp.where(atom, end, middle) for end in (lower, upper)], axis=1)
-    return xp.repeat(tally.values[kept], 2), xp.maximum.accumulate(levels.ravel())
+    lower, upper = (xp.where(atom, level, middle) for level in (lower, upper))
+
+    starts, ends = tally.starts[kept], tally.ends[kept]
+    point = xp.where(kept == 0, starts, xp.where(kept == last, ends, tally.values[kept]))
+    starts, ends = (xp.where(atom, x, point) for x in (starts, ends))
+    starts = xp.where(xp.diff(kept, prepend=kept[:1] - 1) > 0, starts, ends)
+
+    # By Good's rule again. The stretch below an atom takes its share from that atom.
+    gaps = starts - xp.concatenate([starts[:1], ends[:-1]])
+    empty = (gaps > spacing) & (lower <= xp.roll(upper, 1))
+    roomy = empty & (gaps > 1.5 * xp.where(gaps > 0, gaps, np.inf).min())
+    once = xp.where(discrete & (tally.counts < 2), tally.once_each, 0).sum()
+    unseen = xp.maximum(once, (tally.size > _MOST_CODES).astype(n.dtype)) / n
+    share = xp.where(roomy, unseen / xp.maximum(roomy.sum(dtype=n.dtype), 1), 0) + _TRACE
+    lower = lower + xp.where(empty, xp.minimum(share, (upper - lower) / 2), 0)
+    knots, levels = (xp.stack(pair, axis=1).ravel() for pair in ((starts, ends), (lower, upper)))
+    return knots, xp.maximum.accumulate(levels)
 
 
 def _order_statistics(tally: Tally, bins: Numbers, size: int) -> Numbers:

@@ -21,7 +21,7 @@ from jaxcop._copula.interface import AbstractCopula
 from jaxcop._copula.reflection import reflect
 from jaxcop._util.arrays import eps, is_concrete
 from jaxcop._util.random import open_uniform
-from jaxcop.models._margins import Level
+from jaxcop.models._law import Level
 
 # Closer to 1 than this many rounding errors, a level has under three digits of its complement.
 _FAR = 2**10

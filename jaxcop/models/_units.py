@@ -1,6 +1,8 @@
 """Translate between a column's own values and the plain floats that a margin computes with."""
 
 import collections
+import dataclasses
+import math
 import numbers
 from collections.abc import Hashable
 
@@ -11,11 +13,14 @@ import numpy as np
 from jaxcop._data.columns import Column, Series, is_missing, library, read_column
 from jaxcop._util.arrays import Numbers, float_dtype, is_concrete, namespace
 from jaxcop._util.pytree import options
-from jaxcop.models._clock import are_local_dates, to_utc, wall_dates
+from jaxcop.models._clock import follow_the_clock, ticks_per_day, to_utc, wall_dates
+from jaxcop.models._lattices import Calendar, Grid
 
 # An origin is a reason to recompile, so it is kept for values that float32 would blur.
 _LARGE_INTEGER = 2**20
 _LARGE_OFFSET = 2**12
+# Among intervals, it takes this many exact values to show a lattice. Their ends show only visits.
+_LEAST_EXACT = 10
 # The labels that an error lists.
 _MOST_LISTED = 20
 
@@ -30,7 +35,10 @@ class Units:
         dtype: The name of the NumPy dtype of the values, or of the categories' codes.
         ordered: Whether the order of the labels is the user's.
         rounded: Whether x is whole although the dtype is a float.
-        zone: For local dates, the time zone on whose clocks the ticks are counted.
+        zone: For local times, the time zone on whose clocks the ticks are counted.
+        calendar: For times that skip some of their lattice, as weekdays do, what x counts.
+        grid: For other floats than whole ones, the lattice to which a value is rounded.
+        period: For pandas' periods, the frequency of which the values are ordinals.
     """
 
     dtype: str
@@ -40,32 +48,47 @@ class Units:
     ordered: bool = True
     rounded: bool = False
     zone: str | None = None
+    calendar: Calendar | None = None
+    grid: Grid | None = None
+    period: str | None = None
 
     @classmethod
-    def of(cls, column: Column, used: Numbers) -> tuple["Units", Numbers]:
-        """The units that suit the `used` rows of a column, and all its rows in those units."""
+    def of(cls, column: Column, used: Numbers) -> tuple["Units", Numbers, Numbers]:
+        """The units that suit the `used` rows of a column, and its `ends` in those units."""
         _require_lossless(column)
-        values, zone = np.asarray(column.values), None
+        ends = [np.asarray(x) for x in column.ends[: 1 if column.upper is None else 2]]
         if column.labels is not None:
-            return cls("int64", labels=column.labels, ordered=column.ordered), 1.0 * values
+            units = cls("int64", labels=column.labels, ordered=column.ordered)
+            return units, 1.0 * ends[0], 1.0 * ends[-1]
+        ends, zone = [np.where(used, x, x[used.argmax()]) for x in ends], None
         if column.time is not None and column.zone is not None:
-            times = values.view(column.time)
-            if are_local_dates(times[used], column.zone):
-                values, zone = wall_dates(times, column.zone).view(np.int64), column.zone
-        name, seen = (column.time or values.dtype).name, values[used]
-        low, high = seen.min().item(), seen.max().item()
-        floats = values.dtype.kind == "f"
+            times = [x.view(column.time) for x in ends]
+            if follow_the_clock(np.concatenate(times), column.zone):
+                ends, zone = [wall_dates(x, column.zone).view(np.int64) for x in times], column.zone
+        ranges = column.upper is not None or (column.left.ndim and column.right.ndim)
+        latticed = not ranges or np.count_nonzero(column.exact & used) >= _LEAST_EXACT
+        units = cls._of_numbers(np.concatenate(ends), column.time or ends[0].dtype, latticed)
+        units = dataclasses.replace(units, zone=zone, period=column.period)
+        scaled = list(map(units.scale, ends))
+        return units, scaled[0], scaled[-1]
+
+    @classmethod
+    def _of_numbers(cls, seen: np.ndarray, dtype: np.dtype, latticed: bool) -> "Units":
+        """On the coarsest lattice that holds what was `seen`; unless `latticed`, on the type's."""
+        low, high, floats = seen.min().item(), seen.max().item(), dtype.kind == "f"
         # Beyond this size every float is whole, whatever it measures.
-        if floats and (np.any(seen % 1) or max(-low, high) >= 2 ** np.finfo(seen.dtype).nmant):
+        huge = floats and max(-low, high) >= 2 ** np.finfo(dtype).nmant
+        if floats and (huge or not latticed or np.any(seen % 1)):
             # Differences of numbers this close to one another are exact.
-            far = values.dtype == np.float64 and abs(low) > _LARGE_OFFSET * (high - low)
-            units = cls(name, low if far else 0)
-        else:
-            steps = _distance(seen.astype(np.int64) if floats else seen, int(low))
-            step = int(np.gcd.reduce(steps)) or 1
-            origin = 0 if step == 1 and max(-low, high) < _LARGE_INTEGER else int(low)
-            units = cls(name, origin, step, rounded=floats, zone=zone)
-        return units, units.scale(np.where(used, values, seen[0]))
+            far = dtype == np.float64 and abs(low) > _LARGE_OFFSET * (high - low)
+            return cls(dtype.name, low if far else 0, grid=Grid.of(seen) if latticed else None)
+        day = ticks_per_day(dtype)
+        if day and latticed and (found := Calendar.of(seen, day)):
+            return cls(dtype.name, *found[1:], calendar=found[0])
+        step = int(np.gcd.reduce(_distance(seen.astype(np.int64) if floats else seen, int(low))))
+        step = (step if latticed else math.gcd(step, day or 1)) or 1
+        origin = 0 if step == 1 and max(-low, high) < _LARGE_INTEGER else int(low)
+        return cls(dtype.name, origin, step, rounded=floats)
 
     @property
     def whole(self) -> bool:
@@ -82,7 +105,11 @@ class Units:
         # Next to 2⁶³ a float rounds outwards, and the least integer is NaT.
         margin = 2**12 if info.bits == 64 else 0
         low, high = info.min + margin * (info.min < 0), info.max - margin
-        return float(-((self.origin - low) // self.step)), float((high - self.origin) // self.step)
+        ends = np.array([-((self.origin - low) // self.step), (high - self.origin) // self.step])
+        if self.calendar is None:
+            return float(ends[0]), float(ends[1])
+        first, last = self.calendar.index(ends.astype(float))
+        return float(np.ceil(first)), float(np.floor(last))
 
     def native(self, x: Series) -> Numbers:
         """A user's concrete values as a NumPy array of this column's kind."""
@@ -92,7 +119,7 @@ class Units:
             return self._objects(x)
         if self._timed:
             return self._times(x)
-        column = _read(x)
+        column = self._numbers(x)
         values, missing = column.values, column.missing
         values = np.where(missing, np.nan, values) if missing.any() else values
         return values.astype(np.result_type(values, self.dtype))
@@ -107,11 +134,13 @@ class Units:
             return self._codes(self._objects(x))
         if self._timed:
             x = self._times(x) if self.zone is None else wall_dates(self._times(x), self.zone)
-        column = _read(x)
+        column = _read(x) if self._timed else self._numbers(x)
         return np.where(column.missing, np.nan, self.scale(column.values))
 
     def decode(self, x: Numbers) -> Numbers:
         """The inverse of `encode`. Traced results are floats."""
+        if self.calendar is not None:
+            x = self.calendar.point(np.asarray(x) if is_concrete(x) else x)
         if not is_concrete(x):
             if x.dtype == np.float32 and abs(self.origin) > self.whole * 2**24 * self.step:
                 raise ValueError(
@@ -139,6 +168,15 @@ class Units:
     @property
     def _timed(self) -> bool:
         return np.dtype(self.dtype).kind in "mM"
+
+    def _numbers(self, x: Series) -> Column:
+        column = _read(x)
+        # Older files name no period.
+        if column.time is not None or (self.period and column.period not in (None, self.period)):
+            own = f"periods of frequency {self.period}" if self.period else "numbers"
+            given = column.time or f"periods of frequency {column.period}"
+            raise ValueError(f"This column holds {own}, but got {given}. Convert them.")
+        return column
 
     def _objects(self, x: Series) -> np.ndarray:
         if isinstance(x, tuple) and x in (self.labels or ()):
@@ -174,7 +212,8 @@ class Units:
         else:
             times = column.values.astype(column.time).astype(self.dtype)
         times = np.where(column.missing, np.array("NaT", self.dtype), times)
-        if self.zone is None or column.zone is not None:
+        hours = self.calendar is not None and self.calendar.slots > 1
+        if self.zone is None or column.zone is not None or hours:
             return times
         # Draws come in UTC and name no zone, so a time that is a local date as UTC stays so.
         wall = wall_dates(times, self.zone).view(np.int64)
@@ -182,6 +221,10 @@ class Units:
 
     def scale(self, values: Numbers) -> Numbers:
         """`encode` for an array of numbers, codes or ticks."""
+        x = self._steps(values)
+        return x if self.calendar is None else self.calendar.index(namespace(values).asarray(x))
+
+    def _steps(self, values: Numbers) -> Numbers:
         xp, floats = namespace(values), jnp.issubdtype(values.dtype, jnp.floating)
         if xp is np and self.whole and not floats:
             steps, rest = np.divmod(_distance(values, int(self.origin)), np.uint64(self.step))

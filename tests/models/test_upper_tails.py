@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxcop as jc
-from jaxcop.models import Joint, _margins
+from jaxcop.models import Joint
+from jaxcop.models._margins import as_law
 from jaxcop.reference import Gaussian, Gumbel
 
 KEY = jax.random.key(0)
@@ -59,7 +60,7 @@ def _float32():
 def test_numpyro_margins_keep_both_tails(ours, theirs):
     inverse = getattr(theirs, "ppf", None) or theirs.icdf
     x = np.float32(inverse(np.array([1e-10, 0.4, 1 - 1e-10])))
-    found = jax.jit(lambda x: _margins.ends(ours(), x)[1])(x)
+    found = jax.jit(lambda x: as_law(ours()).ends(x)[1])(x)
     above = getattr(theirs, "sf", None) or theirs.ccdf
     assert_allclose(found, [theirs.cdf(np.float64(x)), above(np.float64(x))], rtol=2e-4)
 
