@@ -100,6 +100,12 @@ class Reflection(AbstractCopula):
         return [sign for sign in (self.first, self.second) if sign is not None]
 
     @property
+    def is_intact(self) -> Array:
+        """Whether the two `signs` are still of one size, which an optimiser's noise would end."""
+        first, second = map(abs, self.signs)
+        return (first == second) & (first > 0)
+
+    @property
     def _reversed(self) -> Array | np.ndarray:
         """A flag for each variable, `(1, d)`."""
         if self.signs:
@@ -128,7 +134,8 @@ class Reflection(AbstractCopula):
         return self.original._in_natural_order
 
     def _admissible(self) -> ArrayLike:
-        return self.original._admissible()
+        valid = self.original._admissible()
+        return jnp.logical_and(valid, self.is_intact) if self.signs else valid
 
     def _logpdf(self, u: Array) -> Array:
         return self._logpdf_two_sided(u, 1 - u)

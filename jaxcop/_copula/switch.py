@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxcop._copula.hooks import Measure, Sides
 from jaxcop._copula.interface import AbstractCopula
 from jaxcop._copula.reflection import reflect
-from jaxcop._util.arrays import dtype_of
+from jaxcop._util.arrays import Numbers, dtype_of
 from jaxcop._util.pytree import frozen
 from jaxcop._util.records import check, expect, floats, on_device
 
@@ -33,8 +33,8 @@ class Switch(AbstractCopula):
     """The copula `options[index]`. Only that option runs, unless `vmap` batches the index.
 
     Attributes:
-        marks: One for each option, and highest for the one picked. Floats let `grad` accept the
-            copula, and an optimiser's weight decay leaves their order alone.
+        marks: One for each option: positive for the one picked, and zero for the rest. Floats let
+            `grad` accept the copula. If an optimiser makes anything else of them, it is NaN.
         options: Admissible copulas of one dimension.
     """
 
@@ -59,6 +59,11 @@ class Switch(AbstractCopula):
         """The number of variables."""
         return self.options[0].dim
 
+    @property
+    def is_intact(self) -> Numbers:
+        """Whether the marks of a single switch still pick one option."""
+        return ((self.marks != 0).sum() == 1) & (self.marks.max() > 0)
+
     def _pick(self, fn: Callable[[AbstractCopula], Any]) -> Any:
         branches = [lambda option=option: fn(option) for option in self.options]
         return lax.switch(self.index, branches)
@@ -78,7 +83,7 @@ class Switch(AbstractCopula):
 
     def _admissible(self) -> Array:
         picked = self._pick(lambda option: jnp.asarray(option._admissible()))
-        return picked & jnp.isfinite(self.marks).all()
+        return picked & self.is_intact
 
     def _conditions_exactly(self, sides: Sides, in_turn: bool) -> bool:
         return all(option._conditions_exactly(sides, in_turn) for option in self.options)

@@ -1,6 +1,6 @@
 """The estimator to use by default, and the stages that follow each estimator."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 
 from jaxcop._copula.interface import AbstractCopula
 from jaxcop.estimation._empirical.binned import EmpiricalBernstein, EmpiricalCheckerboard
@@ -25,6 +25,17 @@ _MOST_IN_A_TENSOR = 8
 def choose(method: Method, dim: int) -> Estimator:
     """The estimator that `method` stands for on `dim` variables. It is not yet resolved."""
     return default_estimator(dim) if method is None else as_estimator(method)
+
+
+def by_position(
+    method: Method, names: Sequence[Hashable], constants: Sequence[Hashable] = ()
+) -> Method:
+    """`method`, with positions where it has the `names` of columns.
+
+    Integers may be either, so call this just once. `constants` are the names of further columns,
+    which the copula leaves out.
+    """
+    return method._by_position(names, constants) if isinstance(method, Vine) else method
 
 
 def default_estimator(dim: int) -> Estimator:

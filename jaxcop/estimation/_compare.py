@@ -1,7 +1,7 @@
 """Compare estimators on a user's data by cross-validation."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -25,7 +25,7 @@ from jaxcop._util.blocks import dot_rows
 from jaxcop._util.checks import whole
 from jaxcop._util.pytree import pytree, static
 from jaxcop._util.stages import stage
-from jaxcop.estimation._choice import Method, choose
+from jaxcop.estimation._choice import Method, by_position, choose
 from jaxcop.estimation._estimator import Estimator
 from jaxcop.estimation._fit import fit_table, settle
 
@@ -111,8 +111,8 @@ def compare(
         'size 8'
     """
     table = read(x, weights, nan_policy, boxes=True, censored=censored)
-    rows, dim = table.shape
-    names, methods = _labelled(estimators, dim)
+    rows = table.shape[0]
+    names, methods = _labelled(estimators, table.names)
     folds = whole(folds, "folds", 2, rows)
     for method in methods:
         settle(method, table)
@@ -144,7 +144,7 @@ def compare(
 
 
 def _labelled(
-    estimators: Sequence[Method] | Mapping[str, Method], dim: int
+    estimators: Sequence[Method] | Mapping[str, Method], columns: Sequence[Hashable]
 ) -> tuple[tuple[str, ...], list[Estimator]]:
     named = isinstance(estimators, Mapping)
     values = estimators.values() if isinstance(estimators, Mapping) else estimators
@@ -154,8 +154,9 @@ def _labelled(
             "estimators must be a list or dict of one or more estimators, such as "
             f"[LogSpline(), Series(Legendre(11))], not {estimators!r}."
         )
-    methods = [choose(one, dim) for one in given]
-    return tuple(map(str, estimators if named else methods)), methods
+    labels = estimators if named else [choose(one, len(columns)) for one in given]
+    methods = [choose(by_position(one, columns), len(columns)) for one in given]
+    return tuple(map(str, labels)), methods
 
 
 @stage(2, 3)

@@ -19,7 +19,7 @@ from jaxcop._util.arrays import invalidate, is_concrete
 from jaxcop._util.meshes import undivided
 from jaxcop._util.warn import warn
 from jaxcop.estimation._cautions import check_result, check_weights
-from jaxcop.estimation._choice import Method, choose, misfit_check, stage_of_jumps
+from jaxcop.estimation._choice import Method, by_position, choose, misfit_check, stage_of_jumps
 from jaxcop.estimation._estimator import Estimator, Fit
 from jaxcop.estimation._jumps.knots import Staircase
 from jaxcop.estimation._misfit import describe, diagnose
@@ -86,7 +86,7 @@ def fit(
         True True
     """
     table = read(x, weights, nan_policy, boxes=True, censored=censored)
-    return fit_table(table, estimator, margins, warns=True)
+    return fit_table(table, by_position(estimator, table.names), margins, warns=True)
 
 
 def fit_table(

@@ -17,7 +17,7 @@ from jaxcop._util.checks import whole
 from jaxcop._util.meshes import undivided
 from jaxcop._util.pytree import options
 from jaxcop.estimation import Estimator, Fit, LogSpline
-from jaxcop.estimation._choice import Method
+from jaxcop.estimation._choice import Method, by_position
 from jaxcop.estimation._fit import fit, settle
 from jaxcop.estimation._logspline.logspline import fit_pair
 from jaxcop.inference._ranked import FEWEST_ROWS, check_rows
@@ -132,7 +132,7 @@ def bootstrap(
 
     full = centre = evaluate(estimator, weights)
     refit, sides = estimator, 1
-    if isinstance(settled := settle(estimator, data), LogSpline):
+    if isinstance(settled := settle(by_position(estimator, data.names), data), LogSpline):
         refit, sides = _LessSmoothed(settled), 2
         centre = evaluate(refit, weights)
 

@@ -15,6 +15,7 @@ from jaxcop._copula.arguments import as_copula, holds_copula
 from jaxcop._copula.interface import AbstractCopula
 from jaxcop._data.ranks import count_traced
 from jaxcop._data.sample import Sample
+from jaxcop._data.sources import collect, named_columns
 from jaxcop._util.arrays import as_float, eagerly, is_concrete, require, transform
 from jaxcop._util.checks import whole
 from jaxcop._util.closures import Closure, capture
@@ -22,7 +23,7 @@ from jaxcop._util.quadrature import gauss, grid_points
 from jaxcop._util.warn import warn
 from jaxcop.bases import Legendre
 from jaxcop.estimation import Estimator, Fit, Generator
-from jaxcop.estimation._choice import choose
+from jaxcop.estimation._choice import by_position, choose
 from jaxcop.inference._ranked import FEWEST_ROWS, Ranked, rank
 from jaxcop.inference._results import TestResult, conclude
 from jaxcop.inference._terms import (
@@ -89,7 +90,9 @@ def goodness_of_fit_test(
     if isinstance(model, Estimator):
         if not getattr(model, "valid", True):
             raise ValueError("A signed density cannot be simulated. Pass valid=True.")
-        return _test_estimator(data, model.resolve(n, dim), key, resamples)
+        names = [name for name, _ in named_columns(collect(x)) or ()] or range(dim)
+        model = choose(by_position(model, names), dim).resolve(n, dim)
+        return _test_estimator(data, model, key, resamples)
     if callable(model):
         return _test_family(data, *_family(model, dim, data.ones.dtype), key, resamples)
     if not holds_copula(model):

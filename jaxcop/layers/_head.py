@@ -1,6 +1,8 @@
 """From unconstrained numbers to a vine: a network's last layer, or a fitted vine's parameters."""
 
 import math
+from collections.abc import Sequence
+from functools import partial
 from typing import Any, Self, final
 
 import jax
@@ -16,13 +18,13 @@ from jaxcop._copula.mixture import Mixture
 from jaxcop._copula.tensor.copula import Copula
 from jaxcop._copula.vine.copula import VineCopula
 from jaxcop._copula.vine.notation import from_trees, read_structure, to_trees
-from jaxcop._copula.vine.structure import Structure, edge_count
-from jaxcop._util.arrays import as_float, dtype_of
+from jaxcop._copula.vine.structure import Structure, code_scale, edge_count, is_intact
+from jaxcop._util.arrays import as_float, dtype_of, is_concrete, namespace
 from jaxcop._util.checks import whole
 from jaxcop._util.pytree import assemble, checked_pytree, static, with_fields
 from jaxcop.bases import Basis, Spline
 from jaxcop.estimation._vine.vine import MOST_EDGES
-from jaxcop.layers._coordinates import Chart, charts
+from jaxcop.layers._coordinates import Chart, Fixed, charts
 from jaxcop.reference._base import Reference
 
 # The fewest hats that follow a 1% tail to within 0.1 up to Kendall's τ = 0.8.
@@ -49,8 +51,10 @@ class VineHead:
     Zeros give the start: independence for a matrix, `w = 0.1`, and τ = 0.2 for a family (or the
     middle of its range, if that lacks 0.2). `from_copula` starts from a fit.
 
-    A head is a pytree whose leaves hold the start. They get no gradient, and whatever weight decay
-    does to them, the vines stay valid. The call works under `jit`, `vmap` and `grad`.
+    A head is a pytree whose leaves hold the start. They get no gradient. Weight decay or noise
+    moves the start, but the vines stay valid and keep their trees, families and rotations, of which
+    the head has a static copy. One made from a traced vine has none, and gives NaN if those are
+    damaged. The call works under `jit`, `vmap` and `grad`.
 
     Args:
         structure: The number of variables d, for the vine along the path 0, 1, …, d − 1; or trees,
@@ -75,6 +79,7 @@ class VineHead:
 
     _origin: VineCopula  # The start, with each array of its pairs in coordinates.
     _charts: tuple[Chart, ...] = static()
+    _kept: tuple[bytes, ...] = static(default=())  # The `_choices` of the start, in int8.
 
     def __init__(
         self,
@@ -129,7 +134,12 @@ class VineHead:
         pairs = broadcast(cast(vine.pairs, dtype_of(vine.pairs)), vine.pairs.batch_shape)
         leaves, kind = jax.tree.flatten(pairs)
         origin = jax.tree.unflatten(kind, [m.origin(x) for m, x in zip(maps, leaves, strict=True)])
-        return assemble(cls, _origin=with_fields(vine, pairs=origin), _charts=tuple(maps))
+        head = assemble(cls, _origin=with_fields(vine, pairs=origin), _charts=tuple(maps))
+        given, kept = _choices(vine, head._charts), []
+        if is_concrete(given) and _are_legible(given := jax.device_get(given)):
+            shapes = map(np.shape, _choices(head._origin, head._charts))
+            kept = list(map(np.broadcast_to, map(np.sign, given), shapes))
+        return with_fields(head, _kept=tuple(x.astype(np.int8).tobytes() for x in kept))
 
     @property
     def shape(self) -> tuple[int]:
@@ -162,7 +172,9 @@ class VineHead:
                 f"This head takes numbers of shape (..., {self.size}), which is {each} for each of "
                 f"{edges} edges, but got {numbers.shape}. Give the last layer head.size outputs."
             )
-        return _vines(self, numbers)
+        # As an argument the copy lets heads of one size share their compiled code.
+        kept = [np.frombuffer(x, np.int8) for x in self._kept]
+        return _vines(with_fields(self, _kept=()), kept, numbers)
 
     def __repr__(self) -> str:
         vine = self._origin
@@ -175,9 +187,44 @@ class VineHead:
         return edges, sum(chart.size for chart in self._charts)
 
 
+def _choices(vine: VineCopula, charts: Sequence[Chart]) -> list[Array]:
+    """The leaves that hold nothing but 0 and ±1: the code, and those that pick among pairs."""
+    leaves = zip(jax.tree.leaves(vine.pairs), charts, strict=True)
+    return [vine.code, *(x for x, chart in leaves if isinstance(chart, Fixed))]
+
+
+def _are_legible(choices: list[Array]) -> Array:
+    """Whether the code is intact, and the rest have been scaled as it has or not at all."""
+    xp, legible, scale = namespace(*choices), is_intact(choices[0]), code_scale(choices[0]).sum()
+    for size in map(abs, choices[1:]):
+        legible &= xp.all((size == 0) | (size == 1) | xp.isclose(size, scale, atol=0))
+    return legible
+
+
+def _mended(head: VineHead, kept: list[Array]) -> VineCopula:
+    """The start, with `kept` for choices that an optimiser has damaged.
+
+    Legible ones stand, since they may come from the checkpoint of another head. Once decay has
+    turned the code of such a head over, nothing is known, and its vines are NaN.
+    """
+    found = _choices(head._origin, head._charts)
+    legible, spare = _are_legible(found), found
+    if kept:
+        own = [k.reshape(x.shape).astype(x.dtype) for k, x in zip(kept, found, strict=True)]
+        foreign = is_intact(-found[0]) & (found[0] * own[0] > 0).any()
+        spare = jax.tree.map(partial(jnp.where, foreign), found, own)
+    code, *rest = jax.tree.map(lambda x, y: jnp.where(legible, jnp.sign(x), y), found, spare)
+    leaves, kind = jax.tree.flatten(head._origin.pairs)
+    leaves = [
+        rest.pop(0) if isinstance(chart, Fixed) else x
+        for x, chart in zip(leaves, head._charts, strict=True)
+    ]
+    return with_fields(head._origin, pairs=jax.tree.unflatten(kind, leaves), code=code)
+
+
 @jax.jit
-def _vines(head: VineHead, numbers: Array) -> VineCopula:
-    batch, origin = numbers.shape[:-1], lax.stop_gradient(head._origin)
+def _vines(head: VineHead, kept: list[Array], numbers: Array) -> VineCopula:
+    batch, origin = numbers.shape[:-1], _mended(lax.stop_gradient(head), kept)
     finite = jnp.isfinite(numbers).all(axis=-1)
 
     def where_finite(x: Array, otherwise: float) -> Array:

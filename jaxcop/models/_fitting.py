@@ -13,7 +13,7 @@ from jaxcop._data.reading import check_columns, check_rows
 from jaxcop._data.table import Table
 from jaxcop._util.arrays import Numbers, is_concrete
 from jaxcop.bases import Legendre
-from jaxcop.estimation._choice import Method
+from jaxcop.estimation._choice import Method, by_position
 from jaxcop.estimation._fit import fit_table
 from jaxcop.estimation._jumps.knots import Staircase
 from jaxcop.models._empirical import Bounds, EmpiricalMargin, Wishes, fit_margin, read_bounds
@@ -37,6 +37,7 @@ def fit_joint(
     given: Mapping[Hashable, Margin] | None,
     tails: TailsByColumn,
     bounds: Mapping[Hashable, Bounds] | None,
+    named: bool,
 ) -> tuple[AbstractCopula, list[Margin]]:
     """The copula of the columns that vary, and each column's margin, as `Joint.fit` is asked."""
     names = table.names
@@ -68,6 +69,10 @@ def fit_joint(
     copula: AbstractCopula = independence(varying.dtype)
     if varying.shape[1] > 1:
         stairs = [staircase(*pair) for pair in enumerate(varying.names)] if varying.concrete else ()
+        if named:
+            method = by_position(method, varying.names, [part.names[0] for part in constants])
+        else:
+            method = by_position(method, range(varying.shape[1]))
         copula = fit_table(varying, method, stairs=stairs, warns=True).copula
     return copula, [margins[name] for name in names]
 

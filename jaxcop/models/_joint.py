@@ -138,7 +138,9 @@ class Joint:
         """
         x = collect(x)
         table, found = parse(x, censored), named_columns(x)
-        copula, laws = fit_joint(table, estimator, weights, nan_policy, margins, tails, bounds)
+        copula, laws = fit_joint(
+            table, estimator, weights, nan_policy, margins, tails, bounds, named=found is not None
+        )
         if found is None:
             return cls(copula, laws)
         layout = Layout.of(x, [series for _, series in found])

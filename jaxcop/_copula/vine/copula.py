@@ -30,10 +30,11 @@ from jaxcop._copula.vine.structure import (
     draw_order,
     edge_count,
     encode,
+    is_intact,
     is_subvine,
 )
 from jaxcop._copula.vine.summary import summarise
-from jaxcop._util.arrays import as_float, dtype_of, eagerly, is_concrete, on_host
+from jaxcop._util.arrays import as_float, dtype_of, eagerly, is_concrete, namespace, on_host
 from jaxcop._util.checks import as_shape, check_key, different_axes, whole
 from jaxcop._util.pytree import assemble, frozen, static
 from jaxcop._util.records import check, expect
@@ -57,7 +58,9 @@ class VineCopula(AbstractCopula):
     measures of variables that are not neighbours, are numerical and good to about 10⁻³ and 10⁻².
 
     The structure is data: vines of one size share their compiled code and can be stacked, whatever
-    their trees. It has no gradient, and optimisers leave it alone, even those with weight decay.
+    their trees. It has no gradient, but it is a float leaf, which weight decay or noise can
+    damage. The vine is then NaN, and to read its trees raises an error. To train a vine, use
+    `layers.VineHead`.
 
     Args:
         structure: A list of trees, each a list of edges `(a, b)` or `(a, b, given)` with variables
@@ -69,7 +72,7 @@ class VineCopula(AbstractCopula):
 
     Attributes:
         pairs: The pairs as one batch of copulas, `(..., edges)`. `pair` gives one of them.
-        code: The structure, as signs.
+        code: The binary digits of the structure's indices, as ±1.
         dim: The number of variables.
         truncation: The number of trees.
 
@@ -127,7 +130,7 @@ class VineCopula(AbstractCopula):
     @property
     def order(self) -> Array:
         """The variables in the order in which they are drawn, `(..., d)`."""
-        if self._is_plain:
+        if is_concrete(self.code) and not self.batch_shape and np.isfinite(self.code).all():
             return jax.device_put(self._on_host("order").order)
         return jnp.vectorize(lambda code: self._decode(code).order, signature="(m,b)->(d)")(
             self.code
@@ -169,13 +172,15 @@ class VineCopula(AbstractCopula):
         return f"VineCopula({self.dim} variables, {self.truncation} trees of {kind}{batch})"
 
     def _decode(self, code: Any) -> Structure:
-        return decode(code, self.dim, self.truncation)
+        """The structure, or for a code that is not intact, zeros."""
+        kept = namespace(code).where(is_intact(code), code, 0)
+        return decode(kept, self.dim, self.truncation)
 
     @property
     def _is_plain(self) -> bool:
         """Whether this is one vine whose structure can be read now."""
         single = is_concrete(self.code) and not self.batch_shape
-        return single and bool(np.isfinite(np.asarray(self.code)).all())
+        return single and bool(is_intact(np.asarray(self.code)))
 
     def _on_host(self, task: str) -> Structure:
         if not is_concrete(self.code):
@@ -184,6 +189,12 @@ class VineCopula(AbstractCopula):
         if not np.isfinite(code).all():
             raise ValueError(
                 f"{task} has no structure to read: this vine is NaN, as a failed fit is."
+            )
+        if not is_intact(code):
+            raise ValueError(
+                f"{task} has no structure to read: this vine's `code` has been changed, as by an "
+                "optimiser's weight decay or noise. Train the numbers of layers.VineHead.from_copula"
+                "(vine), or keep that leaf from the optimiser."
             )
         return self._decode(code)
 
@@ -226,7 +237,7 @@ class VineCopula(AbstractCopula):
     # The hooks
 
     def _parts(self, order: Any = None) -> tuple[AbstractCopula, Structure]:
-        structure = self._decode(jnp.asarray(self.code))
+        structure = decode(jnp.asarray(self.code), self.dim, self.truncation)
         if order is not None:
             structure = structure.drawn_in(jnp.asarray(order, np.int32))
         return broadcast(self.pairs, (len(structure.ends),)), structure
@@ -234,7 +245,7 @@ class VineCopula(AbstractCopula):
     def _admissible(self) -> Array:
         pairs, structure = self._parts()
         valid = jax.vmap(lambda pair: jnp.asarray(pair._admissible()))(pairs)
-        return jnp.all(valid | ~structure.dependent) & jnp.isfinite(self.code[0, 0])
+        return jnp.all(valid | ~structure.dependent) & is_intact(self.code)
 
     @property
     def _in_natural_order(self) -> bool:
@@ -288,7 +299,7 @@ class VineCopula(AbstractCopula):
         codes = np.asarray(self.code)
         structures = [self._decode(code) for code in codes.reshape(-1, *codes.shape[-2:])]
         fields = {name: [getattr(x, name) for x in structures] for name in _RECORDED}
-        fields["failed"] = list(np.isnan(codes[..., 0, 0]).ravel())
+        fields["failed"] = list(~is_intact(codes).ravel())
         shaped = {k: np.reshape(x, codes.shape[:-2] + x[0].shape) for k, x in fields.items()}
         return {"pairs": self.pairs, "truncation": self.truncation, **shaped}
 

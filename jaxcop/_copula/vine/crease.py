@@ -5,6 +5,7 @@ from typing import Any, Self, final
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
@@ -47,7 +48,8 @@ class Creased(AbstractCopula):
 
     Attributes:
         smooth: The matrix copula.
-        direction: Its sign picks the diagonal. At zero there is no crease.
+        direction: ±1, which picks the diagonal, or 0 for no crease. If an optimiser has moved it off
+            0, or half way to 0, the copula is NaN.
         logits: `(K,)`, the log of each Gaussian's share over that of `smooth`.
         log_angles: `(K,)`. A correlation is an angle's cosine, which float32 would round to 1.
     """
@@ -96,6 +98,10 @@ class Creased(AbstractCopula):
         guess = _normal_cdf(jnp.cos(angle) * self._centre(given) + jnp.sin(angle) * score(level))
         return lax.stop_gradient(edges.inside(jnp.where(self.direction == 0, level, guess)))
 
+    def _admissible(self) -> Array:
+        size = abs(self.direction)
+        return (size == 0) | ((size > 0.5) & (size <= 1))
+
     def _logpdf(self, u: Array) -> Array:
         return self.mixed_logpdf(self.smooth._logpdf(u), *map(score, columns(u)))
 
@@ -134,4 +140,4 @@ class Creased(AbstractCopula):
         shapes = floats(direction).shape, floats(logits).shape[:-1], floats(log_angles).shape
         fits = shapes == (batch, batch, logits.shape) and logits.ndim > len(batch)
         check(smooth.dim == 2 and fits, "a crease does not fit its matrix")
-        return cls(smooth, *map(on_device, (direction, logits, log_angles)))
+        return cls(smooth, *map(on_device, (np.sign(direction), logits, log_angles)))

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxcop._copula.batches import broadcast, cast, ranks
 from jaxcop._copula.interface import AbstractCopula
+from jaxcop._copula.reflection import Reflection
 from jaxcop._copula.switch import Switch
 from jaxcop._copula.tensor.copula import Copula
 from jaxcop._copula.vine.crease import Creased
@@ -80,6 +81,9 @@ def pair_between(pairs: AbstractCopula, structure: Structure, a: int, b: int) ->
 
 def _unwrap(pair: AbstractCopula) -> AbstractCopula:
     """One pair without the wrappers that only let it be stacked with others."""
-    if isinstance(pair, Switch):
+    if isinstance(pair, Switch) and pair.is_intact:
         return _unwrap(pair.options[np.argmax(pair.marks)])
+    if isinstance(pair, Reflection) and pair.signs and pair.is_intact:
+        axes = tuple(k for k, sign in enumerate(pair.signs) if sign < 0)
+        return Reflection(pair.original, axes) if axes else pair.original
     return pair.smooth if isinstance(pair, Creased) and pair.direction == 0 else pair

@@ -79,7 +79,8 @@ class Staged:
         if structure.dependent.sum() > _MOST_EDGES:
             return None
         found = members(pairs, structure.dependent, dtype)
-        return cls(found, structure, dtype) if all(map(on_hats, found.values())) else None
+        usable = all(on_hats(pair) and pair._admissible() for pair in found.values())
+        return cls(found, structure, dtype) if usable else None
 
     def logpdf(self, u: np.ndarray) -> np.ndarray:
         """`edges.logpdf`."""

@@ -90,13 +90,28 @@ def encode(structure: Structure) -> Any:
     """The structure's binary digits, as ±1 in float32.
 
     `jax.grad` refuses a pytree with integer leaves, and weight decay would turn an index held as a
-    float into another. Signs have no gradient, and survive decay, averaging and half precision.
+    float into another. Any positive multiple of these digits reads the same: see `is_intact`.
     """
     xp = namespace(structure.ends)
     parts = structure.order, structure.ends, structure.sources, structure.dependent
     numbers = xp.concatenate([part.ravel().astype(np.int32) for part in parts])
     digits = np.arange((2 * structure.dim - 1).bit_length(), dtype=np.int32)
     return (2 * ((numbers[:, None] >> digits[None]) & 1) - 1).astype(np.float32)
+
+
+def code_scale(code: Numbers) -> Numbers:
+    """The factor by which a code has been scaled. Its last digit, a flag's highest, was −1."""
+    return -code[..., -1:, -1:]
+
+
+def is_intact(code: Numbers) -> Numbers:
+    """Whether each code is still near a positive multiple of what `encode` gave.
+
+    An optimiser that treats all digits alike can spoil that only by a factor of zero or less. Noise
+    makes their sizes differ long before it changes a sign.
+    """
+    scale = code_scale(code)
+    return (abs(abs(code) - scale) < scale / 4).all(axis=(-2, -1))
 
 
 def decode(code: Any, dim: int, trees: int) -> Structure:
