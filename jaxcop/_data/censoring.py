@@ -23,8 +23,8 @@ class Censoring(NamedTuple):
         right: True where the value lies in `(x, ∞)`, as a claim that reached its limit does. As
             Kaplan & Meier (1958) have it, such a value ranks above an exact one that it ties with.
         left: True where the value lies in `(−∞, x]`, as one under a detection limit does.
-        upper: Where this exceeds `x`, the value lies in `(x, upper]`. Either end may be infinite. Where
-            it equals `x` or is missing, it says nothing.
+        upper: Where this exceeds `x`, the value lies in `(x, upper]`. Either end may be infinite.
+            Where it equals `x` or is missing, it says nothing.
 
     Example:
         >>> x = np.array([[1.0, 5.0], [2.0, 6.0], [3.0, 7.0], [4.0, 8.0]])

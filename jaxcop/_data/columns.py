@@ -191,8 +191,11 @@ def _from_narwhals(native: Series) -> Column:
     import narwhals.stable.v2 as nw
 
     if library(native) == "pyarrow":
-        chunks = getattr(native, "chunks", [native])
-        native = sys.modules["pyarrow"].chunked_array(chunks, native.type)
+        import pyarrow.compute
+
+        native = pyarrow.chunked_array(getattr(native, "chunks", [native]), native.type)
+        if pyarrow.types.is_run_end_encoded(native.type):
+            native = pyarrow.compute.run_end_decode(native)
     series = nw.from_native(native, series_only=True)
     missing, dtype = series.is_null().to_numpy(), series.dtype
     if isinstance(dtype, nw.Enum):

@@ -79,7 +79,11 @@ def patch(series: Series, gaps: np.ndarray, values: np.ndarray, fallback: Layout
         return package.concat([package.Series(series).astype(new.dtype), new]).iloc[order]
     if own == "polars":
         return package.concat([series, new]).gather(order)
-    return package.chunked_array([*getattr(series, "chunks", [series]), new]).take(order)
+    both = package.chunked_array([*getattr(series, "chunks", [series]), new])
+    try:
+        return both.take(order)
+    except NotImplementedError:  # Arrow cannot index views or runs.
+        return package.array(np.fromiter(both.to_pylist(), object)[order].tolist(), both.type)
 
 
 def with_columns(table: Source, columns: Mapping[Hashable, Series]) -> Source:
@@ -122,6 +126,10 @@ def _describe_pandas(series: Series) -> Type:
         return Type("category", (tuple(dtype.categories.to_list()), bool(dtype.ordered)))
     if isinstance(dtype, pandas.DatetimeTZDtype):
         return Type("zoned", (dtype.unit, zone_name(dtype.tz)))
+    if isinstance(dtype, pandas.SparseDtype) and not is_missing(fill := dtype.fill_value):
+        return Type("sparse", (str(dtype.subtype), np.asarray(fill).item()))
+    if str(dtype) == "string" and dtype.storage == "python":
+        return Type("string[python]")
     if str(dtype) != "object":
         return Type(str(dtype))
     first = next((item for item in series if not is_missing(item)), None)
@@ -141,6 +149,8 @@ def _write_pandas(values: np.ndarray, kind: Type) -> Series:
         return pandas.Series(values, dtype=object).astype(
             pandas.CategoricalDtype(labels, parameters[1])
         )
+    if name == "sparse":
+        return pandas.Series(values).astype(pandas.SparseDtype(*parameters))
     if name.startswith("period"):
         return pandas.Series(pandas.arrays.PeriodArray(values.astype(np.int64), dtype=name))
     series = pandas.Series(values)
@@ -162,6 +172,8 @@ def _describe_polars(series: Series) -> Type:
     dtype, name = series.dtype, type(series.dtype).__name__
     if name == "Enum":
         return Type(name, (tuple(dtype.categories.to_list()),))
+    if name == "Categorical" and (own := getattr(dtype, "categories", None)) and own.name():
+        return Type(name, (own.name(), own.namespace(), str(own.physical())))
     fields = ("time_unit", "time_zone", "precision", "scale")
     return Type(name, tuple(getattr(dtype, field) for field in fields if hasattr(dtype, field)))
 
@@ -175,6 +187,9 @@ def _write_polars(values: np.ndarray, kind: Type) -> Series:
     if name == "Datetime" and parameters[1] is not None:
         series = series.cast(polars.Datetime(parameters[0])).dt.replace_time_zone("UTC")
         return series.dt.convert_time_zone(parameters[1])
+    if name == "Categorical" and parameters:
+        index = {str(x): x for x in (polars.UInt8, polars.UInt16, polars.UInt32)}[parameters[2]]
+        return series.cast(dtype(polars.Categories(*parameters[:2], index)))
     return series.cast(dtype(*parameters))
 
 
@@ -187,8 +202,11 @@ def _describe_arrow(series: Series) -> Type:
         return Type("dictionary", parts)
     if types.is_timestamp(dtype):
         return Type("timestamp", (dtype.unit, dtype.tz))
-    if types.is_decimal128(dtype):
-        return Type("decimal128", (dtype.precision, dtype.scale))
+    if types.is_decimal(dtype):
+        return Type(f"decimal{dtype.bit_width}", (dtype.precision, dtype.scale))
+    if types.is_run_end_encoded(dtype):
+        values = _import("pyarrow.compute").run_end_decode(series)
+        return Type("run_end_encoded", (str(dtype.run_end_type), *_describe_arrow(values)))
     return Type(str(dtype))
 
 
@@ -201,8 +219,11 @@ def _write_arrow(values: np.ndarray, kind: Type) -> Series:
         codes = arrow.array([places[label] for label in values.tolist()], index)
         labels = _write_arrow(np.fromiter(labels, object), Type(dtype))
         return arrow.DictionaryArray.from_arrays(codes, labels, ordered=ordered)
+    if name == "run_end_encoded":
+        array = _write_arrow(values, Type(*parameters[1:]))
+        return _import("pyarrow.compute").run_end_encode(array, run_end_type=parameters[0])
     array = arrow.array(values.tolist() if values.dtype == object else portable(values))
-    if name in ("timestamp", "decimal128"):
+    if name in ("timestamp", "decimal32", "decimal64", "decimal128", "decimal256"):
         return array.cast(getattr(arrow, name)(*parameters))
     try:
         dtype = arrow.type_for_alias(name)

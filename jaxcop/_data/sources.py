@@ -44,6 +44,8 @@ def split_columns(
         x = as_array(x)
         check_shape(x.shape, least_columns, whole)
         return list(enumerate(x.T))
+    if single := [name for name, series in columns if np.isscalar(series)]:
+        raise ValueError(f"Column {single[0]!r} is a single value. Give it one for each row.")
     if len({len(series) for _, series in columns}) > 1:
         lengths = {name: len(series) for name, series in columns}
         raise ValueError(f"The columns must be equally long, but their lengths are {lengths}.")

@@ -4,6 +4,7 @@ A field that the first release lacks is written only where it is needed, and hol
 type that the first release lacks too. That release then asks for an upgrade.
 """
 
+import dataclasses
 import math
 import re
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from jaxcop._data.frames import LIBRARIES, Layout, Type
 from jaxcop._files.container import DTYPES
 from jaxcop._files.distributions import Named, from_named, to_named
 from jaxcop._files.record import Record, plain
+from jaxcop._util.pytree import with_fields
 from jaxcop._util.records import check, expect, floats
 from jaxcop.models._empirical import EmpiricalMargin
 from jaxcop.models._joint import Joint
@@ -39,6 +41,10 @@ class _Period(NamedTuple):
     """The frequency of a column of pandas' periods."""
 
     frequency: str
+
+
+class _ByState(NamedTuple):
+    """The mark of a chain that is Markov in its tied states."""
 
 
 class _Constants(NamedTuple):
@@ -101,9 +107,10 @@ def _margin(
     if tails is not None:
         shapes = [expect(tail, ParetoTail).mass.shape for tail in expect(tails, tuple)]
         check(shapes == [knots.shape[:-1]] * 2 and labels is None, "the tails do not fit a margin")
-    lattices = expect(calendar, Calendar | None), expect(grid, Grid | None)
+    calendar, grid = expect(calendar, Calendar | None), expect(grid, Grid | None)
     frequency = None if period is None else expect(expect(period, _Period).frequency, str)
-    units = Units(dtype, origin, step, labels, *reading, *lattices, frequency)
+    units = Units(dtype, origin, step, labels, reading.ordered, reading.rounded, reading.zone)
+    units = dataclasses.replace(units, calendar=calendar, grid=grid, period=frequency)
     check(calendar is None or dtype.startswith("datetime"), "only timestamps have a calendar")
     check(grid is None or not units.whole, "only fractions have a grid")
     # Margins compute on the host, so their arrays stay there.
@@ -175,7 +182,15 @@ def _joint(
 
 
 def _chain_fields(chain: MarkovChain) -> dict[str, Any]:
-    return {"copula": chain.copula, "margin": to_named(chain.margin)}
+    memory = _unless_default(memory=(_ByState() if chain._by_state else None, None))
+    return {"copula": chain.copula, "margin": to_named(chain.margin), **memory}
+
+
+def _chain(copula: Any, margin: Any, memory: Any = None) -> MarkovChain:
+    by_state = expect(memory, _ByState | None) is not None
+    paired = isinstance(margin, EmpiricalMargin) and margin.knots.shape[-1] % 2 == 0
+    check(paired or not by_state, "a chain's states need an empirical margin")
+    return with_fields(MarkovChain(copula, margin), _by_state=by_state)
 
 
 RECORDS = {
@@ -193,5 +208,6 @@ RECORDS = {
     "joint": Record(Joint, _joint_fields, _joint),
     "constants": plain(_Constants, "positions"),
     "frame": plain(Layout, "library", "types", build=_frame),
-    "markov-chain": Record(MarkovChain, _chain_fields, MarkovChain),
+    "markov-chain": Record(MarkovChain, _chain_fields, _chain),
+    "by-state": plain(_ByState),
 }

@@ -58,10 +58,9 @@ def fit(
         nan_policy: `"raise"`; `"omit"` to leave out the rows with a missing value; or `"keep"` to
             use what else they hold. A gap is then the range `[0, 1]`.
         censored: A mask shaped as `x`, or a dict of masks for some columns. True means that the
-            true value is at least the one recorded: its range is `[F(x), 1]`, with F by Kaplan and
-            Meier. For left-censored values and intervals pass an `estimation.Censoring`. Censoring
-            is taken to be independent of the values. That range leaves out x itself, so record a
-            count of k or more as k − 1.
+            true value is more than the one recorded: its range is `[F(x), 1]`, with F by Kaplan and
+            Meier. So record a count of k or more as k − 1. For left-censored values and intervals
+            pass an `estimation.Censoring`. Censoring is taken to be independent of the values.
 
     Returns:
         A `Fit`, whose `copula` is the estimate. Where a matrix or factor model may be too coarse,

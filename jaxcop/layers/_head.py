@@ -19,7 +19,7 @@ from jaxcop._copula.tensor.copula import Copula
 from jaxcop._copula.vine.copula import VineCopula
 from jaxcop._copula.vine.notation import from_trees, read_structure, to_trees
 from jaxcop._copula.vine.structure import Structure, code_scale, edge_count, is_intact
-from jaxcop._util.arrays import as_float, dtype_of, is_concrete, namespace
+from jaxcop._util.arrays import Numbers, as_float, dtype_of, is_concrete, namespace
 from jaxcop._util.checks import whole
 from jaxcop._util.pytree import assemble, checked_pytree, static, with_fields
 from jaxcop.bases import Basis, Spline
@@ -193,7 +193,7 @@ def _choices(vine: VineCopula, charts: Sequence[Chart]) -> list[Array]:
     return [vine.code, *(x for x, chart in leaves if isinstance(chart, Fixed))]
 
 
-def _are_legible(choices: list[Array]) -> Array:
+def _are_legible(choices: list[Array]) -> Numbers:
     """Whether the code is intact, and the rest have been scaled as it has or not at all."""
     xp, legible, scale = namespace(*choices), is_intact(choices[0]), code_scale(choices[0]).sum()
     for size in map(abs, choices[1:]):

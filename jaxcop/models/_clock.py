@@ -9,14 +9,17 @@ import numpy as np
 
 from jaxcop.models._lattices import GLANCE, Calendar
 
-_OFFSET = re.compile(r"[+-]\d\d:?\d\d")
+_OFFSET = re.compile(r"([+-])(\d\d):?(\d\d)?")
+_DIVIDE_A_DAY = ("D", "h", "m", "s", "ms", "us", "ns")
 
 
 def find_zone(name: str) -> datetime.tzinfo:
-    """The time zone called `"Europe/Paris"`, `"+02:00"` or `"+0200"`."""
-    if name == "UTC" or _OFFSET.fullmatch(name):
-        offset = datetime.datetime.strptime("Z" if name == "UTC" else name, "%z").utcoffset()
-        return datetime.timezone(offset or datetime.timedelta())
+    """The time zone called `"Europe/Paris"`, `"+02:00"`, `"+0200"` or `"+02"`."""
+    if name == "UTC":
+        return datetime.UTC
+    if found := _OFFSET.fullmatch(name):
+        offset = datetime.timedelta(hours=int(found[2]), minutes=int(found[3] or 0))
+        return datetime.timezone(offset if found[1] == "+" else -offset)
     try:
         return zoneinfo.ZoneInfo(name)
     except (zoneinfo.ZoneInfoNotFoundError, OSError, ValueError):
@@ -37,18 +40,11 @@ def to_utc(times: np.ndarray, zone: str) -> np.ndarray:
 
 def ticks_per_day(time: np.dtype) -> int:
     """For timestamps whose tick divides a day. For any other type, 0."""
-    if time.kind != "M" or np.datetime_data(time.str)[0] not in (
-        "D",
-        "h",
-        "m",
-        "s",
-        "ms",
-        "us",
-        "ns",
-    ):
+    unit, count = np.datetime_data(time.str) if time.kind == "M" else ("", 0)
+    if unit not in _DIVIDE_A_DAY:
         return 0
-    ticks, rest = divmod(np.timedelta64(1, "D"), np.timedelta64(1, np.datetime_data(time.str)))
-    return 0 if rest else int(ticks)
+    ticks, rest = divmod(int(np.array(1, "m8[D]").astype(f"m8[{unit}]").view(np.int64)), count)
+    return 0 if rest else ticks
 
 
 def follow_the_clock(times: np.ndarray, zone: str) -> bool:

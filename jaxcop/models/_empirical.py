@@ -20,8 +20,8 @@ from jaxcop.models._lattices import Grid
 from jaxcop.models._law import Level
 from jaxcop.models._observed import Observed, observe
 from jaxcop.models._pareto import Tails, fit_tails
-from jaxcop.models._polygon import MAX_VALUES, corners, follow, jump, looks_discrete, tally
-from jaxcop.models._units import Units
+from jaxcop.models._polygon import MAX_VALUES, TRACE, corners, follow, jump, looks_discrete, tally
+from jaxcop.models._units import Units, is_vector
 
 # The least and the greatest possible value, in a column's own units. `None` is no bound.
 Bounds = tuple[Series, Series]
@@ -51,7 +51,7 @@ class EmpiricalMargin:
 
     Example:
         >>> margin = jc.models.EmpiricalMargin.fit([0, 0, 0, 1, 1, 5, 5, 5])
-        >>> print(margin.cdf(1).round(6), margin.quantile([0.2, 0.5, 0.9]))
+        >>> print(margin.cdf(1), margin.quantile([0.2, 0.5, 0.9]))
         0.625 [0 1 5]
     """
 
@@ -160,6 +160,10 @@ class EmpiricalMargin:
         if on_grid and self.units.grid is not None:
             low, high = self._cell(self.units.grid, x)
         lower, upper = level(low, "left"), level(high, "right")
+        if xp is np:  # The trace that keeps unseen numbers possible must not blur a frequency.
+            own = level(x, "right")
+            slight = (jump(knots, levels, x) > 0) & (upper.below - own.below < TRACE)
+            upper = Level(*np.where(slight, own, upper))
         wide = (lower.below < upper.below) | (lower.above > upper.above)
         return Level(*(xp.where(wide, *pair) for pair in zip(lower, upper, strict=True))), upper
 
@@ -168,7 +172,7 @@ class EmpiricalMargin:
         xp, origin = namespace(x), float(self.units.origin)
         k = grid.index(x + origin)
         noise = 4 * max(eps(x), float(np.finfo(self.units.dtype).eps))
-        slack = xp.minimum(noise * (abs(k) + 1), 0.25)
+        slack = xp.minimum(noise * (xp.abs(k) + 1), 0.25)
         low, high = xp.ceil(k - slack) - 0.5, xp.floor(k + slack) + 0.5
         return _moved(x, grid.point(low) - origin), _moved(x, grid.point(high) - origin)
 
@@ -275,7 +279,7 @@ def read_bounds(
 
 def parse_series(x: Series, censored: Censoring | Series | None = None) -> Table:
     """One column as a table that is yet to be checked."""
-    if np.ndim(x) != 1:
+    if not is_vector(x):
         raise ValueError(f"Expected a single series of shape (n,), but got {np.shape(x)}.")
     name = getattr(x, "name", None) or 0
     if censored is not None:

@@ -63,7 +63,7 @@ def fit_joint(
 
     def staircase(k: int, name: Hashable) -> Staircase:
         margin = fit_margin(varying, k, Wishes()) if name in given else margins[name]
-        return _staircase(margin)
+        return staircase_of(margin)
 
     # One column alone is paired with a constant, independently.
     copula: AbstractCopula = independence(varying.dtype)
@@ -143,7 +143,8 @@ def _own_margin(table: Table, k: int, given: Margin, bounds: Bounds | None) -> M
     return given
 
 
-def _staircase(margin: EmpiricalMargin) -> Staircase:
+def staircase_of(margin: EmpiricalMargin) -> Staircase:
+    """A margin as the stage of jumps reads it."""
     # The polygon has two corners for each value, and may repeat a value.
     values, first = np.unique(np.asarray(margin.knots[::2], float), return_index=True)
     below, up_to = np.asarray(margin.levels, float).reshape(-1, 2)[first].T

@@ -89,7 +89,8 @@ class ScipyDiscrete(Law):
     has_atoms = True
 
     def __init__(self, margin: Margin) -> None:
-        self.margin, self.family = margin, getattr(margin, "dist", margin)
+        self.margin = margin
+        self.family: Margin = getattr(margin, "dist", margin)
         self.shapes = {} if self.family is margin else parameters(margin)
         self.loc = self.shapes.pop("loc", 0)
         self.listed: np.ndarray | None = getattr(self.family, "xk", None)

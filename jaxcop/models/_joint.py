@@ -28,6 +28,7 @@ from jaxcop.models._given import read_condition
 from jaxcop.models._law import Level, Margin
 from jaxcop.models._margins import as_law, check_margin
 from jaxcop.models._scipy import describe
+from jaxcop.models._units import is_vector
 from jaxcop.models._variables import Variables
 
 # Points of the cube, and their complements if those are known to more digits.
@@ -264,7 +265,7 @@ class Joint:
         """
         x = collect(x)
         columns = self._columns(x)
-        if any(np.ndim(column) != 1 for column in columns):
+        if not all(map(is_vector, columns)):
             raise ValueError("fill takes a table of shape (n, d). For more axes, use jax.vmap.")
         gaps, values = fill_gaps(self.copula, self._variables, columns, key)
         if not is_concrete(columns, values):

@@ -101,8 +101,8 @@ class Calendar:
         first = int(dates[0])
         x = (dates - first) * float(per_day) + (clock - opens) // step
 
-        def cost(places: np.ndarray, choices: float) -> float:
-            return len(ticks) * math.log(1 + places[-1] - places[0]) + _EVIDENCE * choices
+        def cost(places: Numbers, choices: float) -> float:
+            return len(ticks) * math.log1p(places[-1] - places[0]) + _EVIDENCE * choices
 
         even = int(np.gcd.reduce(np.diff(ticks))) or 1
         best, least = None, cost(ticks[[0, -1]] / even, 0)

@@ -162,13 +162,13 @@ def fit_tails(
         inner = xp.where(enough, sign * edges, (sign * edges).min()).max()
         inner = xp.where(cut, xp.minimum(inner, threshold), threshold)
         known = xp.where(sign * edges >= inner, information, 0).max()
-        if xp is np and hidden.any() and not closed:
-            if (cut and known < min(_LEAST_INFORMATION, k / 2)) or most == 0:
-                warn(
-                    f"Column {name!r} is so heavily censored that its exact values cannot support "
-                    f"{'an upper' if sign > 0 else 'a lower'} Pareto tail. Quantiles past them are "
-                    "a guess. Give Joint.fit a family in margins, or leave out tails."
-                )
+        thin = (cut & (known < xp.minimum(_LEAST_INFORMATION, k / 2))) | (most == 0)
+        if xp is np and thin and hidden.any() and not closed:
+            warn(
+                f"Column {name!r} is so heavily censored that its exact values cannot support "
+                f"{'an upper' if sign > 0 else 'a lower'} Pareto tail. Quantiles past them are a "
+                "guess. Give Joint.fit a family in margins, or leave out tails."
+            )
         weights = xp.where((x > inner) & (bounded | censored), column.counts, 0)
         mass = xp.where(closed | (most == 0), 0, mass)
         fitted = _fit(inner, mass, bound, x - inner, weights, censored)

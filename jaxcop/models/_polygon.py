@@ -26,7 +26,7 @@ _GAP_EVIDENCE = 4.0
 # A list of more numbers than this is no set of codes, so one more is always to be expected.
 _MOST_CODES = 16
 # Enough probability for a finite score, and too little ever to be drawn.
-_TRACE = 2.0**-36
+TRACE = 2.0**-36
 
 
 class Tally(NamedTuple):
@@ -128,7 +128,7 @@ def corners(
     roomy = empty & (gaps > 1.5 * xp.where(gaps > 0, gaps, np.inf).min())
     once = xp.where(discrete & (tally.counts < 2), tally.once_each, 0).sum()
     unseen = xp.maximum(once, (tally.size > _MOST_CODES).astype(n.dtype)) / n
-    share = xp.where(roomy, unseen / xp.maximum(roomy.sum(dtype=n.dtype), 1), 0) + _TRACE
+    share = xp.where(roomy, unseen / xp.maximum(roomy.sum(dtype=n.dtype), 1), 0) + TRACE
     lower = lower + xp.where(empty, xp.minimum(share, (upper - lower) / 2), 0)
     knots, levels = (xp.stack(pair, axis=1).ravel() for pair in ((starts, ends), (lower, upper)))
     return knots, xp.maximum.accumulate(levels)

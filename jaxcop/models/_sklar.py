@@ -5,7 +5,6 @@ the copula reflected in those axes, from the complements that the margins give.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +18,7 @@ from jaxcop._copula.conditions import exact_kernel
 from jaxcop._copula.hooks import Side
 from jaxcop._copula.interface import AbstractCopula
 from jaxcop._copula.reflection import reflect
-from jaxcop._util.arrays import eps, is_concrete
+from jaxcop._util.arrays import Numbers, eps, is_concrete
 from jaxcop._util.random import open_uniform
 from jaxcop.models._law import Level
 
@@ -37,7 +36,8 @@ class Condition(NamedTuple):
     upper: Level
 
 
-UNKNOWN = Condition(Side.FREE, Level(0.0, 1.0), Level(1.0, 0.0))
+# Python's floats take the dtype of whatever they meet.
+UNKNOWN = Condition(Side.FREE, Level(0.0, 1.0), Level(1.0, 0.0))  # type: ignore[arg-type]
 
 
 def stack(columns: Sequence[Any], dtype: np.dtype) -> Any:
@@ -148,7 +148,8 @@ def _refine(
         # A copula without formulas of its own for the reflection rounds as before.
         inside = (v > corners[0]) & (v < corners[1])
         first = _flip(axes, plain)
-        return _flip(axes, Level(*map(partial(jnp.where, inside), (v, 1 - v), first)))
+        chosen = jnp.where(inside, v, first.below), jnp.where(inside, 1 - v, first.above)
+        return _flip(axes, Level(*chosen))
 
     # Random levels have exact complements. A user's level must not be reflected into rounding.
     unknown = np.expand_dims([side is not Side.POINT for side in sides], tuple(range(u.ndim - 1)))
@@ -213,6 +214,6 @@ def _flip(axes: np.ndarray, level: Level) -> Level:
     return Level(*(jnp.where(flags, a, b) for a, b in (level[::-1], level)))
 
 
-def _flip_box(axes: np.ndarray, lower: Level, upper: Level) -> tuple[Array, Array]:
+def _flip_box(axes: np.ndarray, lower: Level, upper: Level) -> tuple[Numbers, Numbers]:
     start, end = Level(lower.below, upper.above), Level(upper.below, lower.above)
     return _flip(axes, start).below, _flip(axes, end).below

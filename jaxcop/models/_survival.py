@@ -43,8 +43,8 @@ def support(law: Margin, like: Array) -> Support:
         lows, highs, inners = _by_component(law, support, like)
         low, high, inner = lows.min(axis=-1), highs.max(axis=-1), inners[..., 0]
     else:
-        low = getattr(law.support, "lower_bound", -np.inf)
-        high = getattr(law.support, "upper_bound", np.inf)
+        low = jnp.asarray(getattr(law.support, "lower_bound", -np.inf))
+        high = jnp.asarray(getattr(law.support, "upper_bound", np.inf))
         inner = law.support.feasible_like(like)
     ends = (jnp.asarray(lax.stop_gradient(x), like.dtype) for x in (low, high, inner))
     return Support(*jnp.broadcast_arrays(like, *ends)[1:])
@@ -147,7 +147,9 @@ def _transformed(law: Margin, x: Array) -> Split:
 
 
 def _left_truncated(law: Margin, x: Array) -> Split:
-    (below, above), (cut, kept) = (split(law.base_dist, end) for end in (x, law.low))
+    (below, above), (cut, kept) = (
+        split(law.base_dist, end) for end in (x, jnp.asarray(law.low, x.dtype))
+    )
     return jnp.where(cut < 0.5, below - cut, kept - above) / kept, above / kept
 
 

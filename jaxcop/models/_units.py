@@ -66,7 +66,7 @@ class Units:
             if follow_the_clock(np.concatenate(times), column.zone):
                 ends, zone = [wall_dates(x, column.zone).view(np.int64) for x in times], column.zone
         ranges = column.upper is not None or (column.left.ndim and column.right.ndim)
-        latticed = not ranges or np.count_nonzero(column.exact & used) >= _LEAST_EXACT
+        latticed = not ranges or int(np.sum(column.exact & used)) >= _LEAST_EXACT
         units = cls._of_numbers(np.concatenate(ends), column.time or ends[0].dtype, latticed)
         units = dataclasses.replace(units, zone=zone, period=column.period)
         scaled = list(map(units.scale, ends))
@@ -258,9 +258,14 @@ def is_series(x: Series) -> bool:
     return library(x) in ("pandas", "polars", "pyarrow") and hasattr(x, "__len__")
 
 
+def is_vector(x: Series) -> bool:
+    """Whether `x` has one axis. NumPy cannot look into every column of a frame library."""
+    return len(getattr(x, "shape", (0,))) == 1 if is_series(x) else np.ndim(x) == 1
+
+
 def _read(x: Series, labels: bool = False) -> Column:
     """`read_column` for any shape. Text and categories are refused unless `labels`."""
-    flat = is_series(x) or np.ndim(x) == 1
+    flat = is_vector(x)
     column = read_column(getattr(x, "name", "x"), x if flat else np.ravel(x))
     _require_lossless(column)
     if column.labels is not None and not labels:

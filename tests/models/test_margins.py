@@ -188,3 +188,58 @@ def test_a_family_is_no_margin_until_it_is_fitted():
     for message, fault in faults.items():
         with pytest.raises(ValueError, match=message):
             fault()
+
+
+@pytest.mark.parametrize(
+    ("truth", "n", "bounds"),
+    [
+        (stats.t(3, -4e6, 2e3), 500, None),
+        (stats.genextreme(-0.2, 1e-4, 3e-5), 60, None),
+        (stats.weibull_min(2.5, 0, 800), 60, None),
+        (stats.weibull_max(2, 100, 10), 300, (None, 100)),
+        (stats.beta(2, 5, 10, 30), 300, (10, 40)),
+        (stats.genpareto(-0.3, 0, 3), 300, (0, 10)),
+    ],
+    ids=lambda x: getattr(getattr(x, "dist", None), "name", ""),
+)
+def test_a_fitted_family_is_likelier_than_the_truth_in_any_units(truth, n, bounds):
+    x, family = draws(truth, n), getattr(stats, truth.dist.name)
+    table = {"a": x, "b": draws(stats.norm(), n, 1)}
+    fitted = fit(table, margins={"a": family}, bounds=bounds and {"a": bounds}).margins[0]
+    assert 0 <= fitted.logpdf(x).sum() - truth.logpdf(x).sum() < 8
+    low, high = bounds or (None, None)
+    assert low is None or fitted.support()[0] >= low - 1e-9
+    assert high is None or fitted.support()[1] <= high + 1e-9
+
+
+def test_a_search_that_collapses_on_a_heap_says_so():
+    x = np.r_[np.zeros(250), draws(stats.norm(), 50)]
+    with pytest.warns(UserWarning, match="found no maximum"):
+        fit({"a": x, "b": draws(stats.norm(), 300, 1)}, margins={"a": stats.t})
+
+
+@pytest.mark.parametrize("capped", [0.02, 0.1])
+def test_a_tail_past_a_cap_is_of_the_right_size(capped):
+    truth, errors = stats.lomax(2.0, scale=50), []
+    for seed in range(9):
+        x, cap = draws(truth, 5000, seed), truth.isf(capped)
+        margin = pareto(np.minimum(x, cap), censored=x > cap, bounds=(0, None))
+        errors.append(abs(np.log(margin.quantile(0.999) / truth.ppf(0.999))))
+    assert np.median(errors) < np.log(2) and max(errors) < np.log(10)
+
+
+def test_a_tail_that_censoring_leaves_nothing_of_warns():
+    x = draws(stats.lomax(2.0), 300)
+    cap = np.quantile(x, 0.4)
+    with pytest.warns(UserWarning, match="cannot support an upper Pareto tail"):
+        pareto(np.minimum(x, cap), censored=x > cap, bounds=(0, None))
+
+
+def test_events_between_visits_are_spread_between_them():
+    t = draws(stats.norm(0, 4))
+    upper = np.maximum(2 * np.ceil(t / 2), -6)
+    lower = np.where(t <= -6, -np.inf, upper - 2)
+    margin = EmpiricalMargin.fit(lower, censored=Censoring(upper=upper))
+    x = np.arange(-6, 8, 0.5)
+    assert_allclose(margin.cdf(x), stats.ecdf(t).cdf.evaluate(x), atol=0.015)
+    assert_allclose(margin.cdf(x[::4]), stats.ecdf(t).cdf.evaluate(x[::4]), atol=1e-6)

@@ -111,3 +111,67 @@ def test_faults_are_named():
     for message, fault in faults.items():
         with pytest.raises(ValueError, match=message):
             fault()
+
+
+def walk(steps, n):
+    """A path of the chain with this matrix of transitions."""
+    states = [0]
+    for u in np.random.default_rng(0).random(n):
+        states.append(np.searchsorted(np.cumsum(steps[states[-1]]), u))
+    return np.array(states)
+
+
+def transitions(paths, lag, size):
+    counts = np.zeros((size, size))
+    np.add.at(counts, (paths[..., :-lag], paths[..., lag:]), 1)
+    return counts / counts.sum(axis=1, keepdims=True)
+
+
+@pytest.mark.parametrize(
+    ("steps", "estimator"),
+    [
+        (np.array([[0.9, 0.1], [0.3, 0.7]]), jc.reference.Frank),
+        pytest.param(np.array([[0.9, 0.1], [0.3, 0.7]]), None, marks=pytest.mark.slow),
+        pytest.param(
+            0.7 * np.roll(np.eye(4), 1, 1) + [0.15, 0.1, 0.05, 0], None, marks=pytest.mark.slow
+        ),
+    ],
+    ids=["family", "default", "cycle"],
+)
+def test_a_fitted_chain_is_markov_in_its_states(steps, estimator, tmp_path):
+    series, size = walk(steps, 5000), len(steps)
+    jc.save(tmp_path / "chain", MarkovChain.fit(series, estimator))
+    chain = jc.load(tmp_path / "chain")
+    paths, edges = chain.sample(KEY, 200, 400), np.r_[0, chain.margin.cdf(np.arange(size))]
+
+    def cells(lag):
+        cdf = chain.copula_at(lag).cdf(np.stack(np.meshgrid(edges, edges, indexing="ij"), -1))
+        return np.diff(np.diff(cdf, axis=0), axis=1) / np.diff(edges)[:, None]
+
+    first = cells(1)
+    np.testing.assert_allclose(first, steps, atol=0.04)  # Three standard errors.
+    for lag in (1, 2, 5):
+        expected = np.linalg.matrix_power(first, lag)
+        np.testing.assert_allclose(transitions(paths, lag, size), expected, atol=0.012)
+        np.testing.assert_allclose(cells(lag), expected, atol=1e-4)
+        rho = stats.spearmanr(paths[:, :-lag].ravel(), paths[:, lag:].ravel()).statistic
+        assert abs(chain.autocorrelation(5)[lag] - rho) < 0.015
+    assert abs(chain.mixing_rate - np.sort(abs(np.linalg.eigvals(first)))[-2]) < 1e-3
+
+
+@pytest.mark.slow
+def test_only_the_zero_of_an_amount_forgets_also_in_a_traced_batch():
+    noise = np.random.default_rng(0).normal(size=(2, 2000))
+    x = signal.lfilter([1], [1, -0.8], noise)
+    x[0] = np.maximum(x[0], 0)
+    chains = jax.jit(jax.vmap(lambda x: MarkovChain.fit(x, jc.reference.Gaussian)))(x)
+    alone = [MarkovChain.fit(series, jc.reference.Gaussian) for series in x]
+    expected = [chain.autocorrelation(4) for chain in alone]
+    np.testing.assert_allclose(chains.autocorrelation(4), expected, atol=1e-4)
+    paths = jax.vmap(lambda chain: chain.sample(KEY, 200, 500))(chains)
+    for own, rho in zip(np.asarray(paths), expected, strict=True):
+        found = stats.spearmanr(own[:, :-4].ravel(), own[:, 4:].ravel()).statistic
+        assert abs(found - rho[4]) < 0.02
+    zeros = np.asarray(paths[0]) == 0
+    after = [zeros[:, 2:][zeros[:, 1:-1] & (zeros[:, :-2] == was)].mean() for was in (True, False)]
+    assert after[0] == pytest.approx(after[1], abs=0.02)

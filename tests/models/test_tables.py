@@ -48,6 +48,8 @@ def pandas_columns():
         "str": pd.Series(WORDS),
         "object": pd.Series(WORDS, dtype=object),
         "string": pd.Series(WORDS, dtype="string"),
+        "python": pd.Series(WORDS, dtype="string[python]"),
+        "sparse": pd.Series(CODES / 2, dtype=pd.SparseDtype(float, 0.0)),
         "unordered": pd.Series(WORDS, dtype=pd.CategoricalDtype(ordered.categories)),
         "ordered": pd.Series(WORDS, dtype=ordered),
         "intervals": pd.Series(pd.cut(Z[0], 3)),
@@ -70,16 +72,19 @@ def polars_columns():
         "String": pl.Series(WORDS),
         "Categorical": pl.Series(WORDS, dtype=pl.Categorical),
         "Enum": pl.Series(WORDS, dtype=pl.Enum(["quince", "fig", "pear", "apple"])),
+        "Int128": pl.Series(CODES, dtype=pl.Int128),
         "UInt8": pl.Series(CODES, dtype=pl.UInt8),
         "Boolean": pl.Series(CODES > 0),
         "Date": pl.Series(list(days().date)),
         "Time": pl.Series([datetime.time(8 + code) for code in CODES]),
         "Datetime": pl.Series(days("Europe/Paris").as_unit("ms")),
         "Decimal": pl.Series([decimal.Decimal(int(code)) / 4 for code in CODES]),
+        "Categories": pl.Series(WORDS, dtype=pl.Categorical(pl.Categories("a", "b", pl.UInt8))),
     }
 
 
 def arrow_columns():
+    quarters = [decimal.Decimal(int(code)) / 4 for code in CODES]
     return {
         "large_string": pa.array(WORDS, pa.large_string()),
         "dictionary": pa.array(WORDS).dictionary_encode(),
@@ -89,7 +94,13 @@ def arrow_columns():
         "date32": pa.array(days().date),
         "time64": pa.array([datetime.time(8 + code) for code in CODES]),
         "timestamp": pa.array(days("Europe/Paris").as_unit("s")),
-        "decimal": pa.array([decimal.Decimal(int(code)) / 4 for code in CODES]),
+        "-03:30": pa.array(days().as_unit("us")).cast(pa.timestamp("us", "-03:30")),
+        "view": pa.array(WORDS, pa.string_view()),
+        "runs": pa.array(CODES.tolist(), pa.run_end_encoded(pa.int16(), pa.int8())),
+        **{
+            f"decimal{bits}": pa.array(quarters, getattr(pa, f"decimal{bits}")(5, 2))
+            for bits in (32, 64, 128, 256)
+        },
     }
 
 
@@ -119,7 +130,11 @@ def with_gaps(frame, gaps):
         return nullable.set_axis(np.arange(N)[::-1] // 2)
     if isinstance(frame, pl.DataFrame):
         return frame.with_columns(a=pl.when(~pl.Series(gaps)).then("a"))
-    return frame.set_column(0, "a", frame["a"].take(pa.array(np.arange(N), mask=gaps)))
+    column = frame["a"]
+    if pa.types.is_dictionary(column.type):
+        return frame.set_column(0, "a", column.take(pa.array(np.arange(N), mask=gaps)))
+    values = [None if gap else x for x, gap in zip(column.to_pylist(), gaps, strict=True)]
+    return frame.set_column(0, "a", pa.array(values, column.type))
 
 
 @pytest.mark.parametrize("name", FRAMES)

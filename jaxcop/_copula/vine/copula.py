@@ -193,8 +193,8 @@ class VineCopula(AbstractCopula):
         if not is_intact(code):
             raise ValueError(
                 f"{task} has no structure to read: this vine's `code` has been changed, as by an "
-                "optimiser's weight decay or noise. Train the numbers of layers.VineHead.from_copula"
-                "(vine), or keep that leaf from the optimiser."
+                "optimiser's weight decay or noise. Keep that leaf from the optimiser, or train "
+                "the numbers of layers.VineHead.from_copula(vine)."
             )
         return self._decode(code)
 

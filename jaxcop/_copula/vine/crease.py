@@ -48,8 +48,8 @@ class Creased(AbstractCopula):
 
     Attributes:
         smooth: The matrix copula.
-        direction: ±1, which picks the diagonal, or 0 for no crease. If an optimiser has moved it off
-            0, or half way to 0, the copula is NaN.
+        direction: ±1, which picks the diagonal, or 0 for no crease. If an optimiser has moved it
+            off 0, or half way to 0, the copula is NaN.
         logits: `(K,)`, the log of each Gaussian's share over that of `smooth`.
         log_angles: `(K,)`. A correlation is an angle's cosine, which float32 would round to 1.
     """

@@ -110,8 +110,8 @@ def is_intact(code: Numbers) -> Numbers:
     An optimiser that treats all digits alike can spoil that only by a factor of zero or less. Noise
     makes their sizes differ long before it changes a sign.
     """
-    scale = code_scale(code)
-    return (abs(abs(code) - scale) < scale / 4).all(axis=(-2, -1))
+    xp, scale = namespace(code), code_scale(code)
+    return (xp.abs(xp.abs(code) - scale) < scale / 4).all(axis=(-2, -1))
 
 
 def decode(code: Any, dim: int, trees: int) -> Structure:
