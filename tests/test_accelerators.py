@@ -76,6 +76,15 @@ def test_evaluation_and_sampling(name, float32):
     lower_for_cuda(with_gradient(use), cop, POINTS.update(shape=(POINTS.shape[0], cop.dim)))
 
 
+def test_a_vine(float32):
+    def use(logits, u):
+        pairs = jc.from_logits(logits, jc.Spline(4))
+        vine = jc.models.VineCopula([[(0, 1), (1, 2)], [(0, 2)]], pairs)
+        return vine.logpdf(u), vine.rosenblatt(u), vine.sample(KEY, len(u))
+
+    lower_for_cuda(with_gradient(use), jnp.zeros((3, 4, 4)), jnp.zeros((100, 3)))
+
+
 @pytest.mark.parametrize("basis", [jc.Legendre(4), jc.Checkerboard(33)], ids=["newton", "gradient"])
 def test_projection(basis, float32):
     def nearest(A):

@@ -9,10 +9,11 @@ import jaxcop as jc
 from jaxcop._data.margins import to_sample
 from jaxcop._data.reading import read
 from jaxcop.bases._steps import Steps
+from jaxcop.estimation import TensorSpline
 from jaxcop.estimation._jumps.tensor import _transfer, sharpen
 from jaxcop.estimation._jumps.vine import sharpen_vine
 from jaxcop.models import EmpiricalMargin, Joint, VineCopula
-from jaxcop.models._fitting import _staircase
+from jaxcop.models._fitting import staircase_of
 
 KEY = jax.random.key(0)
 HATS = jc.Spline.for_tails(6)
@@ -25,7 +26,7 @@ def flat(dim):
 def sharpened(start, columns, how=sharpen, **options):
     data = read(np.column_stack(columns), options.get("weights"), "keep", boxes=True)
     margins = [EmpiricalMargin.fit(x, nan_policy="omit", **options) for x in columns]
-    return Joint(how(start, to_sample(data)[0], list(map(_staircase, margins))), margins)
+    return Joint(how(start, to_sample(data)[0], list(map(staircase_of, margins))), margins)
 
 
 def test_the_default_fit_keeps_groups_apart_and_unseen_cells_rare():
@@ -36,6 +37,16 @@ def test_the_default_fit_keeps_groups_apart_and_unseen_cells_rare():
         KEY, 10_000
     )
     assert np.mean(abs(rows["y"] - centres[np.searchsorted(names, rows["group"])]) > 5) < 0.005
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("estimator", [jc.Vine(), TensorSpline()], ids=["vine", "tensor"])
+def test_an_estimator_that_is_named_jumps_too(estimator):
+    rng = np.random.default_rng(0)
+    a = rng.integers(0, 3, 600)
+    table = {"a": a, "shifted": (a + 1) % 3, "y": a + rng.normal(size=600)}
+    rows = Joint.fit(table, estimator).sample(KEY, 10_000)
+    assert np.mean(rows["shifted"] != (rows["a"] + 1) % 3) < 0.01
 
 
 def test_a_rule_among_three_columns_and_the_zero_of_an_amount():
@@ -82,7 +93,7 @@ def test_a_fit_that_suits_the_counts_is_left_alone():
         columns = [*rng.integers(0, 4, (2, 300)), np.maximum(rng.normal(size=300), 0)]
         sample = to_sample(read(np.column_stack(columns), None, "raise"))[0]
         changed += (
-            sharpen(start, sample, [_staircase(EmpiricalMargin.fit(x)) for x in columns])
+            sharpen(start, sample, [staircase_of(EmpiricalMargin.fit(x)) for x in columns])
             is not start
         )
     assert changed <= 1

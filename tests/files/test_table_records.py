@@ -20,6 +20,7 @@ from tests.files.test_files import assert_refused, by_hand, pair
 FOLDER = Path(__file__).parent
 KEY = jax.random.key(0)
 ADDED = "steps", "pareto-tail", "scipy", "reading", "frame", "constants"
+ADDED += "grid", "calendar", "period", "by-state"
 
 
 def load(name):
@@ -63,6 +64,27 @@ def test_a_frame():
 
 def test_constant_columns():
     assert load("constants").conditional_quantile(0.5, {0: 2}).tolist() == [2, 7, 2]
+
+
+def test_a_grid_of_five_cents():
+    drawn = load("grid").quantile(np.linspace(0, 1, 500))
+    assert (drawn.min(), drawn.max()) == (0.05, 19.95)
+    assert_array_equal(drawn, np.round(20 * drawn) / 20)
+
+
+def test_a_calendar_of_weekdays():
+    drawn = load("calendar").quantile(np.linspace(0, 1, 500))
+    assert set(drawn.astype("M8[D]")) == set(pd.bdate_range("2024-01-01", periods=60).values)
+
+
+def test_quarters():
+    drawn = load("period").sample(KEY, 200, as_frame=True)["quarter"]
+    assert set(drawn) == set(pd.period_range("2023Q1", periods=4, freq="Q"))
+
+
+def test_a_chain_that_is_markov_in_its_states():
+    """With two states, the correlation at lag k is the k-th power of that at lag 1."""
+    assert_allclose(load("by-state").autocorrelation(3), 0.225 ** np.arange(4))
 
 
 @pytest.mark.parametrize("name", ADDED)

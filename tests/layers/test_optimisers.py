@@ -47,7 +47,7 @@ def test_a_head_keeps_its_trees_and_rotations(name):
     start = VineCopula(TREES, [[Clayton(2.0), turned], [turned]])
     heads = drift(OPTIMISERS[name], VineHead.from_copula(start))
     codes, signs = choices(heads)
-    assert (np.sign(heads._origin.code) != start.code).any()
+    assert (np.sign(heads._origin.code) != np.asarray(start.code)).any()
     assert_array_equal(np.sign(codes), np.broadcast_to(start.code, codes.shape))
     assert_array_equal(signs, np.broadcast_to([1, -1, -1], signs.shape))
 
@@ -61,8 +61,8 @@ def test_a_bare_vine_keeps_its_trees_or_is_nan(name):
     assert lost.any() and np.allclose(np.asarray(values)[~lost], start.logpdf(U))
 
 
-def test_outside_a_trace_a_damaged_vine_names_the_cause():
+def test_a_damaged_vine_is_nan_and_its_summary_names_the_cause():
     vine = jax.tree.map(jnp.negative, VineCopula(TREES, Frank(np.ones(3))))
-    for use in (lambda: vine.trees, lambda: vine.logpdf(U), lambda: vine.sample(jax.random.key(0))):
-        with pytest.raises(ValueError, match="weight decay"):
-            use()
+    assert np.isnan(vine.logpdf(U)).all() and np.isnan(vine.sample(jax.random.key(0))).all()
+    with pytest.raises(ValueError, match="weight decay"):
+        vine.summary()

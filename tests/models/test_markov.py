@@ -144,16 +144,19 @@ def test_a_fitted_chain_is_markov_in_its_states(steps, estimator, tmp_path):
     chain = jc.load(tmp_path / "chain")
     paths, edges = chain.sample(KEY, 200, 400), np.r_[0, chain.margin.cdf(np.arange(size))]
 
-    def cells(lag):
-        cdf = chain.copula_at(lag).cdf(np.stack(np.meshgrid(edges, edges, indexing="ij"), -1))
+    def cells(copula):
+        cdf = copula.cdf(np.stack(np.meshgrid(edges, edges, indexing="ij"), -1))
         return np.diff(np.diff(cdf, axis=0), axis=1) / np.diff(edges)[:, None]
 
-    first = cells(1)
+    first = step = cells(chain.copula)
+    if estimator is not None:  # Later lags of a family are those of its spline approximation.
+        step = cells(jc.algebra.discretize(chain.copula.cdf, jc.Spline.for_tails(256)))
     np.testing.assert_allclose(first, steps, atol=0.04)  # Three standard errors.
     for lag in (1, 2, 5):
         expected = np.linalg.matrix_power(first, lag)
         np.testing.assert_allclose(transitions(paths, lag, size), expected, atol=0.012)
-        np.testing.assert_allclose(cells(lag), expected, atol=1e-4)
+        power = np.linalg.matrix_power(step if lag > 1 else first, lag)
+        np.testing.assert_allclose(cells(chain.copula_at(lag)), power, atol=1e-4)
         rho = stats.spearmanr(paths[:, :-lag].ravel(), paths[:, lag:].ravel()).statistic
         assert abs(chain.autocorrelation(5)[lag] - rho) < 0.015
     assert abs(chain.mixing_rate - np.sort(abs(np.linalg.eigvals(first)))[-2]) < 1e-3

@@ -113,6 +113,19 @@ def check_default_device(key, expected):
         assert_close(found, expected[:4])
 
 
+def check_vine_follows_the_default_device():
+    """Enough points that the edges are spread over threads, each of which must see the context."""
+    hats = jc.from_logits(np.triu(np.ones((3, 4, 4))), jc.Spline(4))
+    vine = jc.models.VineCopula([[(0, 1), (1, 2)], [(0, 2)]], hats)
+    u = np.random.default_rng(0).random((20_000, 3))
+    found = []
+    for device in jax.devices()[1:]:
+        with jax.default_device(device):
+            found.append(vine.logpdf(u))
+            assert found[-1].devices() == vine.inverse_rosenblatt(u).devices() == {device}
+    assert_close(*found)
+
+
 def check_own_data(rank):
     """Each process has other data, and only the first goes on to a test, so none may wait."""
     x = U * [1, 1 - 2 * rank]
@@ -143,6 +156,7 @@ def one_process():
 
     check_meshes(key, expected)
     check_default_device(key, expected)
+    check_vine_follows_the_default_device()
     check_shards(AxisType.Explicit)
     u, weights, expected = check_shards(AxisType.Auto)
     with pytest.raises(ValueError, match="A shard holds"):

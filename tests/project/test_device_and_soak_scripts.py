@@ -34,3 +34,10 @@ def test_the_device_check_notices_lost_digits_and_nan(capsys):
         found = expected | {f"{name}|float32|0": np.array(wrong)}
         assert not accelerator.report([name], found, expected)
     assert capsys.readouterr().out.count("DIFFERS") == 2
+
+
+@pytest.mark.slow
+def test_a_survey_of_eight_mixed_columns_with_gaps_gives_a_model():
+    seed = next(seed for seed in range(6, 999, 19) if soak.frame(seed).shape == (340, 8))
+    assert soak.frame(seed).isna().any(axis=None)
+    assert soak.try_a_frame(seed, "float64") == (340, True, None)

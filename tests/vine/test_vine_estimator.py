@@ -259,7 +259,7 @@ def test_the_default_from_nine_variables_on():
         (5, {"structure": PATH}, "has 4 variables, but the data have 5"),
         (4, {"structure": [[(0, 1), (1, 2), (0, 2)]]}, r"edge \(0, 2\) of tree 1"),
         (4, {"structure": PATH, "first": [0, 3]}, "cannot be drawn first"),
-        (4, {"first": [4]}, "first takes"),
+        (4, {"first": [4]}, "first names 4, which is no column"),
         (4, {"truncation": 0}, "truncation must be"),
         (4, {"level": 0}, "level must be"),
         (4, {"pairs": OneFactor}, "with brackets"),
