@@ -1,10 +1,9 @@
-"""Score the default on discrete, mixed, censored and incomplete pairs.
+"""Score the default on discrete and mixed pairs.
 
 python experiments/accuracy/ties.py
 """
 
 import argparse
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -134,39 +133,9 @@ def discrete_report(replications: int) -> str:
     return table(["pair", "n", "pyvinecopulib", "gain", "χ² over its degrees of freedom"], rows)
 
 
-def censor(u: Array, rng: np.random.Generator) -> jc.Fit:
-    limit = rng.random(u.shape) ** (3 / 7)
-    return jc.fit(np.minimum(u, limit), censored=limit < u)
-
-
-def hide(chance: Callable[[Array], Array]) -> Callable[[Array, np.random.Generator], jc.Fit]:
-    return lambda u, rng: jc.fit(
-        np.where(rng.random(u.shape) < chance(u), np.nan, u), nan_policy="keep"
-    )
-
-
-LOSSES = {
-    "complete": lambda u, _: jc.fit(u),
-    "30% of each censored": censor,
-    "30% of each missing": hide(lambda _: np.array(0.3)),
-    "30% of one missing, by the other's value": hide(lambda u: u[:, :1] * [0, 0.6]),
-}
-
-
-def bias_report(replications: int) -> str:
-    rows = []
-    for family in ("gaussian", "clayton", "gumbel"):
-        law, rng = with_tau(family, 0.5), generator(family)
-        samples = [law.sample(rng, 2000) for _ in range(replications)]
-        taus = [[jc.kendall_tau(fit(u, rng).copula) for fit in LOSSES.values()] for u in samples]
-        biases, errors = mean_and_error(np.array(taus) - 0.5)
-        rows.append([family.capitalize(), *map(cell, biases, errors, [3] * len(LOSSES))])
-    return table(["bias of τ = 0.5, n = 2,000", *LOSSES], rows)
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--replications", type=int, default=8)
     count = parser.parse_args().replications
     jax.config.update("jax_enable_x64", True)
-    print(discrete_report(count), bias_report(count), sep="\n\n")
+    print(discrete_report(count))
