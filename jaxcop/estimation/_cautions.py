@@ -26,17 +26,20 @@ def check_weights(weights: np.ndarray, sample: Sample | None) -> None:
         )
     if sample is None or total <= _HARMLESS_WEIGHT * rows or rows < _SMALL_TABLE:
         return
-    if (weights % 1).any() or (has_values(sample) and _most_levels(detach(sample)) > rows / 2):
+    if (weights % 1).any() or (has_values(sample) and not _is_tabulated(detach(sample))):
         warn(
             f"Weights are frequencies, so these {rows:,} rows count as {total:,.0f} observations, "
             "and the fit will follow their noise. If they are survey or importance weights, scale "
             f"them to the effective sample size of {total**2 / (weights @ weights):,.0f}: pass "
-            "weights=w * w.sum() / (w @ w)."
+            "weights=w / (w**2.0).sum() * w.sum()."
         )
 
 
-def _most_levels(sample: Sample) -> int:
-    return max(len(np.unique(column)) for column in sample.midpoints[sample.weights > 0].T)
+def _is_tabulated(sample: Sample) -> bool:
+    """Whether the rows are cells: each column has few values, and few rows are repeats."""
+    rows = sample.midpoints[sample.weights > 0]
+    levels = max(len(np.unique(column)) for column in rows.T)
+    return levels <= len(rows) / 2 <= len(np.unique(rows, axis=0))
 
 
 def check_result(estimator: Estimator, result: Fit) -> bool:

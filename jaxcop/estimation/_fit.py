@@ -49,7 +49,7 @@ def fit(
             for two variables, `TensorSpline` for three to eight, and `Vine` for more. From three
             on, `Vine()` follows strong dependence and tails better than a tensor can.
         weights: `(n,)` frequencies: weight 2 is the row twice, and weight 0 is the row gone.
-            Scale survey weights `w` to `w * w.sum() / (w @ w)`, their effective sample size.
+            Scale survey weights `w` to `w / (w**2.0).sum() * w.sum()`, their effective sample size.
         margins: How a value becomes uniform. `"interval"` spreads it over `[F(x−), F(x)]`, with F
             the column's empirical distribution function. `"rank/n"` is F(x), and `"rank/(n+1)"` is
             `pseudo_obs`. `"soft"` is close to those, but differentiable in `x`. `"uniform"` takes

@@ -124,6 +124,7 @@ class EmpiricalMargin:
 
     def _log_density(self, x: Series) -> Numbers:
         x, knots, levels, tails = self._arrays(x)
+        x = self._snap(x, knots)
         xp, whole, rounded = namespace(x), self.units.whole, self.units.rounded
         if rounded:
             # Floats that happen to be whole may stand for a measure that is not.
@@ -144,7 +145,7 @@ class EmpiricalMargin:
     def _ends(self, x: Series, on_grid: bool = True) -> tuple[Level, Level]:
         """`P(X < x)` and `P(X ≤ x)`; unless `on_grid`, before X is rounded to its grid."""
         x, knots, levels, tails = self._arrays(self.units.encode(x))
-        xp = namespace(x)
+        xp, x = namespace(x), self._snap(x, knots)
 
         def level(x: Numbers, side: str) -> Level:
             below = follow(knots, levels, x, side)[0]
@@ -167,12 +168,21 @@ class EmpiricalMargin:
         wide = (lower.below < upper.below) | (lower.above > upper.above)
         return Level(*(xp.where(wide, *pair) for pair in zip(lower, upper, strict=True))), upper
 
+    def _snap(self, x: Numbers, knots: Numbers) -> Numbers:
+        """x, or the knot on the grid that it misses only by the noise of arithmetic."""
+        if self.units.grid is None:
+            return x
+        xp, slack = namespace(x), self.units.grid.slack(self.units.dtype)
+        knot = knots[xp.minimum(xp.searchsorted(knots, x - slack), len(knots) - 1)]
+        return _moved(x, xp.where(abs(knot - x) <= slack, knot, x))
+
     def _cell(self, grid: Grid, x: Numbers) -> tuple[Numbers, Numbers]:
         """Where the values end that round to less than x, and those that round to x at most."""
         xp, origin = namespace(x), float(self.units.origin)
         k = grid.index(x + origin)
         noise = 4 * max(eps(x), float(np.finfo(self.units.dtype).eps))
-        slack = xp.minimum(noise * (xp.abs(k) + 1), 0.25)
+        slack = grid.slack(self.units.dtype) * grid.parts / grid.step
+        slack = xp.minimum(slack + noise * (xp.abs(k) + 1), 0.25)
         low, high = xp.ceil(k - slack) - 0.5, xp.floor(k + slack) + 0.5
         return _moved(x, grid.point(low) - origin), _moved(x, grid.point(high) - origin)
 

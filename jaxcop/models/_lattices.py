@@ -32,22 +32,37 @@ class Grid:
     @classmethod
     def of(cls, values: np.ndarray) -> "Grid | None":
         """The coarsest grid that holds these floats, if that is no accident of their precision."""
-        noise = 2 * float(np.finfo(values.dtype).eps)
+        noise, size = 2 * float(np.finfo(values.dtype).eps), float(abs(values).max())
+
+        def reach(parts: int, ticks: np.ndarray) -> np.ndarray:
+            return noise * abs(ticks) + _slack(values.dtype) * min(parts * size, 1)
 
         def holds(parts: int, x: np.ndarray) -> bool:
             x = parts * x.astype(float)
-            return bool(np.all(abs(x - x.round()) <= noise * abs(x)) and abs(x).max() < 2**52)
+            return bool(np.all(abs(x - x.round()) <= reach(parts, x)) and parts * size < 2**52)
 
-        glance = np.unique(values[:: 1 + len(values) // GLANCE])
+        glance = values[:: 1 + len(values) // GLANCE].astype(float)
         for parts in _PARTS:
             if holds(parts, glance) and holds(parts, values):
-                chances = np.minimum(2 * noise * parts * abs(glance[glance != 0].astype(float)), 1)
-                if len(glance) < 2 or np.log(chances).sum() > -_EVIDENCE:
+                seen = np.unique(np.round(parts * glance))
+                chances = np.minimum(2 * reach(parts, seen[seen != 0]), 1)
+                if len(seen) < 2 or np.log(chances).sum() > -_EVIDENCE:
                     return None
                 ticks = np.round(parts * values.astype(float)).astype(np.int64)
                 step = int(np.gcd.reduce(ticks - ticks[0])) or 1
                 return cls(parts, step, int(ticks[0] % step))
         return None
+
+    def slack(self, dtype: str) -> float:
+        """How far apart two floats can lie that stand for the same point."""
+        return 2 * _slack(np.dtype(dtype)) / self.parts
+
+    def merge(self, values: np.ndarray) -> np.ndarray:
+        """The values, with the one that is nearest to each point in place of the others there."""
+        k = self.index(values.astype(float))
+        order = np.argsort(abs(values - self.point(k.round())), kind="stable")
+        points, first = np.unique(k.round()[order], return_index=True)
+        return values[order[first]][np.searchsorted(points, k.round())]
 
     def index(self, x: Numbers) -> Numbers:
         """The k of x, which is fractional between points."""
@@ -56,6 +71,11 @@ class Grid:
     def point(self, k: Numbers) -> Numbers:
         """The inverse of `index`. One division gives the float that the decimal is read as."""
         return (k * float(self.step) + float(self.offset)) / float(self.parts)
+
+
+def _slack(dtype: np.dtype) -> float:
+    """The share of a part by which arithmetic may miss it, as 5.2 − 5.1 misses a tenth."""
+    return 4 * math.sqrt(np.finfo(dtype).eps)
 
 
 @final

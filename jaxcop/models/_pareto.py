@@ -29,6 +29,8 @@ _FINE_LATTICE = 300.0
 _SHAPE_SPREAD = 0.5
 # With less information than this, ξ has a standard error of over 0.2.
 _LEAST_INFORMATION = 25.0
+# A share of an interval that holds next to no mass, and that float32 can still resolve.
+_INSET = 2.0**-10
 
 
 @final
@@ -141,8 +143,10 @@ def fit_tails(
     high = xp.minimum(xp.searchsorted(running, running[-1] - k).astype(np.int32), last - least)
     high = xp.maximum(high, 0)
     half = 0.5 if whole else 0.0
-    starts = xp.minimum(tally.values - half, tally.starts)
-    ends = xp.maximum(tally.values + half, tally.ends)
+    # The mass beyond the last interval lies on its end, so a threshold must stay just inside that.
+    inset = 0.0 if whole else _INSET * (tally.ends - tally.starts)
+    starts = xp.minimum(tally.values - half, tally.starts + inset)
+    ends = xp.maximum(tally.values + half, tally.ends - inset)
     bounded = ~column.left & ~column.right
     middles = (column.lower + column.values) / 2
 

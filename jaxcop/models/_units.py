@@ -69,6 +69,8 @@ class Units:
         latticed = not ranges or int(np.sum(column.exact & used)) >= _LEAST_EXACT
         units = cls._of_numbers(np.concatenate(ends), column.time or ends[0].dtype, latticed)
         units = dataclasses.replace(units, zone=zone, period=column.period)
+        if units.grid is not None:
+            ends = np.split(units.grid.merge(np.concatenate(ends)), len(ends))
         scaled = list(map(units.scale, ends))
         return units, scaled[0], scaled[-1]
 

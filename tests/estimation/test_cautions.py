@@ -47,14 +47,15 @@ def test_under_a_trace_a_failure_is_data():
         (X, RNG.uniform(500, 3000, 300)),
         (X, RNG.integers(20, 200, 300)),
         (X > 0, RNG.gamma(9, 2, 300)),
+        (X.round(), RNG.integers(5000, 30_000, 300, np.int32)),
     ],
-    ids=["fractions", "whole numbers", "categories"],
+    ids=["fractions", "whole numbers", "categories", "both, in int32"],
 )
 def test_survey_weights_warn_and_the_advice_mends_them(x, weights):
     with pytest.warns(UserWarning, match="effective sample size"):
         jc.fit(x, Fixed(), weights=weights)
     with warnings.catch_warnings(action="error"):
-        result = jc.fit(x, Fixed(), weights=weights * weights.sum() / (weights @ weights))
+        result = jc.fit(x, Fixed(), weights=weights / (weights**2.0).sum() * weights.sum())
     assert 200 < result.nobs < 300
 
 

@@ -61,6 +61,15 @@ def test_a_rule_among_three_columns_and_the_zero_of_an_amount():
         assert_allclose(joint.copula.cdf(corners), grid, atol=1e-12)
 
 
+def test_a_tensor_too_large_for_all_steps_keeps_the_heaviest_heap(monkeypatch):
+    monkeypatch.setattr("jaxcop.estimation._jumps.tensor._MOST_COEFFICIENTS", 20)
+    rng = np.random.default_rng(0)
+    car = rng.random(800) < 0.25
+    joint = sharpened(flat(2), [car * 1, np.where(car, 0, rng.integers(1, 26, 800))])
+    car, wait = joint.sample(KEY, 10_000).T
+    assert joint.copula.coefficients.size <= 20 and np.mean(car != (wait == 0)) < 0.01
+
+
 def test_a_heap_keeps_the_mass_that_the_smooth_fit_gave_it():
     old, new = jc.Spline.for_tails(12), jc.Spline([0.7499, 0.7501, 0.9])
     density = np.exp(-30 * old.breaks) + 1

@@ -93,3 +93,24 @@ def test_periods_of_another_frequency_are_refused():
     assert_allclose(joint.margins[0].cdf(pd.Period("2013-06", "M")), 0.5, atol=0.01)
     with pytest.raises(ValueError, match="periods of frequency M"):
         joint.margins[0].cdf(pd.Period("2013-06-01", "D"))
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("spread", [0.2, 20], ids=["atoms", "polygon"])
+def test_differences_of_decimals_are_the_decimals_that_they_stand_for(dtype, spread):
+    levels = np.random.default_rng(0).normal(50, spread, 400).round(1).astype(dtype)
+    noisy = np.diff(levels)
+    clean = noisy.astype(float).round(1).astype(dtype)
+    assert len(set(noisy)) > len(set(clean))
+    expected = EmpiricalMargin.fit(clean)
+    for margin in (EmpiricalMargin.fit(noisy), expected):
+        for method in (EmpiricalMargin.logpdf, EmpiricalMargin.cdf):
+            for found in (method(margin, noisy), jax.jit(method)(margin, noisy)):
+                assert_allclose(found, method(expected, clean), atol=1e-3)
+        drawn = margin.quantile(np.linspace(0, 1, 99))
+        assert_allclose(drawn, drawn.round(1), atol=1e-4)
+
+
+def test_tiny_numbers_are_not_taken_for_noise_around_zero():
+    x = 1e-12 * np.random.default_rng(0).lognormal(size=200)
+    assert EmpiricalMargin.fit(x).units.grid is None

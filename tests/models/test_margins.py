@@ -243,3 +243,12 @@ def test_events_between_visits_are_spread_between_them():
     x = np.arange(-6, 8, 0.5)
     assert_allclose(margin.cdf(x), stats.ecdf(t).cdf.evaluate(x), atol=0.015)
     assert_allclose(margin.cdf(x[::4]), stats.ecdf(t).cdf.evaluate(x[::4]), atol=1e-6)
+
+
+@pytest.mark.parametrize("dtype", [float, int])
+def test_an_open_top_band_keeps_its_mass_beyond_its_start_and_warns(dtype):
+    lower = np.repeat([0, 1000, 10_000, 100_000], [70, 410, 430, 90]).astype(dtype)
+    bands = jc.estimation.Censoring(lower == 100_000, upper=np.clip(10 * lower, 1000, 100_000))
+    with pytest.warns(UserWarning, match="cannot support an upper Pareto tail"):
+        margin = EmpiricalMargin.fit(lower, censored=bands, tails="pareto", bounds=(0, None))
+    assert abs(margin.sf(100_000) - 0.09) < 1e-3 and np.isfinite(margin.logpdf(200_000))

@@ -50,21 +50,25 @@ class Finer(NamedTuple):
     jumps: np.ndarray = np.zeros(0)
 
 
-def finer_basis(smooth: Basis, stairs: Staircase, nobs: float) -> Finer:
-    """Step functions for a discrete column, and otherwise hats with two close knots at a jump."""
+def finer_basis(smooth: Basis, stairs: Staircase, nobs: float, thrifty: bool = False) -> Finer:
+    """Step functions for a discrete column, and otherwise hats with two close knots at a jump.
+
+    A `thrifty` basis of an ordered column jumps at most twice, as around its heaviest heap.
+    """
     x, starts, ends, ordered = stairs
-    if stairs.discrete and (len(x) <= _MOST_LEVELS or not ordered):
+    most, levels = (2, smooth.size) if thrifty else (_MOST_JUMPS, _MOST_LEVELS)
+    if stairs.discrete and (len(x) <= levels or not ordered):
         basis = Steps(np.unique(np.r_[0, ends[:-1], 1]))
         return Finer(basis, basis.breaks[1:-1])
 
     heaps = np.flatnonzero(ends - starts >= max(_LEAST_ROWS / nobs, 1 / _MOST_LEVELS))
-    heaps = heaps[np.argsort((starts - ends)[heaps])[: _MOST_JUMPS // 2]]
+    heaps = heaps[np.argsort((starts - ends)[heaps])[: most // 2]]
     density = (starts[1:] - ends[:-1]) / np.diff(x)
     around = np.minimum(np.r_[0, density[:-1]], np.r_[density[1:], 0])
     empty = np.flatnonzero(around > _EMPTY_DEPTH * density)
     empty = empty[np.argsort(density[empty] / around[empty])]
     jumps = np.r_[starts[heaps], ends[heaps], (ends[empty] + starts[empty + 1]) / 2]
-    jumps = jumps[np.minimum(jumps, 1 - jumps) * nobs >= _LEAST_ROWS][:_MOST_JUMPS]
+    jumps = jumps[np.minimum(jumps, 1 - jumps) * nobs >= _LEAST_ROWS][:most]
     if not len(jumps):
         return Finer(smooth)
     ramp = half_ramp(nobs)

@@ -138,12 +138,14 @@ def _margin(shares: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
 
 
 def _finer_bases(smooth: Sequence[Basis], stairs: Sequence[Staircase], nobs: float) -> list[Finer]:
-    """The finer bases, less those that grow most if the tensor would be too large."""
+    """The finer bases. While they are too large, those that grow most lose knots, and then all."""
     finer = [finer_basis(basis, own, nobs) for basis, own in zip(smooth, stairs, strict=True)]
-    growth = [new.basis.size / old.size for new, old in zip(finer, smooth, strict=True)]
-    for k in np.argsort(growth)[::-1]:
-        if math.prod(basis.size for basis, _ in finer) > _MOST_COEFFICIENTS:
-            finer[k] = Finer(smooth[k])
+    thrifty = [finer_basis(*pair, nobs, True) for pair in zip(smooth, stairs, strict=True)]
+    for smaller in (thrifty, list(map(Finer, smooth))):
+        growth = [new.basis.size / old.basis.size for new, old in zip(finer, smaller, strict=True)]
+        for k in np.argsort(growth)[::-1]:
+            if growth[k] > 1 and math.prod(basis.size for basis, _ in finer) > _MOST_COEFFICIENTS:
+                finer[k] = smaller[k]
     return finer
 
 
