@@ -104,9 +104,9 @@ class Memory(NamedTuple):
         both = jnp.stack([plain[1], extra[1]])
         (size, along), (_, length) = matmul(both, both.T)
         stretch = jnp.minimum(reach * lax.rsqrt(length), 1)
-        # Where the likelihood is not concave the mixture can point backwards.
+        # Where the likelihood is not concave the mixture can point back to a saddle, and is turned.
         sound = size + along > 0
-        move = plain + jnp.where(sound, stretch * extra, 0)
+        move = plain + jnp.where(sound, stretch, -stretch) * extra
         memory = Memory(
             jnp.concatenate([plain[None], self.ends[:-1]]) - move[None],
             jnp.concatenate([plain[1:], self.scaled[:-1]]),

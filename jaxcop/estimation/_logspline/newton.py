@@ -32,8 +32,8 @@ _CONTRACTION, _NEAR = 0.1, 1.0
 # The squared length of the last step, in nats.
 _TOLERANCE = 1e-6
 # After so many steps EM is creeping along directions that the boxes do not determine, as between
-# two rare flags, and this many nats will do.
-_PATIENCE, _LATE_TOLERANCE = 40, 1e-3
+# two rare flags, and so many nats will do: in all, and for each observation.
+_PATIENCE, _LATE_TOLERANCE, _LATE_SHARE = 40, 1e-3, 1e-7
 # How far acceleration may carry an EM step: the root mean square change of the log density.
 _REACH = 0.25
 
@@ -113,7 +113,9 @@ class _Posterior(NamedTuple):
         n = self.binned.nobs
 
         def unsettled(search: _Search) -> Array:
-            nats = jnp.where(search.steps < _PATIENCE, _TOLERANCE, _LATE_TOLERANCE)
+            nats = jnp.where(
+                search.steps < _PATIENCE, _TOLERANCE, _LATE_TOLERANCE + _LATE_SHARE * n
+            )
             return search.length > nats / n + eps(n)
 
         def iterate(curvature: Curvature, search: _Search) -> _Search:
