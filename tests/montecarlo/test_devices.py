@@ -25,10 +25,12 @@ SERIES = jc.Series(jc.Legendre(3), valid=False)
 U = np.sort(np.random.default_rng(0).random((60, 2)), axis=1)
 
 
+@pytest.mark.slow
 def test_three_devices():
     run_children([[]])
 
 
+@pytest.mark.slow
 def test_two_processes():
     with socket.socket() as probe:
         probe.bind((LOOPBACK, 0))
