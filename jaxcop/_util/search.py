@@ -72,6 +72,12 @@ class TailBuckets(NamedTuple):
         upper = -(offset >= 0).astype(np.int32)
         return (rank ^ upper) + (upper & self.size)
 
+    def centres(self) -> np.ndarray:
+        """A point in the middle of each bucket."""
+        doublings, piece = np.divmod(np.arange(self.size // 2) + 0.5, 2**self.digits)
+        near = np.minimum((2**doublings * (1 + piece / 2**self.digits) - 1) / 2**self.depth, 0.5)
+        return np.concatenate([near, 1 - near[::-1]])
+
 
 def clamp_bits(x: Any) -> Any:
     """`x` clamped to [0, 1], with no derivative. A NaN lands on an edge.

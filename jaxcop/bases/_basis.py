@@ -71,6 +71,10 @@ class Basis(abc.ABC):
         """The unrolled stencil for several kernels to share, which should not each compute it."""
         return self.stencil(u, integral=integral, unroll=True)
 
+    def _bulk_inverse(self, first: "Basis", n: int) -> Callable[..., Array] | None:
+        """A quicker `invert` for a CPU, if any, of `(table, x, q)` with n values x on `first`."""
+        return None
+
     @property
     def support(self) -> int:
         """How many of the functions can be non-zero at one point."""

@@ -1,6 +1,6 @@
 """B-splines of any degree: the machinery of the local bases."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,8 +11,9 @@ from jaxcop._util.arrays import divide, eps, namespace, once
 from jaxcop._util.quadrature import subdivide
 from jaxcop._util.search import locate
 from jaxcop._util.stencil import Stencil, lookup, row_for_each
-from jaxcop.bases._basis import constant
+from jaxcop.bases._basis import Basis, constant
 from jaxcop.bases._enclosure import Enclosure, bezier_points, join
+from jaxcop.bases._guide import guide_pays, guided_quantile
 from jaxcop.bases._partition import Partition
 from jaxcop.bases._polygons import Place, Polygons, hat_means, stored_cell
 
@@ -83,6 +84,19 @@ class BSplines(Partition):
         polygons = tabulate(self.knots, table)
         area = q * polygons.total(given, q)
         return jnp.where(area == 0, q, polygons.reach(given, area).point(self.knots))
+
+    def _bulk_inverse(self, first: Basis, n: int) -> Callable[..., Array] | None:
+        if not isinstance(first, BSplines) or max(first.degree, self.degree) > 1:
+            return None
+        if not (first._is_local and guide_pays(first.knots, self.knots, n)):
+            return None
+
+        def stencil(cell: Array, x: Array) -> Stencil:
+            return Stencil(first._weights(cell, x, first.degree), cell)
+
+        return lambda table, x, q: guided_quantile(
+            Polygons.padded(self.knots, table), first.knots, stencil, x, q
+        )
 
     @property
     def breaks(self) -> np.ndarray:

@@ -89,11 +89,11 @@ class Polygons:
         """The integral up to a place."""
         left, right = self._ends(given, at.cell)
         within = self._width(at.cell) * at.share * (left + at.share / 2 * (right - left))
-        return self._at(self.integrals, given, at.cell) + within
+        return self.below(given, at.cell) + within
 
     def total(self, given: Sequence[Stencil], like: Array) -> Array:
         """The whole integral."""
-        return self._at(self.integrals, given, jnp.full(like.shape, len(self.knots) - 1, np.int32))
+        return self.below(given, jnp.full(like.shape, len(self.knots) - 1, np.int32))
 
     def reach(self, given: Sequence[Stencil], area: Array) -> Place:
         """The first place at which the integral is `area`."""
@@ -104,8 +104,22 @@ class Polygons:
             return self._blend(self.integrals, given, index) < area
 
         cell = last_true(is_below, first, len(self.knots) - 1) - first
+        return self.reach_in(given, area, cell)[0]
+
+    def reach_in(self, given: Sequence[Stencil], area: Array, cell: Array) -> tuple[Place, Array]:
+        """`reach`, if that lies in `cell`, and whether it clearly does."""
         left, right = (self._width(cell) * height for height in self._ends(given, cell))
-        return Place(cell, _share_for(area - self._at(self.integrals, given, cell), left, right))
+        rest = area - self.below(given, cell)
+        return Place(cell, _share_for(rest, left, right)), (rest > 0) & (2 * rest < left + right)
+
+    def below(self, given: Sequence[Stencil], knot: Array) -> Array:
+        """The integral up to a knot."""
+        return self._at(self.integrals, given, knot)
+
+    def normalised(self) -> "Polygons":
+        """Each polygon over its whole integral, unless that is zero."""
+        whole = self.integrals[..., -1:] + jnp.finfo(self.integrals.dtype).tiny
+        return Polygons(self.heights / whole, self.integrals / whole, self.knots, self.rows)
 
     def _ends(self, given: Sequence[Stencil], cell: Array) -> tuple[Array, Array]:
         """The heights at both ends of a cell."""

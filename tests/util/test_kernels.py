@@ -162,3 +162,37 @@ def test_the_vectorised_logarithm_is_numpys():
 def test_a_failed_fit_has_no_quantiles(basis):
     failed = jc.Copula(np.full((4, 4), np.nan), (basis, basis))
     assert np.isnan(failed.hinv1([[0.3, 0.6], [0.3, 0], [0.3, 1]])).all()
+
+
+@pytest.mark.parametrize(
+    "basis", [jc.Spline.for_tails(12), pytest.param(jc.Checkerboard(12), marks=pytest.mark.slow)]
+)
+def test_the_guide_finds_what_the_search_finds(basis, dtype):
+    # Rows that differ wildly, with empty cells, so that the guide often misses.
+    rng, n = np.random.default_rng(0), 50_021
+    cop = jc.Copula((rng.random((12, 12)) ** 6).round(2).astype(dtype), (basis, basis))
+    u = rng.random((n, 2), dtype)
+    u[-5:] = [[0.3, 0], [0.3, 1], [np.nan, 0.5], [1, 1e-30], [0, 0.5]]
+    assert basis._bulk_inverse(basis, n) and not basis._bulk_inverse(basis, 10_000)
+    pieces = np.concatenate([u, u[:9979]]).reshape(6, 10_000, 2)
+    expected = np.concatenate([cop.hinv1(piece) for piece in pieces])[:n]
+    assert_allclose(cop.hinv1(u), expected, rtol=np.finfo(dtype).eps ** 0.5)
+
+
+@pytest.mark.slow
+def test_the_guide_at_the_most_cells_that_it_serves():
+    basis, rng, n = jc.Spline(257), np.random.default_rng(0), 900_000
+    cop, u = jc.Copula(1 + rng.random((257, 257)), (basis, basis)), rng.random((n, 2))
+    assert basis._bulk_inverse(basis, n)
+    assert not basis._bulk_inverse(jc.Spline(258), 10 * n)
+    assert_allclose(cop.hinv1(u)[:20_000], cop.hinv1(u[:20_000]), rtol=1e-10)
+
+
+@pytest.mark.slow
+def test_the_guide_under_vmap_and_for_a_failed_fit():
+    basis, rng = jc.Spline.for_tails(12), np.random.default_rng(0)
+    tables, u = 1 + rng.random((2, 12, 12)), rng.random((50_000, 2))
+    tables[1] = np.nan
+    found = jax.vmap(lambda B: jc.Copula(B, (basis, basis)).hinv1(u))(tables)
+    assert_allclose(found[0, :99], jc.Copula(tables[0], (basis, basis)).hinv1(u[:99]), rtol=1e-10)
+    assert np.isnan(found[1]).all()

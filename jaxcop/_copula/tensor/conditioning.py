@@ -7,10 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.export import is_symbolic_dim
 
 from jaxcop._copula.tensor.evaluation import Columns, evaluate, is_light, terms
 from jaxcop._util.arrays import divide, transform
-from jaxcop._util.blocks import LIGHT, map_blocks
+from jaxcop._util.batching import one_at_a_time
+from jaxcop._util.blocks import LIGHT, by_platform, count_rows, map_blocks
 from jaxcop._util.derivatives import sparse_jvp
 from jaxcop._util.stencil import Stencil, footprint
 from jaxcop.bases._basis import Bases, Basis
@@ -52,16 +54,30 @@ def quantiles_in_turn(bases: Bases, margins: Sequence[Array], w: Columns) -> Col
     """
 
     # With one size of block for all the variables, they share their stencils and compiled kernels.
-    def block(w: Columns) -> list[Array]:
+    def block(margins: Sequence[Array], w: Columns) -> list[Array]:
         u = [w[0]]
         stencil = cache(lambda k, unroll: _stencil(bases[k], u[k], unroll))
         for k, table in enumerate(margins, start=1):
             given = [stencil(j, unrolls(bases[:k])) for j in range(k)]
-            found = bases[k].invert(table, given, w[k])
-            u.append(jnp.where(((w[k] == 0) | (w[k] == 1)) & ~jnp.isnan(found), w[k], found))
+            u.append(_keeping_the_ends(w[k], bases[k].invert(table, given, w[k])))
         return u[1:]
 
-    return w[0], *map_blocks(block, w, max(_search_width(bases[: x.ndim]) for x in margins))
+    def search(margins: Sequence[Array], w: Columns) -> list[Array]:
+        width = max(_search_width(bases[: x.ndim]) for x in margins)
+        return map_blocks(partial(block, margins), w, width)
+
+    n = count_rows(w)
+    if len(bases) > 2 or is_symbolic_dim(n) or not (bulk := bases[1]._bulk_inverse(bases[0], n)):
+        return w[0], *search(margins, w)
+
+    def guided(margins: Sequence[Array], w: Columns) -> list[Array]:
+        return [_keeping_the_ends(w[1], one_at_a_time(bulk)(margins[0], *w))]
+
+    return w[0], *by_platform(margins, w, cpu=guided, accelerator=search)
+
+
+def _keeping_the_ends(level: Array, found: Array) -> Array:
+    return jnp.where(((level == 0) | (level == 1)) & ~jnp.isnan(found), level, found)
 
 
 def _stencil(basis: Basis, u: Array, unroll: bool) -> Stencil:
