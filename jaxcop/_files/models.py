@@ -4,7 +4,6 @@ A field that the first release lacks is written only where it is needed, and hol
 type that the first release lacks too. That release then asks for an upgrade.
 """
 
-import dataclasses
 import math
 import re
 from typing import Any, NamedTuple
@@ -109,8 +108,8 @@ def _margin(
         check(shapes == [knots.shape[:-1]] * 2 and labels is None, "the tails do not fit a margin")
     calendar, grid = expect(calendar, Calendar | None), expect(grid, Grid | None)
     frequency = None if period is None else expect(expect(period, _Period).frequency, str)
-    units = Units(dtype, origin, step, labels, reading.ordered, reading.rounded, reading.zone)
-    units = dataclasses.replace(units, calendar=calendar, grid=grid, period=frequency)
+    lattices = {"calendar": calendar, "grid": grid, "period": frequency}
+    units = Units(dtype, origin, step, labels, **(reading._asdict() | lattices))
     check(calendar is None or dtype.startswith("datetime"), "only timestamps have a calendar")
     check(grid is None or not units.whole, "only fractions have a grid")
     # Margins compute on the host, so their arrays stay there.

@@ -81,9 +81,7 @@ class BSplines(Partition):
             return super().invert(table, given, q)
         tabulate = Polygons.padded if all(stencil.unrolled for stencil in given) else Polygons.of
         table, given = row_for_each(table, given)
-        polygons = tabulate(self.knots, table)
-        area = q * polygons.total(given, q)
-        return jnp.where(area == 0, q, polygons.reach(given, area).point(self.knots))
+        return tabulate(self.knots, table).quantile(given, q)
 
     def _bulk_inverse(self, first: Basis, n: int) -> Callable[..., Array] | None:
         if not isinstance(first, BSplines) or max(first.degree, self.degree) > 1:

@@ -43,9 +43,7 @@ def guided_quantile(
     usable = ~jnp.isnan(polygons.integrals).any()
 
     def search(x: Array, q: Array) -> Array:
-        given = [stencil(locate(knots, x), x)]
-        area = q * polygons.total(given, q)
-        return jnp.where(area == 0, q, polygons.reach(given, area).point(polygons.knots))
+        return polygons.quantile([stencil(locate(knots, x), x)], q)
 
     def unpack(both: Array) -> tuple[list[Stencil], Array]:
         """Two bytes hold the cells of both variables, and all else is cheaper found again."""

@@ -95,6 +95,11 @@ class Polygons:
         """The whole integral."""
         return self.below(given, jnp.full(like.shape, len(self.knots) - 1, np.int32))
 
+    def quantile(self, given: Sequence[Stencil], q: Array) -> Array:
+        """The point below which the share q of the integral lies, or q where there is none."""
+        area = q * self.total(given, q)
+        return jnp.where(area == 0, q, self.reach(given, area).point(self.knots))
+
     def reach(self, given: Sequence[Stencil], area: Array) -> Place:
         """The first place at which the integral is `area`."""
         # The loop is bound by memory, so it carries the flat index and reads few other arrays.

@@ -161,7 +161,8 @@ class EmpiricalMargin:
         if on_grid and self.units.grid is not None:
             low, high = self._cell(self.units.grid, x)
         lower, upper = level(low, "left"), level(high, "right")
-        if xp is np:  # The trace that keeps unseen numbers possible must not blur a frequency.
+        # The trace that keeps unseen numbers possible must not blur a frequency.
+        if xp is np and high is not x:
             own = level(x, "right")
             slight = (jump(knots, levels, x) > 0) & (upper.below - own.below < TRACE)
             upper = Level(*np.where(slight, own, upper))

@@ -59,10 +59,10 @@ class Grid:
 
     def merge(self, values: np.ndarray) -> np.ndarray:
         """The values, with the one that is nearest to each point in place of the others there."""
-        k = self.index(values.astype(float))
-        order = np.argsort(abs(values - self.point(k.round())), kind="stable")
-        points, first = np.unique(k.round()[order], return_index=True)
-        return values[order[first]][np.searchsorted(points, k.round())]
+        k = self.index(values.astype(float)).round()
+        order = np.argsort(abs(values - self.point(k)), kind="stable")
+        points, first = np.unique(k[order], return_index=True)
+        return values[order[first]][np.searchsorted(points, k)]
 
     def index(self, x: Numbers) -> Numbers:
         """The k of x, which is fractional between points."""
